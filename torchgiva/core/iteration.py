@@ -1,0 +1,151 @@
+"""One majorise-minimise iteration on an explicit state, and the loop over it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from torchgiva.core import lanes
+from torchgiva.core.mixture import Mixture
+from torchgiva.core.precision import widen
+from torchgiva.core.shapes import flatten_batch
+from torchgiva.errors import InputError
+from torchgiva.models import as_source_model
+from torchgiva.models.base import Memory, Resolution
+from torchgiva.updates import UpdateRule, as_update_rule
+
+_START_NUDGE = 1e-2
+_INACTIVE_VARIANCE = 0.03  # of an active talker's: labels and masks are never exact
+
+
+@dataclass(frozen=True)
+class State:
+    """Everything that one iteration hands to the next. It belongs to the mixture that it was made for."""
+
+    rows: Tensor  # whitened demixing filters, (batch, outputs, M, bins)
+    memory: Memory = ()  # the source model's own variables
+    band_power: Tensor | None = None  # of these rows, if a kernel has already computed it
+
+    def detach(self) -> "State":
+        """The same state without its history, for truncated back-propagation."""
+        return State(self.rows.detach(), tuple(tensor.detach() for tensor in self.memory), self.band_power)
+
+
+def initial_state(
+    mixture: Mixture, n_sources: int | None = None, start: Tensor | None = None, *, normalize: bool = False
+) -> State:
+    """The state at demixing matrices `start` (..., freq, sources, channels), or at the identity's first rows.
+
+    `normalize` gives each output unit power per bin, and moves the matrices slightly so that none is singular.
+    """
+    factor = mixture.whitening.factor
+    if n_sources is None:
+        n_sources = mixture.n_mics if start is None else start.shape[-2]
+    if not 1 <= n_sources <= mixture.n_mics:
+        raise InputError(f"{n_sources} sources cannot be separated from {mixture.n_mics} channels: ask for fewer")
+    if mixture.penalty is not None and mixture.penalty.matrix.shape[1] != n_sources:
+        raise InputError(f"the prior has {mixture.penalty.matrix.shape[1]} outputs: build it for all {n_sources}")
+    if start is None:
+        rows = factor[:, :n_sources]
+    else:
+        wanted = (mixture.n_bins, n_sources, mixture.n_mics)
+        if start.shape[-3:] != wanted:
+            raise InputError(f"start has shape {tuple(start.shape)}: give it (..., freq, sources, channels) = {wanted}")
+        rows = lanes.matmul(flatten_batch(start, mixture.batch_shape, 3, "start").movedim(1, -1).to(factor), factor)
+    if normalize:
+        rows = lanes.normalize(lanes.normalize(rows) + _START_NUDGE * lanes.eye(mixture.n_mics, rows)[:n_sources])
+    return State(rows.to(mixture.spec.dtype).contiguous())
+
+
+def demixing_matrices(mixture: Mixture, state: State) -> Tensor:
+    """W, so that y = W x before the scale is restored: (..., freq, sources, channels)."""
+    demix = lanes.matmul(widen(state.rows), mixture.whitening.inverse).to(state.rows.dtype).movedim(-1, 1)
+    return demix.reshape(mixture.batch_shape + demix.shape[1:])
+
+
+def as_strength(mixture: Mixture, strength: float | Tensor) -> Tensor | None:
+    """The prior's multiplier per bin, or None where there is certainly no prior."""
+    if mixture.penalty is None:
+        return None
+    if not isinstance(strength, Tensor):
+        return mixture.frame_share.new_full((mixture.n_bins,), strength) if strength else None
+    if strength.shape not in ((), (1,), (mixture.n_bins,)):
+        raise InputError(f"the strength has shape {tuple(strength.shape)}: give one value, or {mixture.n_bins} bins")
+    return strength.to(mixture.frame_share).expand(mixture.n_bins)
+
+
+def _heed_activity(mixture: Mixture, rows: Tensor, weights: Tensor, activity: Tensor) -> Tensor:
+    """Raise the weights where a talker is known to be quiet, without changing the rows' scale."""
+    per_bin = activity.ndim == len(mixture.batch_shape) + 3
+    activity = flatten_batch(activity if per_bin else activity.unsqueeze(-2), mixture.batch_shape, 3, "activity")
+    n_given, n_cells, n_frames = activity.shape[1:]
+    if n_given > rows.shape[1] or n_cells not in (1, mixture.n_bins) or n_frames != mixture.n_frames:
+        raise InputError(
+            f"activity has {n_given} sources, {n_cells} bins and {n_frames} frames: give it at most "
+            f"{rows.shape[1]} sources, 1 or {mixture.n_bins} bins, and {mixture.n_frames} frames"
+        )
+    activity = torch.where(mixture.frame_share > 0, activity.to(weights), 1).clamp(0, 1)
+    activity = nn.functional.pad(activity, (0, 0, 0, 0, 0, rows.shape[1] - n_given), value=1)
+    if n_cells > 1 and weights.shape[2] == mixture.n_bands:
+        weights = mixture.cells["band"].spread(weights)
+    raised = weights / (activity + _INACTIVE_VARIANCE)
+    resolution: Resolution = next(name for name, cells in mixture.cells.items() if len(cells.bins) == raised.shape[2])
+    power = mixture.power(rows, resolution)
+    return raised * ((weights * power).sum(-1, keepdim=True) / (raised * power).sum(-1, keepdim=True))
+
+
+def step(
+    mixture: Mixture,
+    state: State,
+    source_model: str | nn.Module = "laplace",
+    *,
+    update: str | UpdateRule = "ip",
+    strength: float | Tensor = 1.0,
+    activity: Tensor | None = None,
+    present: Tensor | None = None,
+) -> State:
+    """One iteration: weigh the frames by the source model, then update every output's filter once.
+
+    strength: multiplies the mixture's prior. A number, or (freq,).
+    activity: from 0 (silent) to 1, for the first outputs. (..., sources, time) or (..., sources, freq, time), with
+        all of the batch's axes.
+    present: boolean (..., sources). An output marked False models stationary background instead of a talker.
+    """
+    weights, memory = mixture.weigh(as_source_model(source_model), state.rows, state.band_power, state.memory)
+    if activity is not None:
+        weights = _heed_activity(mixture, state.rows, weights, activity)
+    if present is not None:
+        talkers = flatten_batch(present, mixture.batch_shape, 1, "present")[:, :, None, None]
+        weights = torch.where(talkers, weights, mixture.frame_share)
+    rows, band_power = mixture.sweep(state.rows, weights, as_strength(mixture, strength), as_update_rule(update))
+    return State(rows, memory, band_power)
+
+
+def iterate(
+    mixture: Mixture,
+    state: State,
+    schedule: Sequence[tuple[nn.Module, float | Tensor]],
+    *,
+    update: str | UpdateRule,
+    backward: str,
+    grad_iters: int | None,
+    activity: Tensor | None = None,
+    present: Tensor | None = None,
+) -> Iterator[State]:
+    """Yield the state after each (source model, prior strength) of the schedule."""
+
+    def advance(state: State, model: nn.Module, strength: float | Tensor) -> State:
+        return step(mixture, state, model, update=update, strength=strength, activity=activity, present=present)
+
+    n_untracked = 0 if grad_iters is None else len(schedule) - grad_iters
+    for index, (model, strength) in enumerate(schedule):
+        if index < n_untracked:
+            with torch.no_grad():
+                state = advance(state, model, strength)
+        elif backward == "checkpoint" and torch.is_grad_enabled():
+            state = checkpoint(advance, state, model, strength, use_reentrant=False)
+        else:
+            state = advance(state, model, strength)
+        yield state

@@ -1,0 +1,158 @@
+"""A whitened spectrogram and the operations that read it. This is the plain PyTorch back end.
+
+The products z zᴴ never change. A Hermitian matrix H is packed into the real matrix Re H + Im H, which keeps inner
+products, so the outputs' powers and the weighted covariances are each one real matrix product with them.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgiva.core import lanes
+from torchgiva.core.penalty import Penalty, whiten_prior
+from torchgiva.core.precision import exact_matmul, needs_grad, recomputed, widen
+from torchgiva.core.shapes import flatten_batch, prefix_mask
+from torchgiva.core.whitening import Floors, whiten
+from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel
+from torchgiva.priors.base import Prior
+from torchgiva.updates import UpdateRule
+
+_BLOCK_ELEMENTS = 1 << 18  # of a spectrogram, converted at a time on a CPU: temporaries then stay in the cache
+
+
+def _pack(hermitian: Tensor) -> Tensor:
+    return hermitian.real + hermitian.imag
+
+
+def _unpack(packed: Tensor) -> Tensor:
+    mirrored = packed.transpose(-3, -2)
+    return torch.complex(packed + mirrored, packed - mirrored) * 0.5
+
+
+class Mixture:
+    """What the iterations read. Make it with `functional.prepare`.
+
+    A back end is a subclass that overrides some of `covariance`, `power`, `weigh`, `sweep` and `apply`, and calls
+    this class for what it does not cover. Rows are whitened demixing filters wᴴ, (batch, outputs, M, bins).
+    """
+
+    def __init__(self, spec: Tensor, frames: Tensor | None, prior: Prior | None, floors: Floors) -> None:
+        self.batch_shape = spec.shape[:-3]
+        self.spec = spec.reshape(-1, *spec.shape[-3:])
+        n_items, self.n_mics, self.n_bins, self.n_frames = self.spec.shape
+        self.n_bands = -(-self.n_bins // BAND_BINS)
+        real = {"dtype": spec.dtype.to_real(), "device": spec.device}
+        if frames is None:
+            valid = spec.new_ones(n_items, 1, 1, self.n_frames, dtype=torch.bool)
+        else:
+            counts = flatten_batch(frames.to(spec.device), self.batch_shape, 0, "frames").clamp_min(1)
+            valid = prefix_mask(counts, self.n_frames)[:, None, None]
+            self.spec = torch.where(valid, self.spec, 0)
+        share = valid.to(**real) / valid.sum(-1, keepdim=True)  # type: ignore[call-overload]
+        self.frame_share: Tensor = share
+        band_starts = torch.arange(0, self.n_bins, BAND_BINS, device=spec.device)[:, None]
+        self.cells: dict[Resolution, Cells] = {
+            "frame": Cells(share.new_full((1, 1), self.n_bins), share, self.n_bins),
+            "band": Cells((self.n_bins - band_starts).clamp_max(BAND_BINS).to(share), share, self.n_bins),
+            "bin": Cells(share.new_ones(self.n_bins, 1), share, self.n_bins),
+        }
+        self.whitening = whiten(self.covariance() / valid.sum(-1, keepdim=True), floors, spec.dtype)
+        self.penalty = None if prior is None else whiten_prior(prior, self.whitening, self.batch_shape)
+        if needs_grad(spec):
+            self.products  # noqa: B018 - built now, so that a first use under no_grad cannot cut its graph
+
+    def _bin_blocks(self) -> list[slice]:
+        whole = self.spec.device.type != "cpu" or needs_grad(self.spec)
+        size = self.n_bins if whole else max(BAND_BINS, _BLOCK_ELEMENTS // self.spec[:, :, 0].numel())
+        return [slice(start, min(start + size, self.n_bins)) for start in range(0, self.n_bins, size)]
+
+    def covariance(self) -> Tensor:
+        """Σ x xᴴ over frames, in double precision: (batch, M, M, bins)."""
+
+        def block_sum(block: Tensor) -> Tensor:
+            wide = widen(block.transpose(1, 2).contiguous())
+            return exact_matmul(wide, wide.mH).permute(0, 2, 3, 1)
+
+        return torch.cat([recomputed(block_sum, self.spec[:, :, bins]) for bins in self._bin_blocks()], -1).contiguous()
+
+    @cached_property
+    def products(self) -> Tensor:
+        """Packed z zᴴ plus the noise floors: (batch, bins padded to whole bands, M², frames)."""
+        inverse = self.whitening.inverse.to(self.spec.dtype).movedim(-1, 1)
+        noise = _pack(self.whitening.noise).movedim(-1, 1)
+
+        def block_products(block: Tensor, inverse: Tensor, noise: Tensor) -> Tensor:
+            white = exact_matmul(inverse.contiguous(), block.transpose(1, 2).contiguous())
+            real, imag = white.real.contiguous(), white.imag.contiguous()
+            packed = torch.addcmul(noise.contiguous().unsqueeze(-1), (real + imag).unsqueeze(3), real.unsqueeze(2))
+            return packed.addcmul_((imag - real).unsqueeze(3), imag.unsqueeze(2)).flatten(2, 3)
+
+        products = noise.new_empty(len(noise), self.n_bands * BAND_BINS, self.n_mics**2, self.n_frames)
+        products[:, self.n_bins :] = 0
+        for bins in self._bin_blocks():
+            products[:, bins] = recomputed(block_products, self.spec[:, :, bins], inverse[:, bins], noise[:, bins])
+        return products
+
+    def _grouped_products(self, n_cells: int) -> Tensor:
+        """A view (batch, cells, bins per cell · M², frames), where single bins count their padding as cells."""
+        groups = n_cells if n_cells in (1, self.n_bands) else self.n_bands * BAND_BINS
+        return self.products.view(len(self.spec), groups, -1, self.n_frames)
+
+    def power(self, rows: Tensor, resolution: Resolution) -> Tensor:
+        """The outputs' power, summed over the bins of each cell: (batch, outputs, cells, frames)."""
+        n_cells = len(self.cells[resolution].bins)
+        products = self._grouped_products(n_cells)
+        rows = pad(rows, (0, self.n_bands * BAND_BINS - self.n_bins))
+        packed = _pack(lanes.outer(rows.conj())).flatten(2, 3).unflatten(-1, (products.shape[1], -1))
+        power = exact_matmul(packed.permute(0, 3, 1, 4, 2).flatten(3), products).transpose(1, 2)
+        with torch.no_grad():
+            # Cancellation can undercut the noise floor, which is a bound in exact arithmetic.
+            floor = lanes.norm2(rows).view(*power.shape[:3], -1).sum(-1, keepdim=True) * (self.whitening.diffuse / 2)
+            shortfall = (floor - power).clamp_min_(0)
+        return (shortfall + power)[:, :, :n_cells].contiguous()
+
+    def weigh(self, model: SourceModel, rows: Tensor, band_power: Tensor | None, memory: Memory) -> tuple[Tensor, Memory]:
+        """The source model's weights, times each frame's share of the average, and its new memory."""
+        if band_power is None or model.resolution == "bin":
+            power = self.power(rows, model.resolution)
+        else:
+            power = band_power.sum(2, keepdim=True) if model.resolution == "frame" else band_power
+        weights, memory = model(power, self.cells[model.resolution], memory)
+        return weights.to(power.dtype) * self.frame_share, memory
+
+    def weighted_covariances(self, weights: Tensor) -> Tensor:
+        """Σ weight · z zᴴ for weights (batch, outputs, cells, frames): (batch, outputs, M, M, bins)."""
+        products = self._grouped_products(weights.shape[2])
+        if products.shape[1] > weights.shape[2]:
+            weights = pad(weights, (0, 0, 0, products.shape[1] - weights.shape[2]))
+        packed = exact_matmul(weights.transpose(1, 2), products.mT).unflatten(-1, (-1, self.n_mics, self.n_mics))
+        return _unpack(packed.permute(0, 2, 4, 5, 1, 3).flatten(4)[..., : self.n_bins].contiguous())
+
+    def sweep(
+        self, rows: Tensor, weights: Tensor, strength: Tensor | None, rule: UpdateRule
+    ) -> tuple[Tensor, Tensor | None]:
+        """Update every row once. `strength` (bins,) multiplies the prior, and None leaves the prior out.
+
+        Returns the new rows, and their power per band if the back end gets that for free.
+        """
+        covariances = self.weighted_covariances(weights)
+        penalty: Penalty | None = None
+        if self.penalty is not None and strength is not None:
+            adaptive = self.penalty.adaptive
+            penalty = self.penalty.scaled(strength * lanes.mean_diagonal(covariances) if adaptive else strength)
+        rows = rule(rows, covariances, penalty)
+        if penalty is not None and penalty.adaptive:
+            # A prior that follows the weights would otherwise shrink the rows a little more in every iteration.
+            rows = rows * lanes.quadratic(rows, lanes.load_diagonal(covariances)).abs().rsqrt()
+        return rows, None
+
+    def apply(self, rows: Tensor) -> Tensor:
+        """The outputs' spectrogram: (batch, outputs, bins, frames)."""
+        filters = lanes.matmul(widen(rows), self.whitening.inverse).to(rows.dtype)
+        columns, channels = filters[:, :, :, None].unbind(2), self.spec.mT[:, None].unbind(2)
+        outputs = columns[0] * channels[0]
+        for column, channel in zip(columns[1:], channels[1:], strict=True):
+            outputs = outputs.addcmul_(column, channel)
+        return outputs.mT

@@ -1,0 +1,34 @@
+"""Between a caller's leading batch shape and the one batch axis used inside."""
+
+import torch
+from torch import Tensor
+
+from torchgiva.errors import InputError
+
+
+def flatten_batch(tensor: Tensor, batch_shape: torch.Size, item_dims: int, name: str) -> Tensor:
+    """Broadcast (..., *item) to `batch_shape`, and flatten it to (batch, *item)."""
+    leading, item = tensor.shape[: tensor.ndim - item_dims], tensor.shape[tensor.ndim - item_dims :]
+    fits = item_dims <= tensor.ndim <= item_dims + len(batch_shape) and all(
+        size in (1, wanted) for size, wanted in zip(reversed(leading), reversed(batch_shape), strict=False)
+    )
+    if not fits:
+        raise InputError(
+            f"{name} has shape {tuple(tensor.shape)}, which does not fit a batch of shape {tuple(batch_shape)}: "
+            f"give it {item_dims} axes per item, after the batch's"
+        )
+    return tensor.expand(batch_shape + item).reshape(batch_shape.numel(), *item)
+
+
+def restore_batch(tensor: Tensor, batch_shape: torch.Size) -> Tensor:
+    return tensor.reshape(batch_shape + tensor.shape[1:])
+
+
+def prefix_mask(lengths: Tensor, size: int) -> Tensor:
+    """True for the first `lengths` (batch,) of `size` positions: (batch, size)."""
+    return torch.arange(size, device=lengths.device) < lengths.unsqueeze(-1)
+
+
+def has_data(tensor: Tensor) -> bool:
+    """False for meta and fake tensors, whose values cannot be read."""
+    return not tensor.is_meta and tensor.untyped_storage().device.type != "meta"

@@ -1,0 +1,134 @@
+"""Stateless functions on spectrograms (..., channel, freq, time).
+
+`iva` runs a whole separation. For your own loop: `prepare`, `initial_state`, `step` as often as you like, `outputs`.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgiva.backends import choose_backend
+from torchgiva.core.cost import cost
+from torchgiva.core.iteration import State, demixing_matrices, initial_state, iterate, step
+from torchgiva.core.mixture import Mixture
+from torchgiva.core.scale import outputs
+from torchgiva.core.whitening import Floors
+from torchgiva.errors import InputError, require_choice
+from torchgiva.models import ModelChoice, model_per_iteration
+from torchgiva.priors import Prior
+from torchgiva.priors.start import null_steering
+from torchgiva.settings import BACKWARD_MODES
+from torchgiva.signal.wpe import wpe
+from torchgiva.spatial.steering import steering_vectors
+from torchgiva.updates import UpdateRule
+
+__all__ = [
+    "Result",
+    "State",
+    "cost",
+    "demixing_matrices",
+    "initial_state",
+    "iva",
+    "null_steering",
+    "outputs",
+    "prepare",
+    "steering_vectors",
+    "step",
+    "wpe",
+]
+
+
+@dataclass(frozen=True)
+class Result:
+    sources: Tensor  # (..., sources, freq, time)
+    demix: Tensor  # (..., freq, sources, channels), before the scale is restored
+    cost: Tensor | None  # (..., n_iter + 1): at the start, and after each iteration
+    cost_without_prior: Tensor | None
+
+
+def prepare(
+    spec: Tensor,
+    prior: Prior | None = None,
+    *,
+    frames: Tensor | None = None,
+    backend: str = "auto",
+    sensor_floor: float | None = None,
+    diffuse_floor: float | None = None,
+) -> Mixture:
+    """Whiten a complex spectrogram (..., channel, freq, time) once, for any number of iterations.
+
+    frames: frames per item of a padded batch, (...,).
+    sensor_floor, diffuse_floor: noise that the model assumes, white and with the data's covariance, as shares of each
+        bin's power. They default to the least that the precision allows.
+    """
+    if spec.dtype not in (torch.complex64, torch.complex128) or spec.ndim < 3 or not spec.numel():
+        raise InputError(
+            f"the spectrogram is {spec.dtype} of shape {tuple(spec.shape)}: "
+            "pass a non-empty complex64 or complex128 tensor (..., channel, freq, time)"
+        )
+    if spec.shape[-3] < 2:
+        raise InputError("the spectrogram is mono: separation needs at least 2 channels, as (..., channel, freq, time)")
+    counts = None if frames is None else torch.as_tensor(frames)
+    return choose_backend(backend, spec)(spec, counts, prior, Floors(sensor_floor, diffuse_floor))
+
+
+def iva(
+    spec: Tensor,
+    prior: Prior | None = None,
+    *,
+    n_sources: int | None = None,
+    n_iter: int = 30,
+    source_model: ModelChoice = "laplace",
+    update: str | UpdateRule = "ip",
+    strength: float | Tensor = 1.0,
+    start: Tensor | None = None,
+    normalize_start: bool = False,
+    frames: Tensor | None = None,
+    activity: Tensor | None = None,
+    present: Tensor | None = None,
+    scale: str = "inverse",
+    ref_mic: int = 0,
+    n_outputs: int | None = None,
+    return_cost: bool = False,
+    backward: str = "unrolled",
+    grad_iters: int | None = None,
+    backend: str = "auto",
+    sensor_floor: float | None = None,
+    diffuse_floor: float | None = None,
+) -> Result:
+    """Independent vector analysis. With `priors.null` it is the paper's Algorithm 1, and with no prior AuxIVA.
+
+    strength: multiplies the prior. A number, (freq,), or (n_iter, freq or 1) for a schedule.
+    backward: "checkpoint" recomputes each iteration in the backward pass. `grad_iters` differentiates only the last few.
+    The other arguments are those of `prepare`, `initial_state`, `step` and `outputs`.
+    """
+    require_choice("backward", backward, BACKWARD_MODES)
+    models = model_per_iteration(source_model, n_iter)
+    strengths: list[float | Tensor] = [strength] * n_iter
+    if isinstance(strength, Tensor) and strength.ndim == 2:
+        if len(strength) != n_iter:
+            raise InputError(f"strength has {len(strength)} rows for n_iter={n_iter}: give one per iteration")
+        strengths = list(strength.unbind())
+    schedule = list(zip(models, strengths, strict=True))
+
+    mixture = prepare(spec, prior, frames=frames, backend=backend, sensor_floor=sensor_floor, diffuse_floor=diffuse_floor)
+    if n_sources is None and prior is not None:
+        n_sources = prior.weights.shape[-3]
+    state = initial_state(mixture, n_sources, start, normalize=normalize_start)
+    costs = []
+
+    def record(state: State, index: int) -> None:
+        if return_cost and schedule:
+            model, gain = schedule[index]
+            costs.append(torch.stack([cost(mixture, state, model, strength=value) for value in (gain, 0.0)]))
+
+    record(state, 0)
+    states = iterate(
+        mixture, state, schedule, update=update, backward=backward, grad_iters=grad_iters, activity=activity, present=present
+    )
+    for index, state in enumerate(states):
+        record(state, index)
+    with_prior, without_prior = torch.stack(costs, -1) if costs else (None, None)
+    sources = outputs(mixture, state, scale=scale, ref_mic=ref_mic, n_outputs=n_outputs)
+    return Result(sources, demixing_matrices(mixture, state), with_prior, without_prior)

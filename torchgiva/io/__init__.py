@@ -1,0 +1,1 @@
+"""Files: audio, text, array layouts, settings and saved models."""

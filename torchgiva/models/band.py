@@ -1,0 +1,28 @@
+"""A source whose variance changes from frame to frame, and less freely from band to band."""
+
+from torch import Tensor
+
+from torchgiva.models.base import Cells, Memory, SourceModel
+
+
+class Band(SourceModel):
+    """Gauss, with the frame's mean power replaced by the power mean of order ¼ over its bands.
+
+    The contrast stays concave in the power, so the updates descend it. Bands where a talker is quiet weigh more,
+    and the common mean keeps the bands on the same talker.
+    """
+
+    resolution = "band"
+
+    def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
+        roots = self._summed_roots(power, cells)
+        return roots / (power * (roots.sum(2, keepdim=True) / cells.n_bins)), ()
+
+    def contrast(self, power: Tensor, cells: Cells, memory: Memory) -> Tensor:
+        mean_root = self._summed_roots(power, cells).sum(2, keepdim=True) / cells.n_bins
+        return cells.n_bins * (cells.mean(4 * mean_root.log()) + 1).sum((1, 2, 3))
+
+    @staticmethod
+    def _summed_roots(power: Tensor, cells: Cells) -> Tensor:
+        """The fourth root of each band's mean power, once for each of its bins."""
+        return power.sqrt().sqrt() * cells.bins**0.75

@@ -1,0 +1,43 @@
+"""The one form that every prior takes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgiva.errors import require_choice
+
+PRIOR_SCALES = ("absolute", "bin", "adaptive")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The penalty wᴴ P w − 2 Re(bᴴ w) on output k's filter w in each bin, with P = Σⱼ weights[k, j] hⱼ hⱼᴴ + ridge[k] I.
+
+    vectors: the hⱼ, complex (..., J, channels, freq).
+    weights: real (..., outputs, J, freq or 1).
+    ridge: real (..., outputs, freq or 1).
+    linear: b, complex (..., outputs, channels, freq).
+    scale: what w acts on. "absolute": the spectrogram as it is, so its level matters. "bin": each bin scaled to
+        unit power. "adaptive": the same, and the penalty follows the size of each iteration's weighted covariance.
+    """
+
+    vectors: Tensor
+    weights: Tensor
+    ridge: Tensor | None = None
+    linear: Tensor | None = None
+    scale: str = "absolute"
+
+    def __post_init__(self) -> None:
+        require_choice("prior scale", self.scale, PRIOR_SCALES)
+
+
+def assignment(steering: Tensor, n_outputs: int | None) -> Tensor:
+    """1 where output k belongs to talker j of `steering` (..., talkers, channels, freq): (outputs, talkers, 1)."""
+    n_talkers = steering.shape[-3]
+    return torch.eye(n_outputs or n_talkers, n_talkers, dtype=steering.real.dtype, device=steering.device)[..., None]
+
+
+def per_bin(value: float | Tensor, like: Tensor) -> Tensor:
+    """A number or (freq,) as a real tensor beside the complex `like`."""
+    return torch.as_tensor(value, dtype=like.real.dtype, device=like.device)

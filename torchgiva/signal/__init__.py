@@ -1,0 +1,1 @@
+"""Between waveforms and spectrograms: level, STFT and dereverberation."""

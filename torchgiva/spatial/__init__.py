@@ -1,0 +1,1 @@
+"""Geometry and directions: where the microphones and the talkers are."""

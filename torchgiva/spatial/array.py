@@ -1,0 +1,88 @@
+"""Where the microphones are."""
+
+import math
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgiva.errors import InputError, warn
+
+MAX_MICS = 64
+_SAME_PLACE = 1e-6  # metres
+_IMPLAUSIBLE_APERTURE = 8.0  # metres
+
+
+def as_real_tensor(values: Any, name: str) -> Tensor:
+    """A tensor stays as it is, with its gradient. Lists and arrays become float64."""
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else values.to(torch.get_default_dtype())
+    if isinstance(values, list | tuple) and values and all(isinstance(value, Tensor) for value in values):
+        return torch.stack([as_real_tensor(value, name) for value in values])
+    try:
+        return torch.from_numpy(np.array(values, dtype=np.float64))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{name} must be numbers, in a list, array or tensor with rows of equal length") from error
+
+
+class MicArray:
+    """Microphone positions in metres, (mics, 2 or 3), as a list, array or tensor.
+
+    `positions` is (mics, 3) in float64. A tensor that requires a gradient is kept as it is, so that it gets one.
+    """
+
+    def __init__(self, positions: Any) -> None:
+        given = as_real_tensor(positions, "positions")
+        if given.ndim != 2 or given.shape[1] not in (2, 3):
+            raise InputError(f"positions have shape {tuple(given.shape)}: give one row of x, y (and z) per microphone")
+        _check_count(len(given))
+        points = torch.nn.functional.pad(given.detach().cpu().double(), (0, 3 - given.shape[1]))
+        if not points.isfinite().all():
+            raise InputError("a microphone position is NaN or infinite: give every position in metres")
+        distances = (points[:, None] - points).norm(dim=-1)
+        coinciding = (distances < _SAME_PLACE).triu(1).nonzero().tolist()
+        if coinciding:
+            first, second = coinciding[0]
+            raise InputError(f"microphones {first} and {second} are in the same place: give each its own position")
+        if distances.max() > _IMPLAUSIBLE_APERTURE:
+            warn(f"the array is {distances.max():g} m across, which looks like millimetres: give positions in metres")
+        self.positions: Tensor = given if given.requires_grad else points
+
+    @classmethod
+    def linear(cls, n: int, spacing: float) -> "MicArray":
+        """Microphone 0 at the origin and the others along +x, `spacing` metres apart."""
+        _check_count(n, spacing)
+        return cls([[index * spacing, 0.0] for index in range(n)])
+
+    @classmethod
+    def circular(cls, n: int, radius: float) -> "MicArray":
+        """Microphone 0 on +x and the others counter-clockwise, `radius` metres from the origin."""
+        _check_count(n, radius)
+        angles = [2 * math.pi * index / n for index in range(n)]
+        return cls([[radius * math.cos(angle), radius * math.sin(angle)] for angle in angles])
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], unit: str | None = None) -> "MicArray":
+        """Read YAML, JSON, CSV, whitespace text, Acoular XML or an ODAS configuration. `unit` is "m", "cm" or "mm"."""
+        from torchgiva.io.geometry import read_array  # the numerical core must load without the file readers
+
+        return read_array(path, unit)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __repr__(self) -> str:
+        return f"MicArray({self.positions.detach().cpu().double().round(decimals=6).tolist()})"
+
+
+def as_array(mics: Any) -> MicArray:
+    return mics if isinstance(mics, MicArray) else MicArray(mics)
+
+
+def _check_count(n: int, size: float = 1.0) -> None:
+    if not 2 <= n <= MAX_MICS:
+        raise InputError(f"the array has {n} microphone{'s' * (n != 1)}: separation needs 2 to {MAX_MICS}")
+    if size < 0:
+        raise InputError(f"the array's size is {size}: give a positive length in metres")

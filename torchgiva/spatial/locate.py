@@ -1,0 +1,87 @@
+"""Finding talkers in the spatial spectrum."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgiva.checks import as_batch
+from torchgiva.core.shapes import restore_batch
+from torchgiva.errors import InputError
+from torchgiva.signal.level import normalize_level
+from torchgiva.spatial.array import MicArray, as_array
+from torchgiva.spatial.steering import SPEED_OF_SOUND, angle_between, path_leads
+from torchgiva.spatial.votes import GRID_STEP, azimuth_grid, direction_votes, peak_heights
+
+MAX_LOCATED = 16
+_TALKER_HEIGHT = 0.1  # of the highest peak; lower ones are usually reflections
+_PEAK_REACH = 10.0  # degrees
+_UNKNOWN_STD = 90.0  # degrees
+_SAME_TALKER = 15.0  # degrees
+
+
+class Directions(NamedTuple):
+    """In degrees, each (..., n_sources), by rising azimuth."""
+
+    azimuth: Tensor  # from 0 to 360
+    std: Tensor  # can be passed on as `doa_std`
+
+
+def pick_directions(votes: Tensor, n_sources: int) -> Directions:
+    """The highest peaks of votes (batch, azimuths). Their spread is that of the votes, and large for a faint peak."""
+    if not 1 <= n_sources <= MAX_LOCATED:
+        raise InputError(f"n_sources is {n_sources}: ask for 1 to {MAX_LOCATED} talkers")
+    grid = azimuth_grid(votes.device)
+    heights, indices = peak_heights(votes).sort(dim=-1, descending=True, stable=True)
+    heights, centres = heights[:, :n_sources], grid[indices[:, :n_sources]]
+    offsets = angle_between(grid, centres.unsqueeze(-1))
+    near = votes.unsqueeze(1) * (offsets.abs() <= _PEAK_REACH)
+    near = near / near.sum(-1, keepdim=True).clamp_min(1e-20)
+    shift = (near * offsets).sum(-1)
+    variance = (near * (offsets - shift.unsqueeze(-1)).square()).sum(-1) + GRID_STEP**2
+    doubt = _UNKNOWN_STD * (1 - heights / _TALKER_HEIGHT).clamp_min(0)
+    azimuth, order = ((centres + shift) % 360).sort(-1)
+    return Directions(azimuth, (variance + doubt.square()).sqrt().gather(-1, order))
+
+
+def find_others(votes: Tensor, positions: Tensor, azimuth: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Azimuths (batch, count) of the strongest talkers other than the one at `azimuth` (batch, 1), and which exist."""
+    grid = azimuth_grid(votes.device).to(azimuth)
+    level = grid.new_zeros(())
+
+    def distance(others: Tensor) -> Tensor:  # as the array perceives it, so that mirror images count as the same
+        return (path_leads(positions, others, level) - path_leads(positions, azimuth, level)).norm(dim=-1)
+
+    reach = torch.maximum(distance(azimuth + _SAME_TALKER), distance(azimuth - _SAME_TALKER))
+    heights, indices = (peak_heights(votes) * (distance(grid) > reach)).topk(count)
+    return grid[indices], heights > _TALKER_HEIGHT
+
+
+def spatial_votes(
+    waveform: Any, mics: MicArray, sample_rate: int, lengths: Any = None, speed_of_sound: float = SPEED_OF_SOUND
+) -> Tensor:
+    """`direction_votes` for a caller's waveform (..., mics, samples): (..., azimuths)."""
+    if not sample_rate > 0:
+        raise InputError(f"sample_rate is {sample_rate}: give the recording's rate in Hz")
+    batch = as_batch(waveform, lengths, len(mics))
+    normalized, _ = normalize_level(batch.waveform.detach(), batch.lengths)
+    votes = direction_votes(normalized, mics.positions.detach().cpu(), sample_rate, speed_of_sound)
+    return restore_batch(votes, batch.shape)
+
+
+def localize(
+    waveform: Any,
+    mics: MicArray,
+    sample_rate: int,
+    n_sources: int,
+    *,
+    lengths: Any = None,
+    speed_of_sound: float = SPEED_OF_SOUND,
+) -> Directions:
+    """Estimate the azimuths of `n_sources` talkers in (..., mics, samples). It has no gradient.
+
+    A line cannot tell its two sides apart, and reports the side toward +y (toward +x if it lies along y).
+    """
+    votes = spatial_votes(waveform, as_array(mics), sample_rate, lengths, speed_of_sound)
+    found = pick_directions(votes.reshape(-1, votes.shape[-1]), n_sources)
+    return Directions(*(restore_batch(values, votes.shape[:-1]) for values in found))
