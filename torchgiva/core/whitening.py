@@ -49,4 +49,4 @@ def whiten(covariance: Tensor, floors: Floors, dtype: torch.dtype) -> Whitening:
     scaled = (inverse * level.sqrt()).to(dtype)
     white = lanes.matmul(scaled, lanes.adjoint(scaled))
     noise = white * (sensor_power / level).to(dtype) + diffuse * identity.to(dtype)
-    return Whitening(factor, inverse, level, white, noise, diffuse)
+    return Whitening(factor, inverse, level, white, noise.contiguous(), diffuse)

@@ -1,0 +1,1 @@
+"""Fused, vectorised CPU kernels, compiled and cached by Numba."""

@@ -1,0 +1,60 @@
+"""Compiling a kernel into a C function `void(int64 *arguments)` that any number of threads may run at once.
+
+The arguments are: a counter of claimed shares, the shares, tiles, bins, frames, the tiles' address, then the kernel's own.
+"""
+
+import hashlib
+import inspect
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba.extending import intrinsic
+
+from torchgiva.backends.cpu.kernels import KERNELS, Tile
+from torchgiva.backends.cpu.vectors import INT64, Index, Program
+
+_SOURCES = ("vectors.py", "matrices.py", "kernels.py")
+
+
+def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int, double: bool) -> None:
+    program, kernel = Program(builder, double), KERNELS[name]
+    counter = builder.bitcast(pointer, INT64.as_pointer())
+    n_arguments = 4 + len(inspect.signature(kernel).parameters)
+    arguments = [Index(builder, builder.load(builder.gep(counter, [INT64(1 + i)]))) for i in range(n_arguments)]
+    n_shares, n_tiles, n_bins, n_frames, tiles, *own = arguments
+    n_accumulators = 24 if binding.get_host_cpu_features().get("avx512f") else 6
+    with program.loop(0, n_shares):
+        share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))
+        with program.loop(share * n_tiles // n_shares, ((share + 1) * n_tiles // n_shares).at_most(n_tiles)) as task:
+            kernel(Tile(program, n_mics, n_rows, n_accumulators, task, n_bins, n_frames, tiles), *own)
+
+
+@intrinsic(prefer_literal=True)
+def _worker(typing_context: Any, pointer: Any, variant: Any) -> Any:
+    name, n_mics, n_rows, bits = variant.literal_value.split("_")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _emit_worker(builder, arguments[0], name, int(n_mics), int(n_rows), bits == "64")
+        return context.get_dummy_value()
+
+    return numba.void(pointer, variant), generate
+
+
+@cache
+def compile_kernel(name: str, n_mics: int, n_rows: int, bits: int, use_cache: bool = True) -> Any:
+    variant = f"{name}_{n_mics}_{n_rows}_{bits}"
+
+    def entry(pointer: Any) -> None:
+        _worker(pointer, variant)
+
+    # Numba names cache files after the function and watches only this file. A name of its own keeps processes
+    # that compile different variants apart, and the digest notices changes in the other sources.
+    digest = hashlib.sha256(b"".join((Path(__file__).parent / source).read_bytes() for source in _SOURCES))
+    entry.__name__ = entry.__qualname__ = f"{variant}_{digest.hexdigest()[:8]}"
+    try:
+        return numba.cfunc("void(voidptr)", cache=use_cache)(entry)
+    except (RuntimeError, OSError):  # no writable folder for the cache
+        return numba.cfunc("void(voidptr)")(entry)
