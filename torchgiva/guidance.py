@@ -43,6 +43,9 @@ def build_prior(settings: Settings, steering: Tensor, std: Tensor | None, n_rows
         prior = null_others(steering, n_rows, sigma2=1.0, lambda_e=settings.prior_ridge, scale=settings.prior_scale)
     else:
         response = 1.0 if settings.prior_scale == "absolute" else amplitude
+        if settings.start != "directions":
+            # Output k starts as microphone k, so its response is counted from there.
+            steering = steering * steering.diagonal(dim1=1, dim2=2).mT.unsqueeze(2).sgn().conj()
         prior = unit_response(steering, n_rows, response=response, scale=settings.prior_scale)
     if std is None:
         return prior

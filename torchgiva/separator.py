@@ -14,6 +14,7 @@ from torchgiva.core.shapes import flatten_batch, has_data, restore_batch
 from torchgiva.cues import Cues, activity_cue, direction_cues, steering_cue
 from torchgiva.errors import InputError
 from torchgiva.models import ModelChoice, as_source_model, model_per_iteration
+from torchgiva.models.low_band import limit_bandwidth
 from torchgiva.settings import PAPER, PAPER_GRADIENT, SAMPLE_RATES, Settings, require_number
 from torchgiva.signal.level import clear_padding, normalize_level
 from torchgiva.signal.wpe import dereverberate
@@ -57,7 +58,7 @@ class GuidedIVA(nn.Module):
         hop_length: int | None = None,
         source_model: ModelChoice = "band",
         update: str = Settings.update,
-        prior_strength: Any = 0.1,
+        prior_strength: Any = 0.25,
         dereverb: bool = False,
         backward: str = Settings.backward,
         backend: str = Settings.backend,
@@ -202,7 +203,8 @@ class GuidedIVA(nn.Module):
         n_iter = self.settings.n_iter
         strength = self.prior_strength.to(like).clamp_min(0).expand(n_iter, self.stft.n_bins)
         if self.settings.fade:
-            strength = strength * (1 - torch.arange(n_iter, dtype=like.dtype, device=like.device)[:, None] / n_iter)
+            progress = torch.arange(n_iter, dtype=like.dtype, device=like.device)[:, None] / n_iter
+            strength = strength * (1 - progress).square()
         if self.prior_log_gain is not None:
             strength = strength * self.prior_log_gain.to(like).clamp_max(20).exp()
         return strength
@@ -241,7 +243,9 @@ class GuidedIVA(nn.Module):
         n_others = n_rows - 1 if settings.find_others and n_outputs == 1 else 0
         steering, present = self._steering(cues, waveform, n_others)
 
+        n_heard_bins = settings.model_bandwidth * self.stft.n_fft / self.sample_rate
         models = model_per_iteration(self.source_model, settings.n_iter)
+        models = [limit_bandwidth(model, n_heard_bins, self.stft.n_bins) for model in models]
         amplitude = (models[0] if models else as_source_model("gauss")).output_amplitude(self.stft.n_bins)
         start = cues.start
         if start is None and settings.start == "directions" and steering is not None:

@@ -26,11 +26,12 @@ class Settings:
     update: str = "ip"
     step_size: float = 0.05
     background: bool = True
+    model_bandwidth: float = 8000.0
 
     n_fft: int | None = None
     hop_length: int | None = None
     window: str = "hann"
-    window_seconds: float = 0.256
+    window_seconds: float = 0.384
     overlap: float = 0.75
 
     prior: str = "null"
@@ -108,6 +109,7 @@ _RANGES = {
     "n_sources": (1, 64),
     "n_iter": (0, 100_000),
     "step_size": (1e-9, 1),
+    "model_bandwidth": (100, 1e6),
     "n_fft": (8, 1 << 20),
     "hop_length": (1, 1 << 20),
     "window_seconds": (1e-3, 4),
@@ -137,6 +139,7 @@ PAPER: dict[str, Any] = {
     "refine": False,
     "find_others": False,
     "background": False,
+    "model_bandwidth": 1e6,
     "sensor_floor": 0.0,
     "diffuse_floor": 0.0,
 }

@@ -34,5 +34,5 @@ def model_per_iteration(model: ModelChoice, n_iter: int) -> list[SourceModel]:
             raise InputError(f"{len(model)} source models for n_iter={n_iter}: give one, or one per iteration")
         return [as_source_model(entry) for entry in model]
     # Models that vary over frequency can put different talkers in different bands, unless Gauss has sorted them first.
-    n_gauss = n_iter // 3 if model in ("band", "nmf") else 0
+    n_gauss = n_iter // 2 if model in ("band", "nmf") else 0
     return [NAMED_MODELS["gauss"]] * n_gauss + [as_source_model(model)] * (n_iter - n_gauss)  # type: ignore[arg-type]

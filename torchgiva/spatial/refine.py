@@ -33,7 +33,7 @@ def direction_offsets(
     reach: Tensor,
     speed_of_sound: float,
 ) -> Tensor:
-    """Degrees from each azimuth (batch, talkers) to the best SRP-PHAT peak within its `reach`, or 0 if there is none.
+    """Degrees from each azimuth (batch, talkers) to the highest SRP-PHAT response within its `reach`.
 
     A candidate that the array finds closer to another talker's direction is that talker's, and is passed over.
     `spec` is (batch, mics, freq, time) at the reference level, and zero on padding.
@@ -43,7 +43,7 @@ def direction_offsets(
     phases = phase_only(spec[:, :, probed].transpose(1, 2).contiguous())
     frequencies = torch.arange(spec.shape[2], dtype=spec.real.dtype, device=spec.device)[probed] * bin_width
 
-    steps = torch.arange(-_STEPS_EACH_WAY - 1, _STEPS_EACH_WAY + 2, dtype=azimuth.dtype, device=azimuth.device)
+    steps = torch.arange(-_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1, dtype=azimuth.dtype, device=azimuth.device)
     offsets = reach.unsqueeze(-1) * steps / _STEPS_EACH_WAY
     candidates, height = azimuth.unsqueeze(-1) + offsets, elevation.unsqueeze(-1)
     steering = steering_vectors(positions, candidates, frequencies, elevation=height, speed_of_sound=speed_of_sound)
@@ -54,7 +54,7 @@ def direction_offsets(
     leads = path_leads(positions, candidates, height).unsqueeze(3) - path_leads(positions, azimuth, elevation)[:, None, None]
     nearest = (leads - leads.mean(-1, keepdim=True)).square().sum(-1).argmin(-1)
     own = nearest == torch.arange(azimuth.shape[1], device=azimuth.device)[:, None]
-    inner = response[..., 1:-1]
-    peak = (inner > response[..., :-2]) & (inner >= response[..., 2:]) & own[..., 1:-1]
-    best = inner.masked_fill(~peak, -torch.inf).argmax(-1, keepdim=True)
-    return torch.where(peak.any(-1), offsets[..., 1:-1].gather(-1, best).squeeze(-1), 0)
+    # Ties, as in silence, go to the smallest offset.
+    preference = response - steps.abs() * (1e-6 * response.amax(-1, keepdim=True) + 1e-12)
+    best = preference.masked_fill(~own & (steps != 0), -torch.inf).argmax(-1, keepdim=True)
+    return offsets.gather(-1, best).squeeze(-1)

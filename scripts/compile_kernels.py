@@ -1,0 +1,71 @@
+"""Compile the Triton kernels for NVIDIA GPUs without one, and report their registers and spills."""
+
+import re
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import click
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from torchgiva.backends.cuda import kernels
+from torchgiva.backends.cuda.mixture import block_sizes
+
+COMMON_SIZES = [(2, 2), (3, 3), (4, 2), (4, 4), (6, 3), (8, 2), (8, 4), (8, 8)]  # microphones, rows
+VARIANTS: dict[str, list[dict[str, int]]] = {
+    "weigh": [{"MODEL": model} for model in range(3)],
+    "accumulate": [{}],
+    "project": [{"HAS_PRIOR": prior, "ADAPTIVE": adaptive} for prior, adaptive in ((0, 0), (1, 0), (1, 1))],
+    "measure": [{}],
+}
+
+
+class Usage(NamedTuple):
+    kernel: str
+    constants: dict[str, int]
+    registers: int
+    spilled_bytes: int
+
+
+def resource_usage(cubin: bytes) -> tuple[int, int]:
+    """Registers per thread, and bytes of local memory, which is where spills go."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "kernel.cubin"
+        path.write_bytes(cubin)
+        report = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", path], text=True)
+    found = dict(re.findall(r"(REG|STACK|LOCAL):(\d+)", report))
+    return int(found["REG"]), int(found["STACK"]) + int(found["LOCAL"])
+
+
+def compile_all(architecture: int, n_mics: int, n_rows: int) -> Iterator[Usage]:
+    for name, sizes in block_sizes(n_mics, n_rows).items():
+        kernel = getattr(kernels, name)
+        for variant in VARIANTS[name]:
+            constants = sizes | variant
+            signature = {
+                argument: "constexpr" if argument in constants else "i32" if argument.startswith("n_") else "*fp32"
+                for argument in kernel.arg_names
+            }
+            binary = triton.compile(ASTSource(kernel, signature, constants), target=GPUTarget("cuda", architecture, 32))
+            yield Usage(name, constants, *resource_usage(binary.asm["cubin"]))
+
+
+@click.command(help=__doc__)
+def main() -> None:
+    spilled = 0
+    print("| target | mics | rows | most registers | spilled bytes |\n| --- | --- | --- | --- | --- |")
+    for architecture in (80, 90):
+        for size in COMMON_SIZES:
+            usages = list(compile_all(architecture, *size))
+            spills = sum(usage.spilled_bytes for usage in usages)
+            print(f"| sm_{architecture} | {size[0]} | {size[1]} | {max(u.registers for u in usages)} | {spills} |")
+            spilled += spills
+    raise SystemExit(1 if spilled else 0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,244 @@
+"""The four kernels of an iteration: weights, covariances, projection and power. Single precision only.
+
+Complex tensors come as their real views. The whitened spectrogram is (batch, M, frames, bins), so that neighbouring
+threads read neighbouring bins. M and K are the microphones and rows, and MP and KP those rounded up to powers of two.
+A program's first index runs over items and bin blocks together, because only that axis may exceed 65,535.
+"""
+
+import triton
+import triton.language as tl
+
+BAND = tl.constexpr(16)
+LAPLACE, GAUSS, BANDED = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+EPS, TINY = tl.constexpr(1.1920929e-07), tl.constexpr(1.17549435e-38)
+
+
+@triton.jit
+def _load(pointer: tl.tensor, index: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    return tl.load(pointer + 2 * index, mask, 0.0), tl.load(pointer + 2 * index + 1, mask, 0.0)
+
+
+@triton.jit
+def _store(pointer: tl.tensor, index: tl.tensor, real: tl.tensor, imag: tl.tensor, mask: tl.tensor) -> None:
+    tl.store(pointer + 2 * index, real, mask)
+    tl.store(pointer + 2 * index + 1, imag, mask)
+
+
+@triton.jit
+def _times(ar: tl.tensor, ai: tl.tensor, br: tl.tensor, bi: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
+    return ar * br - ai * bi, ar * bi + ai * br
+
+
+@triton.jit
+def _dot(ar: tl.tensor, ai: tl.tensor, br: tl.tensor, bi: tl.tensor, axis: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    real, imag = _times(ar, ai, br, bi)
+    return tl.sum(real, axis, keep_dims=True), tl.sum(imag, axis, keep_dims=True)
+
+
+@triton.jit
+def _pick(real: tl.tensor, imag: tl.tensor, chosen: tl.tensor, axis: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """One row or column of a tile, which cannot be indexed."""
+    return (
+        tl.sum(tl.where(chosen, real, 0.0), axis, keep_dims=True),
+        tl.sum(tl.where(chosen, imag, 0.0), axis, keep_dims=True),
+    )
+
+
+@triton.jit
+def _item_and_block(n_bins: tl.tensor, BINS: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    n_blocks = tl.cdiv(n_bins, BINS)
+    return (tl.program_id(0) // n_blocks).to(tl.int64), tl.program_id(0) % n_blocks
+
+
+@triton.jit
+def weigh(
+    power: tl.tensor,
+    frame_share: tl.tensor,
+    weights: tl.tensor,
+    n_rows: tl.tensor,
+    n_bins: tl.tensor,
+    n_heard_bins: tl.tensor,
+    n_frames: tl.tensor,
+    MODEL: tl.constexpr,
+    FRAMES: tl.constexpr,
+) -> None:
+    """A built-in source model's weights times the frames' shares, from power (batch, K, bands, frames)."""
+    row, block = _item_and_block(n_frames, FRAMES)
+    frame = block * FRAMES + tl.arange(0, FRAMES)
+    inside = frame < n_frames
+    n_bands = tl.cdiv(n_bins, BAND)
+    start = row * n_bands * n_frames + frame
+    share = tl.load(frame_share + row // n_rows * n_frames + frame, inside, 0.0)
+    summed = tl.zeros([FRAMES], tl.float32)
+    for band in range(tl.cdiv(n_heard_bins, BAND)):
+        value = tl.load(power + start + band * n_frames, inside, 1.0)
+        if MODEL == BANDED:
+            width = tl.minimum(n_bins - band * BAND, BAND).to(tl.float32)
+            value = tl.sqrt(tl.sqrt(value / width)) * width
+        summed += value
+    mean = summed / n_heard_bins
+    if MODEL == BANDED:
+        for band in range(n_bands):
+            value = tl.load(power + start + band * n_frames, inside, 1.0) / tl.minimum(n_bins - band * BAND, BAND)
+            tl.store(weights + start + band * n_frames, share * tl.sqrt(tl.sqrt(value)) / (value * mean), inside)
+    else:
+        tl.store(weights + row * n_frames + frame, share / (mean if MODEL == GAUSS else tl.sqrt(mean * n_bins)), inside)
+
+
+@triton.jit
+def accumulate(
+    spec: tl.tensor,
+    noise: tl.tensor,
+    weights: tl.tensor,
+    covariances: tl.tensor,
+    n_cells: tl.tensor,
+    n_bins: tl.tensor,
+    n_frames: tl.tensor,
+    M: tl.constexpr,
+    K: tl.constexpr,
+    MP: tl.constexpr,
+    KP: tl.constexpr,
+) -> None:
+    """Row m of Σ weight · (z zᴴ + noise) for all outputs at once, into (batch, K, M, M, bins)."""
+    item, band = _item_and_block(n_bins, BAND)
+    m = tl.program_id(1)
+    k, n = tl.arange(0, KP)[:, None, None], tl.arange(0, MP)[None, :, None]
+    bins = band * BAND + tl.arange(0, BAND)[None, None, :]
+    inside = (bins < n_bins) & (n < M)
+    own_weights = weights + ((item * K + k) * n_cells + tl.minimum(band, n_cells - 1)) * n_frames
+    real, imag = tl.zeros([KP, MP, BAND], tl.float32), tl.zeros([KP, MP, BAND], tl.float32)
+    weight_sum = tl.zeros([KP, 1, 1], tl.float32)
+    for frame in range(n_frames):
+        ar, ai = _load(spec, ((item * M + m) * n_frames + frame) * n_bins + bins, bins < n_bins)
+        br, bi = _load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, inside)
+        pr, pi = _times(ar, ai, br, -bi)
+        weight = tl.load(own_weights + frame, k < K, 0.0)
+        real += weight * pr
+        imag += weight * pi
+        weight_sum += weight
+    nr, ni = _load(noise, ((item * M + m) * M + n) * n_bins + bins, inside)
+    target = (((item * K + k) * M + m) * M + n) * n_bins + bins
+    _store(covariances, target, real + weight_sum * nr, imag + weight_sum * ni, inside & (k < K))
+
+
+@triton.jit
+def _dual_basis(wr: tl.tensor, wi: tl.tensor, row: tl.tensor, K: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """As `lanes.dual_basis`, on a tile (bins, rows, M)."""
+    pr, pi = wr, wi
+    dr, di = tl.zeros_like(wr), tl.zeros_like(wr)
+    for k in range(K):
+        rr, ri = _pick(wr, wi, row == k, 1)
+        qr, qi = _pick(pr, pi, row == k, 1)
+        length = tl.sum(qr * qr + qi * qi + (rr * rr + ri * ri) * (EPS * EPS), 2, keep_dims=True) + TINY
+        nr, ni = qr / length, -qi / length
+        cr, ci = _dot(pr, pi, nr, ni, 2)
+        cr, ci = _times(cr, ci, qr, qi)
+        pr, pi = pr - cr, pi - ci
+        cr, ci = _dot(dr, di, rr, ri, 2)
+        cr, ci = _times(cr, ci, nr, ni)
+        dr, di = tl.where(row == k, nr, dr - cr), tl.where(row == k, ni, di - ci)
+    return dr, di
+
+
+@triton.jit
+def _solve_conjugate(
+    ar: tl.tensor, ai: tl.tensor, br: tl.tensor, bi: tl.tensor, row: tl.tensor, column: tl.tensor, M: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """x with x D = b for row vectors (bins, 1, M), by Gauss-Jordan elimination on the columns."""
+    for pivot in range(M):
+        rr, ri = _pick(ar, ai, row == pivot, 1)
+        cr, ci = _pick(ar, ai, column == pivot, 2)
+        vr, vi = _pick(br, bi, column == pivot, 2)
+        inverse = 1 / (tl.abs(tl.sum(tl.where(column == pivot, rr, 0.0), 2, keep_dims=True)) + 1e-19)
+        fr, fi = rr * inverse, ri * inverse
+        tr, ti = _times(cr, ci, fr, fi)
+        ar, ai = tl.where(column == pivot, cr * inverse, ar - tr), tl.where(column == pivot, ci * inverse, ai - ti)
+        tr, ti = _times(vr, vi, fr, fi)
+        br, bi = tl.where(column == pivot, vr * inverse, br - tr), tl.where(column == pivot, vi * inverse, bi - ti)
+    return br, bi
+
+
+@triton.jit
+def project(
+    rows: tl.tensor,
+    covariances: tl.tensor,
+    penalty: tl.tensor,
+    strength: tl.tensor,
+    new_rows: tl.tensor,
+    n_bins: tl.tensor,
+    HAS_PRIOR: tl.constexpr,
+    ADAPTIVE: tl.constexpr,
+    M: tl.constexpr,
+    K: tl.constexpr,
+    MP: tl.constexpr,
+    BINS: tl.constexpr,
+) -> None:
+    """Iterative projection of every row (batch, K, M, bins) in turn."""
+    item, block = _item_and_block(n_bins, BINS)
+    bins = block * BINS + tl.arange(0, BINS)[:, None, None]
+    row, column = tl.arange(0, MP)[None, :, None], tl.arange(0, MP)[None, None, :]
+    inside = (bins < n_bins) & (column < M)
+    wr, wi = _load(rows, ((item * K + row) * M + column) * n_bins + bins, inside & (row < K))
+    dr, di = _dual_basis(wr, wi, row, K)
+    loading = tl.where(row == column, 1 + 4 * M * EPS, 1.0)
+    for k in range(K):
+        entries = (((item * K + k) * M + row) * M + column) * n_bins + bins
+        vr, vi = _load(covariances, entries, inside & (row < M))
+        pr, pi = vr, vi
+        if HAS_PRIOR:
+            gain = tl.load(strength + bins, bins < n_bins, 0.0)
+            if ADAPTIVE:
+                gain *= tl.sum(tl.sum(tl.where(row == column, vr, 0.0), 2, keep_dims=True), 1, keep_dims=True) / M
+            pr, pi = _load(penalty, entries, inside & (row < M))
+            pr, pi = vr + gain * pr, vi + gain * pi
+        ar, ai = _pick(dr, di, row == k, 1)
+        ur, ui = _solve_conjugate(pr * loading, pi, ar, -ai, row, column, M)
+        norm = tl.abs(tl.sum(ur * ar - ui * ai, 2, keep_dims=True)) + TINY
+        cr, ci = _dot(dr, di, ur, ui, 2)
+        cr, ci = _times(cr, ci, ar / norm, ai / norm)
+        dr, di = dr - cr, di - ci
+        ur, ui = ur / tl.sqrt(norm), ui / tl.sqrt(norm)
+        if ADAPTIVE:
+            cr, ci = _dot(vr * loading, vi, ur, -ui, 2)
+            tr, ti = _pick(ur, ui, row == column, 2)
+            norm = tl.abs(tl.sum(tr * cr - ti * ci, 1, keep_dims=True)) + TINY
+            ur, ui = ur / tl.sqrt(norm), ui / tl.sqrt(norm)
+        _store(new_rows, ((item * K + k) * M + column) * n_bins + bins, ur, ui, inside)
+
+
+@triton.jit
+def measure(
+    spec: tl.tensor,
+    noise: tl.tensor,
+    rows: tl.tensor,
+    power: tl.tensor,
+    n_bins: tl.tensor,
+    n_frames: tl.tensor,
+    M: tl.constexpr,
+    K: tl.constexpr,
+    KP: tl.constexpr,
+    FRAMES: tl.constexpr,
+) -> None:
+    """The rows' power per band, noise floors included, into (batch, K, bands, frames)."""
+    item, band = _item_and_block(n_bins, BAND)
+    k = tl.arange(0, KP)[:, None, None]
+    bins = band * BAND + tl.arange(0, BAND)[None, None, :]
+    own_rows, has_row = (item * K + k) * M * n_bins + bins, (k < K) & (bins < n_bins)
+    floor = tl.zeros([KP, 1, BAND], tl.float32)
+    for entry in range(M * M):
+        ar, ai = _load(rows, own_rows + entry // M * n_bins, has_row)
+        br, bi = _load(rows, own_rows + entry % M * n_bins, has_row)
+        nr, ni = _load(noise, (item * M * M + entry) * n_bins + bins, bins < n_bins)
+        pr, pi = _times(ar, ai, nr, ni)
+        floor += pr * br + pi * bi
+    for first in range(0, n_frames, FRAMES):
+        frame = first + tl.arange(0, FRAMES)[None, :, None]
+        yr, yi = tl.zeros([KP, FRAMES, BAND], tl.float32), tl.zeros([KP, FRAMES, BAND], tl.float32)
+        for m in range(M):
+            wr, wi = _load(rows, own_rows + m * n_bins, has_row)
+            zr, zi = _load(spec, ((item * M + m) * n_frames + frame) * n_bins + bins, (frame < n_frames) & (bins < n_bins))
+            tr, ti = _times(wr, wi, zr, zi)
+            yr, yi = yr + tr, yi + ti
+        target = ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames + frame
+        summed = tl.sum(yr * yr + yi * yi + tl.abs(floor), 2, keep_dims=True)
+        tl.store(power + target, summed, (k < K) & (frame < n_frames))
