@@ -1,10 +1,22 @@
 """Separate talkers from a microphone array, in the order you ask for."""
 
 from torchgiva import functional, models, priors
+from torchgiva.blocks import Track, separate_long
 from torchgiva.errors import InputError, InputWarning
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.locate import localize
 
 __version__ = "0.1.0"
-__all__ = ["GuidedIVA", "InputError", "InputWarning", "MicArray", "functional", "localize", "models", "priors"]
+__all__ = [
+    "GuidedIVA",
+    "InputError",
+    "InputWarning",
+    "MicArray",
+    "Track",
+    "functional",
+    "localize",
+    "models",
+    "priors",
+    "separate_long",
+]

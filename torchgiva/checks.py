@@ -41,7 +41,9 @@ def _check_layout(shape: torch.Size, n_mics: int) -> None:
         if not shape.numel():
             raise InputError(f"the waveform of shape {tuple(shape)} is empty: pass at least one sample of one item")
     elif len(shape) >= 2 and shape[-1] == n_mics:
-        raise InputError(f"the waveform {tuple(shape)} looks like (samples, channels): transpose it to (channels, samples)")
+        raise InputError(
+            f"the waveform {tuple(shape)} looks like (samples, channels): transpose it to (channels, samples)"
+        )
     elif len(shape) < 2 or 1 in shape[-2:]:
         raise InputError(f"the waveform {tuple(shape)} is mono: pass one channel for each of the {n_mics} microphones")
     else:

@@ -42,8 +42,14 @@ def direction_cues(batch: Batch, positions: Tensor, doa: Any, elevation: Any, st
     azimuth = as_angles(doa, "doa", batch, check_values)
     count = azimuth.shape[1]
     if count > len(positions):
-        raise InputError(f"more directions ({count}) than microphones ({len(positions)}): give at most {len(positions)}")
-    height = torch.zeros_like(azimuth) if elevation is None else as_angles(elevation, "elevation", batch, check_values, count)
+        raise InputError(
+            f"more directions ({count}) than microphones ({len(positions)}): give at most {len(positions)}"
+        )
+    height = (
+        torch.zeros_like(azimuth)
+        if elevation is None
+        else as_angles(elevation, "elevation", batch, check_values, count)
+    )
     spread = None if std is None else as_angles(std, "doa_std", batch, check_values, count)
     if check_values:
         warn_about_directions(positions, azimuth, height)

@@ -100,7 +100,8 @@ def iva(
     """Independent vector analysis. With `priors.null` it is the paper's Algorithm 1, and with no prior AuxIVA.
 
     strength: multiplies the prior. A number, (freq,), or (n_iter, freq or 1) for a schedule.
-    backward: "checkpoint" recomputes each iteration in the backward pass. `grad_iters` differentiates only the last few.
+    backward: "checkpoint" recomputes each iteration in the backward pass.
+    grad_iters: differentiate only this many of the last iterations.
     The other arguments are those of `prepare`, `initial_state`, `step` and `outputs`.
     """
     require_choice("backward", backward, BACKWARD_MODES)
@@ -112,7 +113,9 @@ def iva(
         strengths = list(strength.unbind())
     schedule = list(zip(models, strengths, strict=True))
 
-    mixture = prepare(spec, prior, frames=frames, backend=backend, sensor_floor=sensor_floor, diffuse_floor=diffuse_floor)
+    mixture = prepare(
+        spec, prior, frames=frames, backend=backend, sensor_floor=sensor_floor, diffuse_floor=diffuse_floor
+    )
     if n_sources is None and prior is not None:
         n_sources = prior.weights.shape[-3]
     state = initial_state(mixture, n_sources, start, normalize=normalize_start)
@@ -125,7 +128,14 @@ def iva(
 
     record(state, 0)
     states = iterate(
-        mixture, state, schedule, update=update, backward=backward, grad_iters=grad_iters, activity=activity, present=present
+        mixture,
+        state,
+        schedule,
+        update=update,
+        backward=backward,
+        grad_iters=grad_iters,
+        activity=activity,
+        present=present,
     )
     for index, state in enumerate(states):
         record(state, index)

@@ -15,6 +15,9 @@ _DEFAULT_REACH = 15.0  # degrees
 _LONGEST_REACH = 45.0
 _HALF_TRUST_STD = 15.0
 _MOST_OTHERS = 3
+# A unit response must ask for more than the source model's own amplitude. If it asks for less, the output makes up
+# the difference with another talker.
+_RESPONSE_HEADROOM = 4.0
 
 
 def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> int:
@@ -30,19 +33,23 @@ def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> i
 def refined(cues: Cues, spec: Tensor, bin_width: float, positions: Tensor, speed_of_sound: float) -> Cues:
     """Move each azimuth by an offset that the backward pass treats as a constant."""
     assert cues.azimuth is not None and cues.elevation is not None
-    reach = torch.full_like(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
+    reach = (
+        torch.full_like(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
+    )
     offsets = direction_offsets(spec, bin_width, positions, cues.azimuth, cues.elevation, reach, speed_of_sound)
     return replace(cues, azimuth=cues.azimuth + offsets)
 
 
-def build_prior(settings: Settings, steering: Tensor, std: Tensor | None, n_rows: int, amplitude: float) -> Prior | None:
+def build_prior(
+    settings: Settings, steering: Tensor, std: Tensor | None, n_rows: int, amplitude: float
+) -> Prior | None:
     """At unit strength. A direction with a standard deviation of 15° counts half."""
     if settings.prior == "off":
         return None
     if settings.prior == "null":
         prior = null_others(steering, n_rows, sigma2=1.0, lambda_e=settings.prior_ridge, scale=settings.prior_scale)
     else:
-        response = 1.0 if settings.prior_scale == "absolute" else amplitude
+        response = 1.0 if settings.prior_scale == "absolute" else _RESPONSE_HEADROOM * amplitude
         if settings.start != "directions":
             # Output k starts as microphone k, so its response is counted from there.
             steering = steering * steering.diagonal(dim1=1, dim2=2).mT.unsqueeze(2).sgn().conj()

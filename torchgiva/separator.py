@@ -181,7 +181,12 @@ class GuidedIVA(nn.Module):
             raise InputError(f"{cues.n_guided} directions but n_sources={self.settings.n_sources}: raise n_sources")
 
         results = [
-            self._run(batch.waveform[items], None if batch.lengths is None else batch.lengths[items], cues.select(items), return_cost)
+            self._run(
+                batch.waveform[items],
+                None if batch.lengths is None else batch.lengths[items],
+                cues.select(items),
+                return_cost,
+            )
             for items in self._groups(batch.waveform)
         ]
         joined = (
@@ -231,7 +236,9 @@ class GuidedIVA(nn.Module):
         settings, (n_mics, n_samples) = self.settings, waveform.shape[1:]
         waveform, gain = normalize_level(waveform, lengths)
         if settings.dereverb:
-            waveform = dereverberate(waveform, lengths, self.sample_rate, settings.dereverb_taps, settings.dereverb_delay)
+            waveform = dereverberate(
+                waveform, lengths, self.sample_rate, settings.dereverb_taps, settings.dereverb_delay
+            )
         spec = self.stft.analyze(waveform)
         frames = None if lengths is None else self.stft.n_frames(lengths)
 

@@ -28,7 +28,9 @@ class FusedMixture(Mixture):
     def covers(self, rows: Tensor, *others: Tensor | None) -> bool:
         """Kernels read raw memory, so rows that were made for another mixture go to the reference, which checks."""
         fits = (len(rows), *rows.shape[2:]) == (len(self.spec), self.n_mics, self.n_bins)
-        return fits and (rows.dtype, rows.device) == (self.spec.dtype, self.spec.device) and not needs_grad(rows, *others)
+        return (
+            fits and (rows.dtype, rows.device) == (self.spec.dtype, self.spec.device) and not needs_grad(rows, *others)
+        )
 
     def power(self, rows: Tensor, resolution: Resolution) -> Tensor:
         if resolution == "bin" or not self.covers(rows):

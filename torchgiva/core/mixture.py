@@ -113,7 +113,9 @@ class Mixture:
             shortfall = (floor - power).clamp_min_(0)
         return (shortfall + power)[:, :, :n_cells].contiguous()
 
-    def weigh(self, model: SourceModel, rows: Tensor, band_power: Tensor | None, memory: Memory) -> tuple[Tensor, Memory]:
+    def weigh(
+        self, model: SourceModel, rows: Tensor, band_power: Tensor | None, memory: Memory
+    ) -> tuple[Tensor, Memory]:
         """The source model's weights, times each frame's share of the average, and its new memory."""
         if band_power is None or model.resolution == "bin":
             power = self.power(rows, model.resolution)

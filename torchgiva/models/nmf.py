@@ -31,7 +31,9 @@ class NMF(SourceModel):
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
         bases, activations = self._factors(power, memory)
         inverse = exact_matmul(bases, activations).reciprocal()
-        activations = activations * (exact_matmul(bases.mT, power * inverse * inverse) / exact_matmul(bases.mT, inverse))
+        activations = activations * (
+            exact_matmul(bases.mT, power * inverse * inverse) / exact_matmul(bases.mT, inverse)
+        )
         inverse = exact_matmul(bases, activations).reciprocal()
         counted = (activations * cells.frame_share).mT
         bases = bases * (exact_matmul(power * inverse * inverse, counted) / exact_matmul(inverse, counted))

@@ -12,7 +12,9 @@ PRIOR_SCALES = ("absolute", "bin", "adaptive")
 
 @dataclass(frozen=True)
 class Prior:
-    """The penalty wᴴ P w − 2 Re(bᴴ w) on output k's filter w in each bin, with P = Σⱼ weights[k, j] hⱼ hⱼᴴ + ridge[k] I.
+    """The penalty wᴴ P w − 2 Re(bᴴ w) on output k's filter w in each bin.
+
+    P = Σⱼ weights[k, j] hⱼ hⱼᴴ + ridge[k] I.
 
     vectors: the hⱼ, complex (..., J, channels, freq).
     weights: real (..., outputs, J, freq or 1).

@@ -6,7 +6,9 @@ from torch.nn.functional import pad
 from torchgiva.priors.base import Prior, assignment, per_bin
 
 
-def pull(demix: Tensor, n_outputs: int | None = None, *, weight: float | Tensor = 1.0, scale: str = "absolute") -> Prior:
+def pull(
+    demix: Tensor, n_outputs: int | None = None, *, weight: float | Tensor = 1.0, scale: str = "absolute"
+) -> Prior:
     """weight · ‖w − w₀‖² on the first outputs, toward the rows of `demix` (..., freq, sources, channels)."""
     filters = demix.movedim(-3, -1).conj()
     own, strength = assignment(filters, n_outputs), per_bin(weight, filters)

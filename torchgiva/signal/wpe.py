@@ -71,5 +71,7 @@ def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, ta
     """WPE on (batch, channels, samples), with an STFT of its own: 32 ms frames every 8 ms."""
     n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
     stft = Stft(n_fft, n_fft // 4)
-    spec = wpe(stft.analyze(waveform), taps=taps, delay=delay, frames=None if lengths is None else stft.n_frames(lengths))
+    spec = wpe(
+        stft.analyze(waveform), taps=taps, delay=delay, frames=None if lengths is None else stft.n_frames(lengths)
+    )
     return clear_padding(stft.synthesize(spec, waveform.shape[-1]), lengths)

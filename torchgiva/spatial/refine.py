@@ -51,7 +51,10 @@ def direction_offsets(
     response = (steering.conj() * exact_matmul(exact_matmul(phases, phases.mH), steering)).real
     response = response.sum(1).sum(1).view_as(candidates)
 
-    leads = path_leads(positions, candidates, height).unsqueeze(3) - path_leads(positions, azimuth, elevation)[:, None, None]
+    leads = (
+        path_leads(positions, candidates, height).unsqueeze(3)
+        - path_leads(positions, azimuth, elevation)[:, None, None]
+    )
     nearest = (leads - leads.mean(-1, keepdim=True)).square().sum(-1).argmin(-1)
     own = nearest == torch.arange(azimuth.shape[1], device=azimuth.device)[:, None]
     # Ties, as in silence, go to the smallest offset.

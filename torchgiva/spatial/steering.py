@@ -19,7 +19,12 @@ def path_leads(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
 
 
 def steering_vectors(
-    mics: MicArray | Tensor, doa: Any, frequencies: Tensor, *, elevation: Any = 0.0, speed_of_sound: float = SPEED_OF_SOUND
+    mics: MicArray | Tensor,
+    doa: Any,
+    frequencies: Tensor,
+    *,
+    elevation: Any = 0.0,
+    speed_of_sound: float = SPEED_OF_SOUND,
 ) -> Tensor:
     """Transfer functions relative to microphone 0: complex (..., talkers, mics, freq).
 

@@ -54,7 +54,9 @@ def direction_votes(waveform: Tensor, positions: Tensor, sample_rate: int, speed
     elevations, allowed = (tensor.to(device) for tensor in _search_space(positions))
     grid = azimuth_grid(device)
     frequencies = stft.frequencies(sample_rate, device)[bins].float()
-    steering = steering_vectors(positions, grid[:, None], frequencies, elevation=elevations, speed_of_sound=speed_of_sound)
+    steering = steering_vectors(
+        positions, grid[:, None], frequencies, elevation=elevations, speed_of_sound=speed_of_sound
+    )
     steering = steering.flatten(0, 1).unflatten(-1, (_BANDS, -1)).movedim(2, 0)
 
     # Each microphone is paired with the next few only, which bounds the cost for large arrays.

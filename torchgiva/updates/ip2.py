@@ -15,7 +15,9 @@ def _dominant_eigenvector(matrix: Tensor) -> Tensor:
     gap, corner = (top - bottom) / (2 * trace), corner / trace
     leading = (gap.abs() + (gap.square() + lanes.abs2(corner) + torch.finfo(gap.dtype).eps).sqrt()).to(corner.dtype)
     first_leads = gap >= 0
-    return torch.stack([torch.where(first_leads, leading, corner), torch.where(first_leads, corner.conj(), leading)], -2)
+    return torch.stack(
+        [torch.where(first_leads, leading, corner), torch.where(first_leads, corner.conj(), leading)], -2
+    )
 
 
 def _best_pair(matrices: Tensor, duals: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Compiling a kernel into a C function `void(int64 *arguments)` that any number of threads may run at once.
 
-The arguments are: a counter of claimed shares, the shares, tiles, bins, frames, the tiles' address, then the kernel's own.
+The arguments are a counter of claimed shares; the numbers of shares, tiles, bins and frames; the tiles' address;
+and then the kernel's own.
 """
 
 import hashlib

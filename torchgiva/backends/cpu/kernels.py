@@ -219,7 +219,9 @@ def iterate(
     with weights.if_nonzero():
         cell = tile.band.at_most(n_cells - 1)
         starts = [((first_row + k) * n_cells + cell) * tile.n_frames for k in range(tile.n_rows)]
-        covariances = _weighted_covariances(tile, [program.memory(weights).shifted(start) for start in starts], own_noise)
+        covariances = _weighted_covariances(
+            tile, [program.memory(weights).shifted(start) for start in starts], own_noise
+        )
         _project(tile, own_rows, covariances, penalty, strength, adaptive)
         with program.loop(0, tile.n_rows) as k:
             for column, entry in enumerate(own_rows.row(k, size)):

@@ -20,7 +20,9 @@ def lower_triangle(size: int) -> list[tuple[int, int]]:
 def read_hermitian(packed: Memory, size: int) -> Hermitian:
     """From size² vectors: real parts on and below the diagonal, imaginary parts above it."""
     zero = packed[0].constant(0)
-    return {(m, n): Complex(packed[m * size + n], packed[n * size + m] if m != n else zero) for m, n in lower_triangle(size)}
+    return {
+        (m, n): Complex(packed[m * size + n], packed[n * size + m] if m != n else zero) for m, n in lower_triangle(size)
+    }
 
 
 def write_entry(packed: Memory, size: int, m: int, n: int, value: Complex) -> None:
@@ -58,7 +60,12 @@ def solve(program: Program, matrix: Hermitian, vector: list[Complex], diagonal_g
 
 
 def subtract_multiples(
-    program: Program, rows: Memory, start: Index | int, stop: Index | int, probe: list[Complex], direction: list[Complex]
+    program: Program,
+    rows: Memory,
+    start: Index | int,
+    stop: Index | int,
+    probe: list[Complex],
+    direction: list[Complex],
 ) -> None:
     """rows[j] −= dot(rows[j], probe) · direction, for j from `start` to `stop`."""
     with program.loop(start, stop) as index:

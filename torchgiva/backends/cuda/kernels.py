@@ -236,7 +236,9 @@ def measure(
         yr, yi = tl.zeros([KP, FRAMES, BAND], tl.float32), tl.zeros([KP, FRAMES, BAND], tl.float32)
         for m in range(M):
             wr, wi = _load(rows, own_rows + m * n_bins, has_row)
-            zr, zi = _load(spec, ((item * M + m) * n_frames + frame) * n_bins + bins, (frame < n_frames) & (bins < n_bins))
+            zr, zi = _load(
+                spec, ((item * M + m) * n_frames + frame) * n_bins + bins, (frame < n_frames) & (bins < n_bins)
+            )
             tr, ti = _times(wr, wi, zr, zi)
             yr, yi = yr + tr, yi + ti
         target = ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames + frame

@@ -51,8 +51,12 @@ class TritonMixture(FusedMixture):
     def covers(self, rows: Tensor, *others: Tensor | None) -> bool:
         return rows.dtype == torch.complex64 and super().covers(rows, *others)
 
-    def weigh(self, model: SourceModel, rows: Tensor, band_power: Tensor | None, memory: Memory) -> tuple[Tensor, Memory]:
-        inner, n_heard = (model.model, model.n_bands * BAND_BINS) if isinstance(model, LowBand) else (model, self.n_bins)
+    def weigh(
+        self, model: SourceModel, rows: Tensor, band_power: Tensor | None, memory: Memory
+    ) -> tuple[Tensor, Memory]:
+        inner, n_heard = (
+            (model.model, model.n_bands * BAND_BINS) if isinstance(model, LowBand) else (model, self.n_bins)
+        )
         if type(inner) not in _FUSED_MODELS or not self.covers(rows):
             return super().weigh(model, rows, band_power, memory)
         power = self.power(rows, "band") if band_power is None else band_power

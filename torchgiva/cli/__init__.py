@@ -1,0 +1,56 @@
+"""The `torchgiva` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from torchgiva import __version__
+from torchgiva.cli.batch import batch
+from torchgiva.cli.bench import bench
+from torchgiva.cli.demo import demo
+from torchgiva.cli.evaluate import evaluate
+from torchgiva.cli.locate import locate
+from torchgiva.cli.separate import separate
+from torchgiva.dataset.report import printable
+from torchgiva.dataset.worker import describe_error, is_out_of_memory
+from torchgiva.errors import InputError
+
+
+@click.group(
+    commands=[separate, batch, locate, evaluate, bench, demo],
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__)
+def commands() -> None:
+    """Separate talkers from a microphone array, in the order you ask for.
+
+    Directions are azimuths in degrees, counter-clockwise from +x, pointing from the array to the talker.
+    """
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    click.echo(f"warning: {printable(str(message))}", err=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 2 for a mistake in the input, and with 1 if some of the work failed."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            sys.exit(commands.main(arguments, "torchgiva", standalone_mode=False) or 0)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.Abort:
+        message, status = "interrupted", 130
+    except click.ClickException as error:
+        message, status = " ".join(error.format_message().split()), 2
+    except Exception as error:
+        if not (isinstance(error, InputError | OSError) or is_out_of_memory(error)):
+            raise
+        message, status = describe_error(error), 2 if isinstance(error, InputError) else 1
+    click.echo(f"error: {printable(message)}", err=True)
+    sys.exit(status)

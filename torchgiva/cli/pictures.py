@@ -1,0 +1,69 @@
+"""The pictures of `demo` and `locate`."""
+
+from pathlib import Path
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torchgiva.errors import require_choice
+from torchgiva.io.atomic import atomic_path
+from torchgiva.separator import GuidedIVA
+from torchgiva.signal.stft import Stft
+from torchgiva.spatial.steering import steering_vectors
+from torchgiva.spatial.votes import azimuth_grid, smooth
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    kind = path.suffix.lower().lstrip(".")
+    require_choice("picture format", kind, ("png", "svg", "pdf"))
+    with atomic_path(path) as partial:
+        figure.savefig(partial, format=kind, dpi=110)
+
+
+def _decibels(values: Tensor) -> Tensor:
+    return 20 * values.abs().clamp_min(1e-9).log10()
+
+
+def draw_separation(
+    path: Path, separator: GuidedIVA, mixture: Tensor, talkers: Tensor, demix: Tensor, doa: list[float]
+) -> None:
+    """Spectrograms of the mixture and two talkers, above each output's beam pattern."""
+    rate, figure = separator.sample_rate, Figure((12, 6.5), layout="constrained")
+    axes = figure.subplots(2, 3)
+    levels = _decibels(Stft(512, 128).analyze(torch.cat([mixture[None], talkers])))
+    titles = ["Microphone 0", *(f"Output {k}: the talker at {azimuth:g}°" for k, azimuth in enumerate(doa))]
+    for axis, level, title in zip(axes[0], levels - levels.max(), titles, strict=True):
+        extent = (0, len(mixture) / rate, 0, rate / 2000)
+        image = axis.imshow(level, origin="lower", aspect="auto", extent=extent, vmin=-70, vmax=0, cmap="magma")
+        axis.set(title=title, xlabel="Time (s)", ylabel="Frequency (kHz)")
+    figure.colorbar(image, ax=axes[0], label="dB")
+
+    frequencies = separator.stft.frequencies(rate, torch.device("cpu"))
+    steering = steering_vectors(separator.positions, torch.arange(181.0), frequencies).to(demix.dtype)
+    patterns = _decibels(torch.einsum("fkm,amf->kfa", demix, steering))
+    for k, (axis, pattern) in enumerate(zip(axes[1, 1:], patterns - patterns.amax(-1, keepdim=True), strict=True)):
+        image = axis.imshow(pattern, origin="lower", aspect="auto", extent=(0, 180, 0, rate / 2000), vmin=-25, vmax=0)
+        axis.axvline(doa[1 - k], color="white", linestyle="--")
+        axis.set(title=f"Output {k}: a null toward {doa[1 - k]:g}°", xlabel="Azimuth (°)", ylabel="Frequency (kHz)")
+    figure.colorbar(image, ax=axes[1], label="dB below the bin's peak")
+
+    layout, centre = axes[1, 0], separator.positions.mean(0)
+    layout.plot(*separator.positions[:, :2].T, "ko")
+    for k, angle in enumerate(torch.tensor(doa).deg2rad()):
+        tip = (float(centre[0] + angle.cos()), float(angle.sin()))
+        layout.annotate(f"talker {k}", (float(centre[0]), 0), tip, ha="center", arrowprops={"arrowstyle": "<-"})
+    layout.set(title="Microphones and talkers", xlabel="x (m)", ylabel="y (m)", xlim=(-0.9, 1.1), ylim=(-0.2, 1))
+    save_figure(figure, path)
+
+
+def draw_spatial_spectrum(path: Path, votes: Tensor, azimuths: list[float]) -> None:
+    figure = Figure((8, 3.5), layout="constrained")
+    axis, spectrum = figure.subplots(), smooth(votes)[0]
+    axis.plot(azimuth_grid(votes.device), spectrum / spectrum.max().clamp_min(1e-20))
+    for azimuth in azimuths:
+        axis.axvline(azimuth, color="tab:red", linestyle="--")
+        axis.annotate(f" {azimuth:.0f}°", (azimuth, 1.03), color="tab:red")
+    axis.set(xlabel="Azimuth (°)", ylabel="Share of the highest peak", xlim=(0, 360), ylim=(0, 1.12))
+    axis.set(title="Spatial spectrum", xticks=range(0, 361, 45))
+    save_figure(figure, path)

@@ -1,0 +1,75 @@
+"""Checking items against their files, and grouping them into batches."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from torchgiva.blocks import Track, block_length
+from torchgiva.dataset.item import AUTO, Item
+from torchgiva.errors import InputError
+from torchgiva.io.audio import Recording
+
+_WINDOW = 512  # items sorted at a time
+_BYTES_PER_SAMPLE = 128  # working memory per input sample: eight times a spectrogram at 75% overlap
+_MOST_PADDING = 1.2
+
+
+@dataclass(frozen=True)
+class Job:
+    """An item whose headers have been read."""
+
+    item: Item
+    recording: Recording
+    in_blocks: bool
+    number: int = 0  # of its row
+    key: str = ""  # changes when the row or its files do
+
+    @property
+    def group(self) -> tuple[Any, ...]:
+        """Equal for jobs that one call of one separator can serve."""
+        item = self.item
+        directions = len(item.doa) if isinstance(item.doa, tuple) else item.doa == AUTO and AUTO
+        return item.mics, self.recording.sample_rate, item.sources, directions, item.doa_std is None
+
+
+def count_directions(item: Item) -> int:
+    if isinstance(item.doa, Track):
+        return len(item.doa.azimuth[0])
+    return len(item.doa) if isinstance(item.doa, tuple) else (item.sources or 0) if item.doa == AUTO else 0
+
+
+def plan_job(item: Item, block_seconds: float | None, number: int = 0, key: str = "") -> Job:
+    if item.mics is None:
+        raise InputError("no array is given: pass --mics, or give the row a 'mics'")
+    if item.doa == AUTO and not item.sources:
+        raise InputError("doa is auto, but not the number of talkers: pass --sources N")
+    for name, values in (("elevation", item.elevation), ("doa_std", item.doa_std)):
+        if values is not None and (item.doa is None or len(values) not in (1, count_directions(item))):
+            raise InputError(f"{name} has {len(values)} values: give one, or one for each direction in doa")
+    recording = Recording(item.audio, item.channels, item.offset, item.duration)
+    recording.require_channels(len(item.mics))
+    is_long = recording.n_samples > block_length(item.doa, block_seconds) * recording.sample_rate
+    return Job(item, recording, is_long or isinstance(item.doa, Track), number, key)
+
+
+def batches(jobs: Iterable[Job], memory_bytes: float) -> Iterator[list[Job]]:
+    """Jobs of one group and of similar length, within the budget. One that goes in blocks is alone."""
+    remaining = iter(jobs)
+    while window := list(islice(remaining, _WINDOW)):
+        groups: dict[tuple[Any, ...], list[Job]] = {}
+        for job in window:
+            if job.in_blocks:
+                yield [job]
+            else:
+                groups.setdefault(job.group, []).append(job)
+        for group in groups.values():
+            batch: list[Job] = []
+            for job in sorted(group, key=lambda job: job.recording.n_samples):
+                longest = job.recording.n_samples
+                size = (len(batch) + 1) * len(job.recording.channels) * longest * _BYTES_PER_SAMPLE
+                if batch and (size > memory_bytes or longest > _MOST_PADDING * batch[0].recording.n_samples):
+                    yield batch
+                    batch = []
+                batch.append(job)
+            yield batch

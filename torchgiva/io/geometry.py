@@ -1,0 +1,188 @@
+"""Array layouts in the forms that their users keep them."""
+
+import difflib
+import os
+import re
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import libconf
+
+from torchgiva.errors import InputError, require_choice
+from torchgiva.io.structured import check_nesting, normalize_name, parse_yaml
+from torchgiva.io.table import find_header, is_blank, split_cells
+from torchgiva.io.text import read_small
+from torchgiva.io.values import parse_count, parse_number, shown, try_number
+from torchgiva.spatial.array import MicArray
+
+UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
+_UNIT_WORDS = {
+    prefix + word: symbol + "m"
+    for prefix, symbol in (("", ""), ("centi", "c"), ("milli", "m"))
+    for word in ("metre", "metres", "meter", "meters")
+}
+_POSITION_KEYS = ("positions", "mics", "microphones", "mic_positions")
+_AXIS = re.compile(r"(?:pos(?:ition)?_?)?([xyz])(?:_pos)?(?:[_(\[/]+(?:in_)?(\w+)[)\]]?)?")
+
+Layout = tuple[list[list[float]], str | None]  # rows, and the unit if the file states one
+
+
+def _acoular(text: str) -> Layout:
+    if "<!DOCTYPE" in text.upper():
+        raise InputError("XML with a DOCTYPE is not read: remove that declaration")
+    try:
+        root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", text, flags=re.DOTALL))
+    except ElementTree.ParseError as error:
+        raise InputError(f"not valid XML ({error}): correct it") from error
+    points = [node.attrib for node in root.iter() if node.tag.rpartition("}")[2].lower() == "pos"]
+    return [_point(point, index) for index, point in enumerate(points)], None
+
+
+def _odas(text: str) -> Layout:
+    if "@include" in text:
+        raise InputError("@include is not followed: paste the microphones into this file")
+    check_nesting(text)
+    try:
+        return [
+            _point(list(mic["mu"]), index) for index, mic in enumerate(libconf.loads(text)["general"]["mics"])
+        ], None
+    except (libconf.ConfigParseError, KeyError, TypeError) as error:
+        raise InputError(f"not an ODAS configuration with general.mics[].mu ({error}): correct it") from error
+
+
+def _point(entry: Any, index: int) -> list[float]:
+    if isinstance(entry, dict):
+        named = {normalize_name(key): value for key, value in entry.items()}
+        has_axes = "x" in named and "y" in named
+        entry = [named["x"], named["y"], named.get("z", 0)] if has_axes else named.get("position", named.get("pos"))
+    if not isinstance(entry, list) or len(entry) not in (2, 3):
+        raise InputError(f"microphone {index} is not [x, y] or [x, y, z]: give one such row per microphone")
+    return [parse_number(value, f"a coordinate of microphone {index}") for value in entry]
+
+
+def _document(content: Any) -> Layout:
+    unit = None
+    if isinstance(content, dict):
+        named = {normalize_name(key): value for key, value in content.items()}
+        for key in named:
+            if key not in ("unit", "units") and difflib.get_close_matches(key, ["unit"], cutoff=0.7):
+                require_choice("key", key, ["unit"])
+        unit = named.get("unit", named.get("units"))
+        content = next((named[key] for key in _POSITION_KEYS if key in named), None)
+    if isinstance(content, dict):
+        content = list(content.values())
+    if not isinstance(content, list):
+        raise InputError("no positions found: give a list of [x, y, z], alone or under the key 'positions'")
+    return [_point(entry, index) for index, entry in enumerate(content)], None if unit is None else str(unit)
+
+
+def _unlabelled_cells(line: str) -> list[str]:
+    """Without a header, the delimiter is a comma only if nothing else separates the numbers."""
+    words = line.split()
+    spaced = len(words) > 1 and not any(word[0] == "," or word[-1] == "," or word.count(",") > 1 for word in words)
+    delimiter = next((mark for mark in ";|" if mark in line), " " if spaced else ",")
+    return [cell.strip('"') for cell in split_cells(line, delimiter) if cell]
+
+
+def _is_axes(names: list[str]) -> bool:
+    axes = [match[1] for name in names if (match := _AXIS.fullmatch(name))]
+    return sorted(axes) in (["x", "y"], ["x", "y", "z"])
+
+
+def _table(text: str) -> Layout:
+    bare = ((number, re.sub(r"(#|%|//).*", "", line)) for number, line in enumerate(text.split("\n"), 1))
+    lines = [(number, line) for number, line in bare if not is_blank(line)]
+    below = iter(lines)
+    header = find_header(below, _is_axes)
+    if header is None:
+        return _unlabelled_rows(lines), None
+    axes = sorted(
+        (match[1], column, match[2]) for column, name in enumerate(header.names) if (match := _AXIS.fullmatch(name))
+    )
+    units = {unit for _, _, unit in axes if unit}
+    if len(units) > 1:
+        raise InputError(f"the columns have different units ({', '.join(sorted(units))}): use one")
+    rows = []
+    for number, line in below:
+        cells = split_cells(line, header.delimiter)
+        if not max(column for _, column, _ in axes) < len(cells) <= len(header.names):
+            raise InputError(f"line {number} has {len(cells)} cells under {len(header.names)} names: give one for each")
+        rows.append([parse_number(cells[column], f"line {number}: {axis}") for axis, column, _ in axes])
+    return rows, next(iter(units), None)
+
+
+def _unlabelled_rows(lines: list[tuple[int, str]]) -> list[list[float]]:
+    rows: list[list[float]] = []
+    for number, line in lines:
+        cells = _unlabelled_cells(line)
+        if try_number(cells[0]) is None:
+            if not rows and sum(try_number(cell) is not None for cell in cells) < max(2, len(cells) - 1):
+                continue  # a title
+            if cells[0][0].isalpha() and cells[0].lower() not in ("nan", "inf") and len(cells) > 2:
+                cells = cells[1:]  # a label
+        rows.append([parse_number(cell, f"line {number}: a coordinate") for cell in cells])
+        if len(rows[-1]) != len(rows[0]) or len(rows[0]) not in (2, 3, 4):
+            raise InputError(f"line {number} has {len(cells)} numbers: give x, y (and z) in every row")
+    counts_up = len(rows) > 1 and [row[0] for row in rows] in ([*range(len(rows))], [*range(1, len(rows) + 1)])
+    if rows and len(rows[0]) == 4:
+        if not counts_up:
+            raise InputError(
+                f"line {lines[-1][0]} has 4 numbers: give x, y, z, with decimal points if commas separate them"
+            )
+        return [row[1:] for row in rows]
+    if counts_up and len(rows[0]) == 3 and any(row[1:] != rows[0][1:] for row in rows):
+        raise InputError(f"line {lines[0][0]}: the first column could be x or a count; add a header such as 'mic x y'")
+    return rows
+
+
+def _layout(text: str, suffix: str) -> Layout:
+    if text.lstrip().startswith("<"):
+        return _acoular(text)
+    if re.search(r"^[^#\n]*\bmics\s*[=:]\s*\(", text, re.MULTILINE):
+        return _odas(text)
+    if suffix in (".json", ".yaml", ".yml") or text.lstrip().startswith(("[", "{")):
+        return _document(parse_yaml(text))
+    return _table(text)
+
+
+def _unit_symbol(unit: str) -> str:
+    symbol = _UNIT_WORDS.get(unit.strip().lower(), unit.strip().lower())
+    require_choice("unit", symbol, UNITS)
+    return symbol
+
+
+def array_from_rows(rows: list[list[float]], unit: str | None) -> MicArray:
+    if not rows:
+        raise InputError("no microphone positions found: give one row of x, y (and z) for each")
+    metres = UNITS[_unit_symbol(unit or "m")]
+    return MicArray([[value * metres for value in row] for row in rows])
+
+
+def read_array(path: str | os.PathLike[str], unit: str | None = None) -> MicArray:
+    file = Path(path)
+    text = read_small(file)
+    try:
+        rows, stated = _layout(text, file.suffix.lower())
+        if unit and stated and _unit_symbol(unit) != _unit_symbol(stated):
+            raise InputError(f"the file says that its unit is {stated}, not {unit}: leave the unit option out")
+        return array_from_rows(rows, stated or unit)
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from error
+
+
+def parse_array(value: Any, unit: str | None = None, folder: Path = Path()) -> MicArray:
+    """`linear:N:SPACING`, `circular:N:RADIUS`, a file relative to `folder`, or a list of positions."""
+    if not isinstance(value, str):
+        rows, stated = _document(value)
+        return array_from_rows(rows, stated or unit)
+    shape, *sizes = (part.strip() for part in value.split(":"))
+    if (folder / value).exists() or not (
+        shape.lower() in ("linear", "circular") or (len(sizes) == 2 and len(shape) > 1)
+    ):
+        return read_array(folder / value, unit)
+    require_choice("array shape", shape.lower(), ("linear", "circular"))
+    if len(sizes) != 2:
+        raise InputError(f"the array {shown(value)} is incomplete: write linear:N:SPACING or circular:N:RADIUS")
+    size = parse_number(sizes[1], "the array's size") * UNITS[_unit_symbol(unit or "m")]
+    return (MicArray.linear if shape.lower() == "linear" else MicArray.circular)(parse_count(sizes[0], "N"), size)

@@ -1,0 +1,47 @@
+"""Directions over time, from a table or a manifest row."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from torchgiva.blocks import Track
+from torchgiva.errors import InputError
+from torchgiva.io.structured import normalize_name
+from torchgiva.io.table import find_header, split_cells, whole_rows
+from torchgiva.io.text import numbered_lines
+from torchgiva.io.values import parse_angle, parse_angles, parse_number
+
+_MAX_BYTES = 64 << 20
+_TIME = re.compile(r"(time|t|seconds)([_(\[]+s(ec(onds)?)?[)\]]?)?")
+
+
+def read_track(path: Path) -> Track:
+    """A table with a `time` column in seconds, and one column of azimuths for each talker."""
+    lines = numbered_lines(path, limit=_MAX_BYTES)
+    header = find_header(lines, lambda names: len(names) > 1 and any(map(_TIME.fullmatch, names)))
+    if header is None:
+        raise InputError(f"{path} has no header: start it with a line such as 'time,talker0,talker1', in seconds")
+    column = next(index for index, name in enumerate(header.names) if _TIME.fullmatch(name))
+    times, azimuths = [], []
+    try:
+        for number, line in whole_rows(lines, header.delimiter):
+            if line.lstrip().startswith("#"):
+                continue
+            cells = split_cells(line, header.delimiter)
+            if len(cells) != len(header.names):
+                raise InputError(f"line {number} has {len(cells)} cells under {len(header.names)} names: fill each")
+            times.append(parse_number(cells.pop(column), f"line {number}: the time"))
+            azimuths.append([parse_angle(cell, f"line {number}: an azimuth") for cell in cells])
+        return Track(times, azimuths)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def parse_track(value: Any, folder: Path) -> Track:
+    """A file relative to `folder`, or {"times": [...], "azimuth": [[...], ...]}."""
+    if isinstance(value, str):
+        return read_track(folder / value)
+    named = {normalize_name(key): entry for key, entry in value.items()} if isinstance(value, dict) else {}
+    if not all(isinstance(named.get(key), list) for key in ("times", "azimuth")):
+        raise InputError('a track is a file, or {"times": [0, 5], "azimuth": [[45, 135], [60, 135]]}')
+    return Track(named["times"], [parse_angles(row, "an azimuth") for row in named["azimuth"]])

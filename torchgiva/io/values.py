@@ -1,0 +1,77 @@
+"""Numbers and lists as people type them."""
+
+import math
+import re
+from typing import Any
+
+from torchgiva.errors import InputError
+
+MAX_CHANNELS = 1024
+_NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?")
+_DEGREES = re.compile(r"\s?(?:°|º|˚|deg(?:rees?)?\b)", re.IGNORECASE)
+_MINUS_SIGNS = str.maketrans("−–‐", "---")
+
+
+def shown(value: object) -> str:
+    """A user's value for a message: quoted, short, and with no control characters."""
+    return repr(str(value)[:60])
+
+
+def try_number(value: Any) -> float | None:
+    """A finite number, with a decimal point or comma, or None."""
+    text = str(value).translate(_MINUS_SIGNS).strip().lstrip("'").lower()
+    number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
+    return number if math.isfinite(number) else None
+
+
+def parse_number(value: Any, name: str) -> float:
+    number = try_number(value)
+    if number is None:
+        raise InputError(f"{name} is {shown(value)}, which is not a finite number: write it like 12.5")
+    return number
+
+
+def parse_count(value: Any, name: str) -> int:
+    number = parse_number(value, name)
+    if number != int(number) or number < 0:
+        raise InputError(f"{name} is {shown(value)}: give a whole number, 0 or more")
+    return int(number)
+
+
+def parse_angle(value: Any, name: str) -> float:
+    return parse_number(_DEGREES.sub("", str(value)), name)
+
+
+def parse_angles(value: Any, name: str, decimal_comma: bool = False) -> tuple[float, ...]:
+    """A list, or text such as "45,135", "45° 135°" or "45,5; 135".
+
+    Where the file may use a `decimal_comma`, text such as "45,5" could be one angle or two, and is refused.
+    """
+    if isinstance(value, list | tuple):
+        parts = list(value)
+    else:
+        text = str(value).strip().strip("[]()").strip()
+        if decimal_comma and re.fullmatch(r"[^\s,.;|°]+,(?:\d|\d[1-9])°?", text):
+            one, two = text.replace(",", "."), text.replace(",", " ")
+            raise InputError(f"{name} {shown(text)} could be one angle or two: write {one} or {two}")
+        parts = re.split(r"\s*[;|/]\s*|\s*,\s+|\s+,?", _DEGREES.sub("", text))
+        if len(parts) == 1 or "." in text:
+            parts = [piece for part in parts for piece in part.split(",")]
+    if not parts:
+        raise InputError(f"{name} is empty: give degrees, such as 45,135")
+    return tuple(parse_angle(part, name) for part in parts)
+
+
+def parse_channels(value: Any) -> tuple[int, ...]:
+    """A list, or text such as "0,4" or "1-4". Channels count from 0."""
+    parts = value if isinstance(value, list | tuple) else re.split(r"[\s,;|]+", str(value).strip(" []()"))
+    channels: list[int] = []
+    for part in parts:
+        first, dash, last = str(part).translate(_MINUS_SIGNS).partition("-")
+        low, high = (parse_count(end or part, "a channel") for end in (first, last if dash else first))
+        if not low <= high < MAX_CHANNELS:
+            raise InputError(f"channels {shown(part)} are out of range: count up from 0 to at most {MAX_CHANNELS - 1}")
+        channels += range(low, high + 1)
+        if len(set(channels)) < len(channels):
+            raise InputError(f"channels {shown(value)} name a channel twice: list each once")
+    return tuple(channels)
