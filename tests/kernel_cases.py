@@ -1,0 +1,75 @@
+"""Comparisons of a kernel back end with the reference. Run as a script, they test Triton under its interpreter."""
+
+import sys
+
+import torch
+from helpers import array_of, degenerate_inputs, error_db, random_spec
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchgiva as tg
+import torchgiva.functional as F
+from torchgiva.models.low_band import LowBand
+
+
+def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64):
+    spec = random_spec(2, n_mics, n_bins, n_frames, dtype=dtype).to(device)
+    spec[1, :, :, -3:] = torch.nan
+    vectors = torch.randn(n_rows, n_mics, n_bins, dtype=dtype, device=device)
+    prior = scale and tg.priors.null_others(vectors, sigma2=10.0, scale=scale)
+    models = ["laplace", LowBand(tg.models.Gauss(), 1) if n_bins > 16 else "gauss", "band"]
+    settings = {"n_sources": n_rows, "n_iter": 3, "source_model": models, "frames": [n_frames, n_frames - 3]}
+    settings |= {"strength": torch.rand(3, n_bins), "diffuse_floor": 1e-3}
+    found, expected = (F.iva(spec, prior, backend=name, **settings).sources for name in (backend, "torch"))
+    assert error_db(found, expected) < (-70 if dtype == torch.complex64 else -200)
+
+
+def check_degenerate(backend, device):
+    batch = degenerate_inputs(3, 200)[1].to(device)
+    separators = (tg.GuidedIVA(array_of(3), n_fft=30, hop_length=15, n_iter=2, backend=name) for name in (backend, "torch"))
+    found, expected = (separator.to(device)(batch, [40, 125]) for separator in separators)
+    assert ((found - expected).norm(dim=(1, 2)) <= 0.02 * batch.norm(dim=(1, 2))).all()
+
+
+class Launches(TorchDispatchMode):
+    """Counts the tensor operations that would launch a kernel on a GPU."""
+
+    def __init__(self):
+        super().__init__()
+        self.names, self.inside_kernel = [], False
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if not (self.inside_kernel or operation.is_view or "empty" in operation.__name__):
+            self.names.append(operation.__name__)
+        return operation(*args, **(kwargs or {}))
+
+
+def check_launches(device, n_items):
+    prior = tg.priors.null_others(torch.randn(2, 3, 17, dtype=torch.complex64, device=device), scale="adaptive")
+    mixture = F.prepare(random_spec(n_items, 3, 17, 8, dtype=torch.complex64).to(device), prior, backend="triton")
+    state, strength = F.step(mixture, F.initial_state(mixture, 2)), torch.ones(17, device=device)
+    present, launches, launch = torch.ones(n_items, 2, dtype=torch.bool, device=device), Launches(), mixture._launch
+
+    def counted(name, *arguments):
+        launches.names.append(name)
+        launches.inside_kernel = True
+        launch(name, *arguments)
+        launches.inside_kernel = False
+
+    mixture._launch = counted
+    with launches:
+        F.step(mixture, state, "band", strength=strength, present=present)
+    assert launches.names == ["weigh", "where.self", "accumulate", "project", "measure"]
+
+
+def check_triton(device):
+    torch.manual_seed(0)
+    for case in [(2, 2, 37, 19, "absolute"), (3, 1, 5, 35, None), (5, 3, 17, 23, "adaptive"), (8, 8, 3, 41, "bin")]:
+        check_shape("triton", device, *case)
+    check_degenerate("triton", device)
+    for n_items in (1, 3):
+        check_launches(device, n_items)
+
+
+if __name__ == "__main__":
+    check_triton(torch.device(sys.argv[1]))
+    print("all agree")

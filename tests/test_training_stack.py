@@ -1,0 +1,124 @@
+import copy
+import io
+import pickle
+
+import pytest
+import torch
+from helpers import DOA, PAIR, array_of, error_db, scene
+from torch import distributed, nn
+
+import torchgiva as tg
+
+
+def trainable():
+    separator = tg.GuidedIVA(PAIR, n_fft=256, n_iter=3, source_model=tg.models.Neural(4, 1), learn_prior=True)
+    for parameter in separator.parameters():
+        nn.init.normal_(parameter, std=0.2)
+    return separator
+
+
+def output_and_gradient(module, mixture):
+    mixture = mixture.clone().requires_grad_()
+    talkers = module(mixture, DOA)
+    return talkers, torch.autograd.grad(talkers.square().sum(), mixture)[0]
+
+
+@pytest.mark.parametrize("settings", [{}, {"source_model": "nmf", "dereverb": True}])
+def test_autocast_and_matmul_precision_leave_the_core_alone(device, settings):
+    separator, mixture = tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4, **settings).to(device), scene(array_of(4))[0].to(device)
+    expected = output_and_gradient(separator, mixture)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device.type, torch.bfloat16):
+            found = output_and_gradient(separator, mixture)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert max(map(error_db, found, expected)) < -100
+
+
+def test_a_network_runs_under_autocast(device):
+    separator, mixture = trainable().to(device), scene()[0].to(device)
+    with torch.autocast(device.type, torch.bfloat16):
+        talkers, gradient = output_and_gradient(separator, mixture)
+    assert talkers.dtype == torch.float32 and gradient.isfinite().all()
+    assert error_db(talkers, separator(mixture, DOA)) < -30
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_input(dtype):
+    separator, mixture = trainable(), scene()[0].to(dtype)
+    talkers, gradient = output_and_gradient(separator, mixture)
+    assert torch.equal(talkers, output_and_gradient(separator, mixture.float())[0])
+    assert gradient.dtype == dtype and gradient.isfinite().all()
+    assert error_db(separator.to(dtype)(mixture, DOA), talkers) < -25
+
+
+class Wrapper(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.separator, self.gain = trainable(), nn.Parameter(torch.tensor(2.0))
+
+    def forward(self, mixture, doa):
+        return self.separator(mixture * self.gain, doa).tanh() + 1
+
+
+def test_torch_compile():
+    model, mixture = Wrapper(), scene()[0]
+    assert max(map(error_db, output_and_gradient(torch.compile(model), mixture), output_and_gradient(model, mixture))) < -60
+
+
+def distributed_step(rank, folder):
+    distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    torch.manual_seed(0)
+    model = nn.parallel.DistributedDataParallel(Wrapper())
+    for _ in range(2):  # the second step fails if a parameter was left out of the first
+        model.zero_grad()
+        model(scene(seed=rank)[0], DOA).square().mean().backward()
+    torch.save([parameter.grad for parameter in model.parameters()], folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+def test_distributed_data_parallel(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.multiprocessing.spawn(distributed_step, (tmp_path,), nprocs=2)
+    torch.manual_seed(0)
+    model = Wrapper()
+    model(torch.stack([scene(seed=rank)[0] for rank in (0, 1)]), DOA).square().mean().backward()
+    for rank in (0, 1):
+        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), [parameter.grad for parameter in model.parameters()])
+
+
+def test_copies_and_saved_forms_give_the_same_output(tmp_path):
+    separator, mixture = trainable(), scene()[0]
+    expected, buffer, restored = separator(mixture, DOA), io.BytesIO(), trainable()
+    torch.save(separator.state_dict(), buffer)
+    restored.load_state_dict(torch.load(io.BytesIO(buffer.getvalue()), weights_only=True))
+    separator.save(tmp_path / "model.pt")
+    loaded = tg.GuidedIVA.load(tmp_path / "model.pt", PAIR)
+    for other in (restored, loaded, copy.deepcopy(separator), pickle.loads(pickle.dumps(separator)), separator.eval()):
+        assert torch.equal(other(mixture, DOA), expected)
+    assert tg.GuidedIVA.load(tmp_path / "model.pt", array_of(4))(torch.randn(4, 999), DOA).shape == (2, 999)
+
+
+def test_unusable_model_files_are_refused(tmp_path):
+    path = tmp_path / "model.pt"
+    trainable().save(path)
+    with pytest.raises(tg.InputError, match="does not fit"):
+        tg.GuidedIVA.load(path, PAIR, n_iter=9)
+    torch.save({"format": 2}, path)
+    with pytest.raises(tg.InputError, match="upgrade"):
+        tg.GuidedIVA.load(path, PAIR)
+    path.write_text("hello")
+    with pytest.raises(tg.InputError, match="not a torchgiva model"):
+        tg.GuidedIVA.load(path, PAIR)
+
+
+def test_training_after_inference_mode():
+    separator, mixture = trainable(), scene()[0]
+    with torch.inference_mode():
+        expected = separator.eval()(mixture, DOA)
+    talkers = separator.train()(mixture, DOA)
+    talkers.square().sum().backward()
+    assert error_db(talkers, expected) < -70
+    assert all(parameter.grad.any() for parameter in separator.parameters())
