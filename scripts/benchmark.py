@@ -51,7 +51,10 @@ def main(context: click.Context) -> None:
 @click.option("--mics", "sizes", type=int, multiple=True, default=SIZES)
 @torch.no_grad()
 def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
-    """Blind AuxIVA on 10 s clips: 2048/1024, Laplace, IP. Our times include the STFT and its inverse; the peers' do not."""
+    """Blind AuxIVA on 10 s clips: 2048/1024, Laplace, IP.
+
+    Our times include the STFT and its inverse; the peers' do not.
+    """
     header("mics", "implementation", "ms per clip", "× the fastest peer", "peak MB")
     for n_mics in sizes:
         waveforms = clips(8, n_mics)
@@ -180,9 +183,7 @@ def disk(n_mics: int) -> None:
             soundfile.write(source / f"{index}.wav", waveform.T.numpy(), SAMPLE_RATE)
         run = partial(separate_dataset, source, output, mics=array(n_mics), doa=DOA, overwrite=True, progress=False)
         memory, files = min(in_memory(size) for size in (1, 4, 8)), best_seconds(run, 20)
-    print(
-        f"in memory {memory:.2f} s (the best of three batch sizes), disk to disk {files:.2f} s: {100 * memory / files:.0f}%"
-    )
+    print(f"in memory {memory:.2f} s (best batch size), disk to disk {files:.2f} s: {100 * memory / files:.0f}%")
 
 
 def command_peak_mb(*arguments: object) -> float:

@@ -78,9 +78,7 @@ def main(speech: Path, output: Path, config: Path | None, assignments: list[str]
         tenth = max(1, len(losses) // 10)
         print(f"CTC loss: {fmean(losses[:tenth]):.3f} in the first tenth, {fmean(losses[-tenth:]):.3f} in the last")
         changes = [(value - initial[name]).abs().max().item() for name, value in front_end.named_parameters()]
-        print(
-            f"front end: {sum(change > 0 for change in changes)} of {len(changes)} tensors changed, by up to {max(changes):.3f}"
-        )
+        print(f"front end: {np.count_nonzero(changes)} of {len(changes)} tensors changed, by up to {max(changes):.3f}")
 
 
 if __name__ == "__main__":

@@ -60,7 +60,7 @@ def _resume(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer, sett
 def train(
     model: nn.Module, draw_batch: DrawBatch, settings: dict[str, Any], output: Path, device: torch.device
 ) -> list[float]:
-    """Minimise `model(*batch)`, and return the loss of every step. A step's batch depends only on its number and rank."""
+    """Minimise `model(*batch)`, and return the loss of every step. A batch depends only on its step and rank."""
     optimizer = torch.optim.Adam(model.to(device).parameters())
     path, n_steps = output / "checkpoint.pt", settings["steps"]
     losses = _resume(path, model, optimizer, settings) if path.exists() else []

@@ -96,7 +96,9 @@ def write_audio(path, waveform, rate=RATE, subtype="FLOAT", **more):
 
 
 def read_talkers(folder, name, count=2):
-    return torch.stack([torch.tensor(soundfile.read(folder / f"{name}_{k}.wav", dtype="float32")[0]) for k in range(count)])
+    return torch.stack(
+        [torch.tensor(soundfile.read(folder / f"{name}_{k}.wav", dtype="float32")[0]) for k in range(count)]
+    )
 
 
 def write_jsonl(path, rows):
@@ -112,6 +114,8 @@ def run_python(*arguments, prefix=(), timeout=400, **environment):
     """Run a fresh interpreter that must succeed, and return its output."""
     command = [*prefix, sys.executable, *map(str, arguments)]
     paths = {"PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), str(ROOT / "scripts")])}
-    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, env=os.environ | paths | environment)
+    done = subprocess.run(
+        command, capture_output=True, text=True, timeout=timeout, env=os.environ | paths | environment
+    )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout

@@ -25,7 +25,9 @@ def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=
 
 def check_degenerate(backend, device):
     batch = degenerate_inputs(3, 200)[1].to(device)
-    separators = (tg.GuidedIVA(array_of(3), n_fft=30, hop_length=15, n_iter=2, backend=name) for name in (backend, "torch"))
+    separators = (
+        tg.GuidedIVA(array_of(3), n_fft=30, hop_length=15, n_iter=2, backend=name) for name in (backend, "torch")
+    )
     found, expected = (separator.to(device)(batch, [40, 125]) for separator in separators)
     assert ((found - expected).norm(dim=(1, 2)) <= 0.02 * batch.norm(dim=(1, 2))).all()
 

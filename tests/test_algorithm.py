@@ -102,7 +102,9 @@ def make_prior(kind, n_mics, n_sources):
 
 
 @pytest.mark.parametrize("model", ["laplace", "gauss", "band", "nmf"])
-@pytest.mark.parametrize(("update", "prior"), [("ip", "null"), ("iss", "null"), ("ip2", "null"), ("ip", "unit"), ("ip", "pull")])
+@pytest.mark.parametrize(
+    ("update", "prior"), [("ip", "null"), ("iss", "null"), ("ip2", "null"), ("ip", "unit"), ("ip", "pull")]
+)
 @pytest.mark.parametrize(("n_mics", "n_sources"), [(2, 2), (3, 3), (5, 2)])
 def test_cost_never_rises(device, model, update, prior, n_mics, n_sources):
     spec, penalty = random_spec(2, n_mics, 37, 70).to(device), make_prior(prior, n_mics, n_sources)
@@ -173,7 +175,9 @@ def test_lane_algebra_matches_linalg(size, n_rows, seed):
     rows = torch.randn(2, 3, min(n_rows, size), size, dtype=torch.complex128)
     root = torch.randn(2, 3, size, 2 * size, dtype=torch.complex128)
     matrix, vector = root @ root.mH, rows[:, :, 0]
-    torch.testing.assert_close(lanes.solve(matrix.movedim(1, -1), vector.mT).mT, torch.linalg.solve(matrix, vector[..., None])[..., 0])
+    torch.testing.assert_close(
+        lanes.solve(matrix.movedim(1, -1), vector.mT).mT, torch.linalg.solve(matrix, vector[..., None])[..., 0]
+    )
     torch.testing.assert_close(lanes.dual_basis(rows.movedim(1, -1)).movedim(-1, 1), torch.linalg.pinv(rows).mT)
     factor, inverse = (part.movedim(-1, 1) for part in lanes.cholesky_with_inverse(matrix.movedim(1, -1)))
     torch.testing.assert_close(factor, torch.linalg.cholesky(matrix))

@@ -38,7 +38,9 @@ def test_the_kernel_covers_the_default_and_the_paper(build, monkeypatch):
     assert error_db(build(PAIR, backend="numba", **SMALL)(scene()[0], DOA), expected) < -70
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64" or torch.backends.cpu.get_cpu_capability() == "DEFAULT", reason="reads AVX code")
+@pytest.mark.skipif(
+    platform.machine() != "x86_64" or torch.backends.cpu.get_cpu_capability() == "DEFAULT", reason="reads AVX code"
+)
 def test_the_generated_code_is_vectorised():
     code = compile_kernel("iterate", 4, 4, 32, use_cache=False)._library.get_asm_str()
     assert len(re.findall(r"vfn?m(?:add|sub)\d+ps.*%[yz]mm", code)) > 200
@@ -91,7 +93,9 @@ print(compile_kernel("iterate", 2, 2, 32).cache_hits)
     assert run_python("-c", program).split() == ["[]", "1"]
 
 
-@pytest.mark.parametrize(("fault", "message"), [(lambda self, rows: 1 / 0, "failed"), (lambda self, rows: self.spec[:, :2], "differs")])
+@pytest.mark.parametrize(
+    ("fault", "message"), [(lambda self, rows: 1 / 0, "failed"), (lambda self, rows: self.spec[:, :2], "differs")]
+)
 def test_auto_falls_back_from_a_faulty_kernel_once(monkeypatch, recwarn, fault, message):
     monkeypatch.setattr(backends, "_checked", {})
     monkeypatch.setattr(NumbaMixture, "apply", fault)

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
+import torchaudio
 from corpus import draw_speech, find_talkers
 from helpers import DOA, PAIR, RATE, SMALL, bursts, error_db, plane_waves, scene
 from hypothesis import given
@@ -43,9 +44,9 @@ def test_each_block_starts_from_the_last():
 def test_a_track_follows_talkers_who_swap_places():
     mics, times = tg.MicArray.circular(4, 0.05), np.arange(0, 30, 0.25)
     azimuth = (np.array([300, 120]) + 6 * times[:, None]) % 360
-    sources = bursts(2, 30 * RATE).split(RATE // 4, -1)
+    sources = torchaudio.functional.lowpass_biquad(bursts(2, 30 * RATE), RATE, 1000).split(RATE // 4, -1)
     images = torch.cat([plane_waves(mics, doa.tolist(), part) for doa, part in zip(azimuth, sources, strict=True)], -1)
-    talkers = tg.separate_long(tg.GuidedIVA(mics, n_fft=512), images.sum(0), tg.Track(times, azimuth))
+    talkers = tg.separate_long(tg.GuidedIVA.moving(mics), images.sum(0), tg.Track(times, azimuth))
     assert max(map(error_db, talkers.split(3 * RATE, -1), images[:, 0].split(3 * RATE, -1))) < -8
 
 
@@ -55,11 +56,25 @@ def test_a_track_moves_the_short_way_round():
         tg.Track([1, 0], [[1], [2]])
 
 
-@pytest.mark.parametrize(("room", "channels"), [("small-near", [0, 4]), ("medium-far", [0, 4]), ("medium-near", FOUR), ("large-far", FOUR)])
+@pytest.mark.parametrize(
+    ("room", "channels"), [("small-near", [0, 4]), ("medium-far", [0, 4]), ("medium-near", FOUR), ("large-far", FOUR)]
+)
 @pytest.mark.parametrize("block_seconds", [30, 8])
 def test_turn_taking_keeps_the_order_through_pauses_and_digital_silence(data, room, channels, block_seconds):
     # (who speaks, seconds): nobody, for room noise, and None, for digital silence
-    turns = [([0], 12), ([1], 9), ([0, 1], 8), ([1], 70), ([0], 6), ([], 45), ([1], 7), ([0], 65), (None, 65), ([1], 10), ([0], 8)]
+    turns = [
+        ([0], 12),
+        ([1], 9),
+        ([0, 1], 8),
+        ([1], 70),
+        ([0], 6),
+        ([], 45),
+        ([1], 7),
+        ([0], 65),
+        (None, 65),
+        ([1], 10),
+        ([0], 8),
+    ]
     edges = np.cumsum([0] + [seconds * RATE for _, seconds in turns])
     rng, paths = np.random.default_rng(0), list(find_talkers(data / "speech/transcribed").values())
     speech = np.zeros((2, edges[-1]))

@@ -32,18 +32,31 @@ def trained_looking():
 @pytest.mark.parametrize(
     ("n_mics", "settings"),
     [(n_mics, {"update": update}) for n_mics in (2, 3) for update in ("ip", "iss", "ip2")]
-    + [(5, {}), (2, {"prior": "unit"}), (2, {"dereverb": True, "dereverb_taps": 1}), (2, OPTIONS["gradient"]), (2, OPTIONS["paper"])],
+    + [
+        (5, {}),
+        (2, {"prior": "unit"}),
+        (2, {"dereverb": True, "dereverb_taps": 1}),
+        (2, OPTIONS["gradient"]),
+        (2, OPTIONS["paper"]),
+    ],
 )
 def test_gradcheck(device, n_mics, settings):
     mics = array_of(n_mics)
     tiny = {"n_fft": 16, "n_iter": 2, "source_model": PerBin(), "learn_prior": True}
     separator = tg.GuidedIVA(mics, 2000, **(settings | tiny)).double().to(device)
     names = ["positions", "prior_strength", "prior_log_gain", "source_model.exponent"]
-    inputs = [torch.randn(n_mics, 200), torch.tensor(DOA), torch.tensor([5.0, 20]), *map(separator.state_dict().get, names)]
+    inputs = [
+        torch.randn(n_mics, 200),
+        torch.tensor(DOA),
+        torch.tensor([5.0, 20]),
+        *map(separator.state_dict().get, names),
+    ]
     inputs = [tensor.double().to(device).requires_grad_() for tensor in inputs]
 
     def run(waveform, doa, elevation, *values):
-        return functional_call(separator, dict(zip(names, values, strict=True)), (waveform, doa), {"elevation": elevation})
+        return functional_call(
+            separator, dict(zip(names, values, strict=True)), (waveform, doa), {"elevation": elevation}
+        )
 
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True, atol=1e-7, rtol=1e-4)
     assert all(gradient.abs().max() > 1e-9 for gradient in torch.autograd.grad(run(*inputs).square().sum(), inputs))
@@ -54,7 +67,9 @@ def test_gradcheck_of_each_source_model(model):
     choice = trained_looking().double() if model == "neural" else model
     inputs = random_spec(2, 19, 12).requires_grad_(), (0.1 + 0.8 * torch.rand(2, 12).double()).requires_grad_()
     assert torch.autograd.gradcheck(
-        lambda spec, activity: F.iva(spec, n_iter=3, source_model=choice, activity=activity).sources, inputs, fast_mode=True
+        lambda spec, activity: F.iva(spec, n_iter=3, source_model=choice, activity=activity).sources,
+        inputs,
+        fast_mode=True,
     )
 
 
@@ -85,7 +100,9 @@ def test_checkpointing_gives_equal_gradients(model):
     gradients = []
     for mode in ("unrolled", "checkpoint"):
         separator = tg.GuidedIVA(PAIR, source_model=choice, backward=mode, learn_prior=True, **SMALL)
-        gradients.append(torch.autograd.grad(separator(mixture, DOA).square().sum(), [mixture, *separator.parameters()]))
+        gradients.append(
+            torch.autograd.grad(separator(mixture, DOA).square().sum(), [mixture, *separator.parameters()])
+        )
     torch.testing.assert_close(*gradients)
 
 

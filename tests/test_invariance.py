@@ -75,7 +75,9 @@ class DeviceWatch(TorchDispatchMode):
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         result = operation(*args, **(kwargs or {}))
         self.count += 1
-        on_host = any(isinstance(t, torch.Tensor) and t.device.type == "cpu" and t.ndim for t in tree_leaves((args, result)))
+        on_host = any(
+            isinstance(t, torch.Tensor) and t.device.type == "cpu" and t.ndim for t in tree_leaves((args, result))
+        )
         if on_host or any(name in operation.__name__ for name in self.WAITING):
             self.offenders.append(operation.__name__)
         return result

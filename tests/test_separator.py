@@ -91,7 +91,11 @@ def test_doa_std_weakens_the_prior():
 @pytest.mark.parametrize("switch", [{"prior": "off"}, {"fade": False}, {"start": "identity"}, {"prior_scale": "bin"}])
 def test_each_switch_changes_the_result(switch):
     mixture = scene()[0]
-    assert -70 < error_db(tg.GuidedIVA(PAIR, **SMALL, **switch)(mixture, DOA), tg.GuidedIVA(PAIR, **SMALL)(mixture, DOA)) < 5
+    assert (
+        -70
+        < error_db(tg.GuidedIVA(PAIR, **SMALL, **switch)(mixture, DOA), tg.GuidedIVA(PAIR, **SMALL)(mixture, DOA))
+        < 5
+    )
 
 
 @pytest.mark.parametrize("per_bin", [False, True])
@@ -194,7 +198,12 @@ def test_bad_settings_are_named(build, message):
 
 @pytest.mark.parametrize(
     ("spacing", "doa", "message"),
-    [(210, DOA, "millimetres"), (0.1, [0.79, 2.36], "radians"), (0.1, [60, -60], "cannot tell"), (0.1, [70, 70], "cannot tell")],
+    [
+        (210, DOA, "millimetres"),
+        (0.1, [0.79, 2.36], "radians"),
+        (0.1, [60, -60], "cannot tell"),
+        (0.1, [70, 70], "cannot tell"),
+    ],
 )
 def test_doubtful_input_warns_and_stays_finite(spacing, doa, message):
     with pytest.warns(tg.InputWarning, match=message):

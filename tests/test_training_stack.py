@@ -25,7 +25,10 @@ def output_and_gradient(module, mixture):
 
 @pytest.mark.parametrize("settings", [{}, {"source_model": "nmf", "dereverb": True}])
 def test_autocast_and_matmul_precision_leave_the_core_alone(device, settings):
-    separator, mixture = tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4, **settings).to(device), scene(array_of(4))[0].to(device)
+    separator, mixture = (
+        tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4, **settings).to(device),
+        scene(array_of(4))[0].to(device),
+    )
     expected = output_and_gradient(separator, mixture)
     torch.set_float32_matmul_precision("medium")
     try:
@@ -65,7 +68,10 @@ class Wrapper(nn.Module):
 
 def test_torch_compile():
     model, mixture = Wrapper(), scene()[0]
-    assert max(map(error_db, output_and_gradient(torch.compile(model), mixture), output_and_gradient(model, mixture))) < -60
+    assert (
+        max(map(error_db, output_and_gradient(torch.compile(model), mixture), output_and_gradient(model, mixture)))
+        < -60
+    )
 
 
 def distributed_step(rank, folder):
@@ -86,7 +92,9 @@ def test_distributed_data_parallel(tmp_path, monkeypatch):
     model = Wrapper()
     model(torch.stack([scene(seed=rank)[0] for rank in (0, 1)]), DOA).square().mean().backward()
     for rank in (0, 1):
-        torch.testing.assert_close(torch.load(tmp_path / f"{rank}.pt"), [parameter.grad for parameter in model.parameters()])
+        torch.testing.assert_close(
+            torch.load(tmp_path / f"{rank}.pt"), [parameter.grad for parameter in model.parameters()]
+        )
 
 
 def test_copies_and_saved_forms_give_the_same_output(tmp_path):

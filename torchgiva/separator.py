@@ -15,7 +15,7 @@ from torchgiva.cues import Cues, activity_cue, direction_cues, steering_cue
 from torchgiva.errors import InputError
 from torchgiva.models import ModelChoice, as_source_model, model_per_iteration
 from torchgiva.models.low_band import limit_bandwidth
-from torchgiva.settings import PAPER, PAPER_GRADIENT, SAMPLE_RATES, Settings, require_number
+from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, SAMPLE_RATES, Settings, require_number
 from torchgiva.signal.level import clear_padding, normalize_level
 from torchgiva.signal.wpe import dereverberate
 from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
@@ -102,13 +102,18 @@ class GuidedIVA(nn.Module):
         cls, mics: MicArray, sample_rate: int = 16_000, *, sigma2: Any = 40.0, lambda_e: float = 1e-3, **overrides: Any
     ) -> "GuidedIVA":
         """The paper's algorithm and settings, for input scaled to RMS 0.5. `sigma2` is a number or (freq,)."""
-        prior = {"prior_strength": 1 / as_real_tensor(sigma2, "sigma2"), "prior_ridge": lambda_e}
+        prior: dict[str, Any] = {"prior_strength": 1 / as_real_tensor(sigma2, "sigma2"), "prior_ridge": lambda_e}
         return cls(mics, sample_rate, **(PAPER | prior | overrides))
 
     @classmethod
     def paper_gradient(cls, mics: MicArray, sample_rate: int = 16_000, **overrides: Any) -> "GuidedIVA":
         """A reconstruction of the paper's baseline, GC gradIVA: step 0.05, constraint weight 0.5, 350 iterations."""
         return cls(mics, sample_rate, **(PAPER_GRADIENT | overrides))
+
+    @classmethod
+    def moving(cls, mics: MicArray, sample_rate: int = 16_000, **overrides: Any) -> "GuidedIVA":
+        """Settings for talkers who move, to be used with `separate_long` and a `Track`."""
+        return cls(mics, sample_rate, **(MOVING | overrides))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and what was learnt, but not the array, for `load` and the command line's `--model`."""

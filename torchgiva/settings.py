@@ -152,3 +152,5 @@ PAPER_GRADIENT: dict[str, Any] = PAPER | {
     "prior_scale": "bin",
     "start": "balanced",
 }
+# Many iterations on a short block fit the talkers' movement instead of separating them.
+MOVING: dict[str, Any] = {"n_iter": 4, "window_seconds": 0.256}

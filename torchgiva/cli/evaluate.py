@@ -24,7 +24,7 @@ def _audio_by_name(folder: Path) -> dict[str, Path]:
 
 def _talkers(files: dict[str, Path], name: str) -> tuple[Tensor, int]:
     """From NAME_0, NAME_1 and so on, or from NAME with a channel for each talker."""
-    paths = []
+    paths: list[Path] = []
     while f"{name}_{len(paths)}" in files:
         paths.append(files[f"{name}_{len(paths)}"])
     if not paths and name not in files:

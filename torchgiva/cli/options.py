@@ -58,7 +58,7 @@ separation_options = _all_of(
     click.option("--preset", type=choice(PRESETS), help="Settings to start from.  [default: default]"),
     click.option("--config", type=PATH, help="YAML file of settings. It overrides the preset, and flags override it."),
     click.option("--model", type=PATH, help="A trained separator, as written by GuidedIVA.save."),
-    click.option("--n-iter", type=int, help="Iterations.  [default: 30]"),
+    click.option("--n-iter", type=int, help="Iterations.  [default: 30, or 4 with a track]"),
     click.option("--n-fft", type=int, help="Window in samples.  [default: 384 ms]"),
     click.option("--hop-length", type=int, help="Hop in samples.  [default: a quarter of the window]"),
     click.option("--source-model", type=choice(NAMED_MODELS), help="[default: band]"),

@@ -6,10 +6,13 @@ A vector is (..., M, bins) and a matrix is (..., rows, M, bins).
 import torch
 from torch import Tensor
 
+from torchgiva.core.gradients import gradient_by
+
 LARGEST_ELIMINATION = 4  # up to this size, elementwise elimination beats a batched LAPACK call
 LARGEST_LINALG_BATCH = 65_535  # some GPU libraries fail beyond it
 
 
+@gradient_by(lambda grad, result, values: (values * (2 * grad),))
 def abs2(values: Tensor) -> Tensor:
     real, imag = values.real, values.imag
     return torch.addcmul(real * real, imag, imag)
@@ -57,9 +60,15 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-3)).sum(-2)
 
 
+def _quadratic_gradient(grad: Tensor, result: Tensor, row: Tensor, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    weighted = row * grad
+    return 2 * (weighted.unsqueeze(-2) * matrix).sum(-3), row.conj().unsqueeze(-2) * weighted.unsqueeze(-3)
+
+
+@gradient_by(_quadratic_gradient)
 def quadratic(row: Tensor, matrix: Tensor) -> Tensor:
-    """wᴴ D w for a row that holds wᴴ: real, (..., 1, bins)."""
-    return dot(row, matvec(matrix, row.conj())).real
+    """wᴴ D w for a Hermitian D and a row that holds wᴴ: real, (..., 1, bins)."""
+    return dot(row, matvec(matrix, row.conj())).real.contiguous()
 
 
 def mean_diagonal(matrix: Tensor) -> Tensor:
@@ -73,6 +82,12 @@ def load_diagonal(matrix: Tensor) -> Tensor:
     return matrix * (1 + 4 * size * torch.finfo(matrix.dtype).eps * eye(size, matrix))
 
 
+def _solve_gradient(grad: Tensor, result: Tensor, matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
+    solved = solve(matrix, grad)
+    return -solved.unsqueeze(-2) * result.conj().unsqueeze(-3), solved
+
+
+@gradient_by(_solve_gradient)
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """D⁻¹ b for a positive definite D. Leading axes broadcast."""
     if matrix.shape[-2] <= LARGEST_ELIMINATION:
@@ -96,13 +111,11 @@ def _solve_by_elimination(matrix: Tensor, vector: Tensor) -> Tensor:
     size = matrix.shape[-2]
     if size == 1:
         return vector * _inverse_pivot(matrix.squeeze(-2))
-    top, below = matrix.split([1, size - 1], -3)
-    pivot, row = top.squeeze(-3).split([1, size - 1], -2)
-    first, rest = vector.split([1, size - 1], -2)
-    inverse = _inverse_pivot(pivot)
+    row, first, rest = matrix[..., 0, 1:, :], vector[..., :1, :], vector[..., 1:, :]
+    inverse = _inverse_pivot(matrix[..., 0, :1, :]).to(matrix.dtype)
     scaled_row = row * inverse
     column = scaled_row.conj().resolve_conj()
-    complement = torch.addcmul(below[..., 1:, :], column.unsqueeze(-2), row.unsqueeze(-3), value=-1)
+    complement = torch.addcmul(matrix[..., 1:, 1:, :], column.unsqueeze(-2), row.unsqueeze(-3), value=-1)
     tail = _solve_by_elimination(complement, torch.addcmul(rest, column, first, value=-1))
     return torch.cat([first * inverse - dot(scaled_row, tail), tail], -2)
 
@@ -136,8 +149,22 @@ def orthogonalize(rows: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     return parts, lengths
 
 
+def _dual_basis_gradient(grad: Tensor, duals: Tensor, rows: Tensor) -> tuple[Tensor]:
+    conjugate = duals.conj().resolve_conj()
+    overlap = matmul(conjugate, grad.transpose(-3, -2))
+    if rows.shape[-3] == rows.shape[-2]:
+        return (-matmul(overlap, conjugate),)
+    beyond = grad.conj() - matmul(adjoint(matmul(rows, grad.transpose(-3, -2))), conjugate)
+    return (matmul(matmul(conjugate, duals.transpose(-3, -2)), beyond) - matmul(overlap, conjugate),)
+
+
+@gradient_by(_dual_basis_gradient)
 def dual_basis(rows: Tensor) -> Tensor:
     """The columns of the pseudo-inverse, laid out like `rows`: dot(rows[j], result[k]) is 1 if j = k, else 0."""
+    if rows.shape[-3:-1] == (2, 2):
+        cofactors = rows.flip(-3, -2) * (2 * eye(2, rows) - 1)
+        determinant = dot(rows[..., :1, :, :], cofactors[..., :1, :, :])
+        return cofactors * determinant.where(determinant != 0, 1).reciprocal()
     parts, lengths = orthogonalize(rows)
     duals = parts[0].conj() * lengths[0].reciprocal()
     for row, part, length in zip(rows.split(1, -3)[1:], parts[1:], lengths[1:], strict=True):

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.core import lanes
+from torchgiva.core.gradients import gradient_by
 from torchgiva.core.penalty import Penalty, whiten_prior
 from torchgiva.core.precision import exact_matmul, needs_grad, recomputed, widen
 from torchgiva.core.shapes import flatten_batch, prefix_mask
@@ -26,9 +27,15 @@ def _pack(hermitian: Tensor) -> Tensor:
     return hermitian.real + hermitian.imag
 
 
+@gradient_by(lambda grad: (_pack(grad + lanes.adjoint(grad)) * 0.5,), keeps="nothing")
 def _unpack(packed: Tensor) -> Tensor:
     mirrored = packed.transpose(-3, -2)
     return torch.complex(packed + mirrored, packed - mirrored) * 0.5
+
+
+@gradient_by(lambda grad, rows: (2 * (rows.unsqueeze(-2) * _unpack(grad)).sum(-3),), keeps="inputs")
+def _packed_outer(rows: Tensor) -> Tensor:
+    return _pack(lanes.outer(rows.conj()))
 
 
 class Mixture:
@@ -104,13 +111,13 @@ class Mixture:
         """The outputs' power, summed over the bins of each cell: (batch, outputs, cells, frames)."""
         n_cells = len(self.cells[resolution].bins)
         products = self._grouped_products(n_cells)
-        rows = pad(rows, (0, self.n_bands * BAND_BINS - self.n_bins))
-        packed = _pack(lanes.outer(rows.conj())).flatten(2, 3).unflatten(-1, (products.shape[1], -1))
+        padding = (0, self.n_bands * BAND_BINS - self.n_bins)
+        packed = pad(_packed_outer(rows), padding).flatten(2, 3).unflatten(-1, (products.shape[1], -1))
         power = exact_matmul(packed.permute(0, 3, 1, 4, 2).flatten(3), products).transpose(1, 2)
         with torch.no_grad():
             # Cancellation can undercut the noise floor, which is a bound in exact arithmetic.
-            floor = lanes.norm2(rows).view(*power.shape[:3], -1).sum(-1, keepdim=True) * (self.whitening.diffuse / 2)
-            shortfall = (floor - power).clamp_min_(0)
+            norms = packed[:, :, :: self.n_mics + 1].sum((2, 4)).unsqueeze(-1)
+            shortfall = (norms * (self.whitening.diffuse / 2) - power).clamp_min_(0)
         return (shortfall + power)[:, :, :n_cells].contiguous()
 
     def weigh(

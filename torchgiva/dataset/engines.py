@@ -25,7 +25,7 @@ def local_workers(setup: WorkerSetup, device: str) -> Iterator[list[Submit]]:
         for own_device in resolve_devices(device):
             threads, worker = stack.enter_context(ThreadPoolExecutor(BATCHES_IN_FLIGHT)), Worker(setup, own_device)
             stack.callback(worker.close)  # first, so that an interrupt does not wait for a long recording
-            submitters.append(partial(threads.submit, worker.process))
+            submitters.append(partial(threads.submit, worker.process))  # type: ignore[call-arg]
         yield submitters
 
 

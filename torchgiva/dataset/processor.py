@@ -48,10 +48,10 @@ def recording_votes(
 class Processor:
     def __init__(self, spec: SeparatorSpec, device: torch.device, block_seconds: float | None) -> None:
         self.device, self.block_seconds = device, block_seconds
-        self._build = lru_cache(16)(lambda mics, rate, sources: spec.build(MicArray(mics), rate, sources).to(device))
+        self._build = lru_cache(16)(lambda mics, *more: spec.build(MicArray(mics), *more).to(device))
 
     def _separator(self, job: Job) -> GuidedIVA:
-        return self._build(job.item.mics, job.recording.sample_rate, job.item.sources)
+        return self._build(job.item.mics, job.recording.sample_rate, job.item.sources, isinstance(job.item.doa, Track))
 
     @torch.no_grad()
     def separate_batch(self, jobs: list[Job], waveforms: list[Tensor]) -> list[tuple[Tensor, Any]]:
@@ -81,7 +81,8 @@ class Processor:
     def separate_in_blocks(self, job: Job) -> tuple[Iterator[Tensor], Any]:
         """The talkers piece by piece, as the recording is read, and the directions."""
         item, recording, separator = job.item, job.recording, self._separator(job)
-        doa, std = item.doa, item.doa_std
+        doa: Any = item.doa
+        std: Any = item.doa_std
         if doa == AUTO:
             votes = recording_votes(recording, MicArray(item.mics), self.device, separator.settings.speed_of_sound)
             found = pick_directions(votes, count_directions(item))

@@ -10,7 +10,7 @@ from torchgiva.io.structured import normalize_name, parse_yaml
 from torchgiva.io.text import read_small
 from torchgiva.io.values import parse_number, shown
 from torchgiva.separator import GuidedIVA
-from torchgiva.settings import PAPER, PAPER_GRADIENT, SETTING_NAMES, Settings
+from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, SETTING_NAMES, Settings
 from torchgiva.spatial.array import MicArray
 
 CONFIG_FORMAT = 1
@@ -69,8 +69,9 @@ class SeparatorSpec:
     settings: dict[str, Any] = field(default_factory=dict)
     model: Path | None = None
 
-    def build(self, mics: MicArray, sample_rate: int, n_sources: int | None = None) -> GuidedIVA:
-        keywords = self.settings | {"sample_rate": sample_rate} | ({"n_sources": n_sources} if n_sources else {})
+    def build(self, mics: MicArray, sample_rate: int, n_sources: int | None = None, moving: bool = False) -> GuidedIVA:
+        keywords: dict[str, Any] = {"sample_rate": sample_rate} | ({"n_sources": n_sources} if n_sources else {})
+        keywords = (MOVING if moving and self.model is None else {}) | self.settings | keywords
         separator = GuidedIVA(mics, **keywords) if self.model is None else GuidedIVA.load(self.model, mics, **keywords)
         return separator.eval()
 

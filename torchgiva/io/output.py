@@ -49,7 +49,7 @@ def write_talkers(
                 raise InputError("the result is not finite: check the recording's level and the model's weights")
             peak, n_samples = max(peak, top), n_samples + talkers.shape[1]
             spools = spools or [
-                stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=scratch or folder))
+                stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(scratch or folder)))
                 for _ in talkers
             ]
             for spool, talker in zip(spools, talkers, strict=True):

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchgiva.core.precision import recomputed
 from torchgiva.models.base import Cells, Memory, SourceModel
 
 
@@ -15,8 +16,11 @@ class Band(SourceModel):
     resolution = "band"
 
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
-        roots = self._summed_roots(power, cells)
-        return roots / (power * (roots.sum(2, keepdim=True) / cells.n_bins)), ()
+        def weigh(power: Tensor) -> Tensor:
+            roots = self._summed_roots(power, cells)
+            return roots / (power * (roots.sum(2, keepdim=True) / cells.n_bins))
+
+        return recomputed(weigh, power), ()
 
     def contrast(self, power: Tensor, cells: Cells, memory: Memory) -> Tensor:
         mean_root = self._summed_roots(power, cells).sum(2, keepdim=True) / cells.n_bins

@@ -16,8 +16,8 @@ Count = TypeVar("Count", int, Tensor)
 
 
 def fft_size(seconds: float, sample_rate: int) -> int:
-    """The quick FFT size, 4 to 7 times a power of two, that is nearest to a duration."""
-    sizes = (factor << shift for factor in (4, 5, 6, 7) for shift in range(2, 20))
+    """The quick FFT size, a small multiple of a power of two, that is nearest to a duration."""
+    sizes = (factor << shift for factor in (8, 9, 10, 12, 14) for shift in range(1, 19))
     return min(sizes, key=lambda size: abs(size - seconds * sample_rate))
 
 

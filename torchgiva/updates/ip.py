@@ -4,15 +4,28 @@ import torch
 from torch import Tensor
 
 from torchgiva.core import lanes
+from torchgiva.core.gradients import gradient_by
 from torchgiva.core.penalty import Penalty, penalized
+
+
+def _free_filter_gradient(grad: Tensor, best: Tensor, matrix: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:
+    inverse_norm = lanes.dot(best, dual.conj()).real.abs().add(torch.finfo(dual.dtype).tiny).reciprocal()
+    solved, along = lanes.solve(matrix, grad), best * lanes.dot(best, grad.conj()).real
+    return (along * 0.5 - solved).unsqueeze(-2) * best.conj().unsqueeze(-3), (solved - along) * inverse_norm
+
+
+@gradient_by(_free_filter_gradient)
+def _free_filter(matrix: Tensor, dual: Tensor) -> Tensor:
+    """D⁻¹a, scaled so that wᴴDw = 1."""
+    free = lanes.solve(matrix, dual)
+    return free * lanes.dot(free, dual.conj()).real.abs().add(torch.finfo(dual.dtype).tiny).rsqrt()
 
 
 def _best_filter(matrix: Tensor, dual: Tensor, linear: Tensor | None) -> Tensor:
     """The w that minimises wᴴDw − 2 Re(bᴴw) − log|wᴴa|², for the dual vector a (Li and Koishida 2020)."""
-    tiny = torch.finfo(dual.dtype).tiny
     if linear is None:
-        free = lanes.solve(matrix, dual)
-        return free * lanes.dot(free, dual.conj()).real.abs().add(tiny).rsqrt()
+        return _free_filter(matrix, dual)
+    tiny = torch.finfo(dual.dtype).tiny
     free, pulled = lanes.solve(matrix, torch.stack([dual, linear]))
     norm, overlap = lanes.dot(free, dual.conj()).real.abs() + tiny, lanes.dot(pulled, dual.conj())
     size = overlap.abs()

@@ -110,8 +110,8 @@ def pack(tile: Tile, spec: Index, covariance: Index) -> None:
         tile.data[index] = program.constant(0)
     wide = replace(tile, program=replace(program, double=True))
     sums = wide.program.scratch(size**2)
-    for index in range(size**2):
-        sums[index] = wide.program.constant(0)
+    for slot in range(size**2):
+        sums[slot] = wide.program.constant(0)
     _accumulate(tile, wide.program, sums, 1, lambda k, frame: wide.program.constant(1))
     for (m, n), entry in read_hermitian(sums, size).items():
         wide.store(covariance, (tile.item * size + n) * size + m, entry.conj())

@@ -28,7 +28,7 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
     return {
         "weigh": {"FRAMES": _WEIGH_FRAMES},
         "accumulate": sizes | {"MP": mics, "KP": rows},
-        "project": sizes | {"MP": mics, "BINS": 512 // mics**2},
+        "project": sizes | {"MP": mics, "BINS": max(8, 256 // mics**2)},
         "measure": sizes | {"KP": rows, "FRAMES": 32 // rows},
     }
 
