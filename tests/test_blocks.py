@@ -5,7 +5,6 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-import torchaudio
 from corpus import draw_speech, find_talkers
 from helpers import DOA, PAIR, RATE, SMALL, bursts, error_db, plane_waves, scene
 from hypothesis import given
@@ -44,10 +43,11 @@ def test_each_block_starts_from_the_last():
 def test_a_track_follows_talkers_who_swap_places():
     mics, times = tg.MicArray.circular(4, 0.05), np.arange(0, 30, 0.25)
     azimuth = (np.array([300, 120]) + 6 * times[:, None]) % 360
-    sources = torchaudio.functional.lowpass_biquad(bursts(2, 30 * RATE), RATE, 1000).split(RATE // 4, -1)
+    sources = bursts(2, 30 * RATE).split(RATE // 4, -1)
     images = torch.cat([plane_waves(mics, doa.tolist(), part) for doa, part in zip(azimuth, sources, strict=True)], -1)
     talkers = tg.separate_long(tg.GuidedIVA.moving(mics), images.sum(0), tg.Track(times, azimuth))
-    assert max(map(error_db, talkers.split(3 * RATE, -1), images[:, 0].split(3 * RATE, -1))) < -8
+    for found, wanted in zip(talkers.split(3 * RATE, -1), images[:, 0].split(3 * RATE, -1), strict=True):
+        assert error_db(found, wanted) < min(-4, error_db(found, wanted.flip(0)) - 4)
 
 
 def test_a_track_moves_the_short_way_round():

@@ -13,7 +13,7 @@ from torchgiva.dataset.lhotse_rows import from_lhotse, is_lhotse
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.structured import parse_json
-from torchgiva.io.table import find_header, is_blank, split_cells, whole_rows
+from torchgiva.io.table import Header, find_header, is_blank, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines, read_small
 
 _MAX_JSON_ARRAY = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
@@ -70,14 +70,14 @@ def _kaldi_rows(lines: Lines, folder: Path) -> Iterator[Row]:
         yield Row(f"line {number}", {"id": name, "audio": audio}, also_from_cwd=True)
 
 
-def _table_rows(lines: Lines) -> Iterator[Row]:
-    def is_header(names: list[str]) -> bool:
-        known = [field_of(name)[0] for name in names]
-        return "audio" in known and (
-            len(names) == 1 or sum(map(bool, known)) > 1 or names[known.index("audio")] == "audio"
-        )
+def _is_header(header: Header) -> bool:
+    """A title may mention audio too, so words between spaces must all be names of columns."""
+    known = [field_of(name)[0] for name in header.names]
+    return "audio" in known and (header.delimiter != " " or all(known))
 
-    header = find_header(lines, is_header)
+
+def _table_rows(lines: Lines) -> Iterator[Row]:
+    header = find_header(lines, _is_header)
     if header is None:
         raise InputError("no header with an 'audio' column: start the table with a line such as id,audio,doa")
     for name in header.names:

@@ -37,6 +37,7 @@ AUDIO_SUFFIXES = frozenset(
     }
 )
 _LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
+_MP3_LEAD = 1 << 15  # samples decoded and dropped after a seek, because MP3 frames borrow bits from earlier ones
 _UNKNOWN_FRAMES = 1 << 60
 
 
@@ -73,7 +74,7 @@ class AudioFile:
         header = inspect_wav(path)
         with _opened(path, header.patches) as file:
             rate, n_channels, n_samples = file.samplerate, file.channels, file.frames
-            is_truncated = header.missing_bytes > 0 or (file.format == "NIST" and _sphere_samples(path) > n_samples)
+            is_truncated = header.missing_bytes > 0 or _is_cut_short(path, file)
         if n_samples >= _UNKNOWN_FRAMES:
             raise InputError(f"{path} does not state its length, so it is cut short or was streamed: encode it again")
         if not n_samples:
@@ -86,15 +87,19 @@ class AudioFile:
     def read(self, start: int, stop: int) -> np.ndarray:
         """(channels, samples). It is short if a compressed file ends before its header says."""
         with _opened(self.path, self.patches) as file:
-            if start:
-                file.seek(start)
-            return file.read(stop - start, dtype="float32", always_2d=True).T
+            lead = min(start, _MP3_LEAD) if file.format == "MP3" else 0
+            if start > lead:
+                file.seek(start - lead)
+            return file.read(stop - start + lead, dtype="float32", always_2d=True)[lead:].T
 
 
-def _sphere_samples(path: Path) -> int:
-    with path.open("rb") as file:
-        count = re.search(rb"sample_count -i (\d+)", file.read(1024))
-    return int(count[1]) if count else 0
+def _is_cut_short(path: Path, file: soundfile.SoundFile) -> bool:
+    """For formats other than WAV whose length libsndfile corrects without a word."""
+    if file.format != "NIST":
+        return bool(re.search(r"SSND : \d+ \(should be", file.extra_info))
+    with path.open("rb") as raw:
+        count = re.search(rb"sample_count -i (\d+)", raw.read(1024))
+    return count is not None and int(count[1]) > file.frames
 
 
 class Recording:

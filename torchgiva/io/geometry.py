@@ -11,7 +11,7 @@ import libconf
 
 from torchgiva.errors import InputError, require_choice
 from torchgiva.io.structured import check_nesting, normalize_name, parse_yaml
-from torchgiva.io.table import find_header, is_blank, split_cells
+from torchgiva.io.table import Header, find_header, is_blank, split_cells
 from torchgiva.io.text import read_small
 from torchgiva.io.values import parse_count, parse_number, shown, try_number
 from torchgiva.spatial.array import MicArray
@@ -85,8 +85,8 @@ def _unlabelled_cells(line: str) -> list[str]:
     return [cell.strip('"') for cell in split_cells(line, delimiter) if cell]
 
 
-def _is_axes(names: list[str]) -> bool:
-    axes = [match[1] for name in names if (match := _AXIS.fullmatch(name))]
+def _is_axes(header: Header) -> bool:
+    axes = [match[1] for name in header.names if (match := _AXIS.fullmatch(name))]
     return sorted(axes) in (["x", "y"], ["x", "y", "z"])
 
 

@@ -40,15 +40,15 @@ def split_cells(line: str, delimiter: str) -> list[str]:
     return cells
 
 
-def find_header(lines: Iterator[tuple[int, str]], is_header: Callable[[list[str]], bool]) -> Header | None:
-    """Consume `lines` up to the first whose column names satisfy `is_header`, passing over titles."""
+def find_header(lines: Iterator[tuple[int, str]], is_header: Callable[[Header], bool]) -> Header | None:
+    """Consume `lines` up to the first that satisfies `is_header`, passing over titles."""
     for _, (_, line) in zip(range(_MOST_TITLE_LINES), lines, strict=False):
         # Units in brackets belong to the name before them, even where spaces separate the columns.
         text = re.sub(r"(?<=\w) ([(\[])", r"\1", line.lstrip("#% "))
-        for delimiter in [*(mark for mark in DELIMITERS if mark in text), *("" if line[:1] in "#%" else ","), " "]:
-            names = [normalize_name(cell) for cell in split_cells(text, delimiter)]
-            if is_header(names) and (delimiter != " " or all(len(name) < 16 for name in names)):
-                return Header(names, delimiter)
+        for delimiter in [*(mark for mark in DELIMITERS if mark in text), ",", " "]:
+            header = Header([normalize_name(cell) for cell in split_cells(text, delimiter)], delimiter)
+            if is_header(header):
+                return header
     return None
 
 

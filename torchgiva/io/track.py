@@ -7,7 +7,7 @@ from typing import Any
 from torchgiva.blocks import Track
 from torchgiva.errors import InputError
 from torchgiva.io.structured import normalize_name
-from torchgiva.io.table import find_header, split_cells, whole_rows
+from torchgiva.io.table import Header, find_header, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines
 from torchgiva.io.values import parse_angle, parse_angles, parse_number
 
@@ -15,10 +15,15 @@ _MAX_BYTES = 64 << 20
 _TIME = re.compile(r"(time|t|seconds)([_(\[]+s(ec(onds)?)?[)\]]?)?")
 
 
+def _is_header(header: Header) -> bool:
+    """A title may mention time too, so between spaces it has to come first."""
+    return len(header.names) > 1 and any(map(_TIME.fullmatch, header.names[: 1 if header.delimiter == " " else None]))
+
+
 def read_track(path: Path) -> Track:
     """A table with a `time` column in seconds, and one column of azimuths for each talker."""
     lines = numbered_lines(path, limit=_MAX_BYTES)
-    header = find_header(lines, lambda names: len(names) > 1 and any(map(_TIME.fullmatch, names)))
+    header = find_header(lines, _is_header)
     if header is None:
         raise InputError(f"{path} has no header: start it with a line such as 'time,talker0,talker1', in seconds")
     column = next(index for index, name in enumerate(header.names) if _TIME.fullmatch(name))

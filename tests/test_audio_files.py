@@ -1,0 +1,98 @@
+import struct
+
+import pytest
+import torch
+from helpers import RATE, error_db, read_talkers, write_audio
+
+import torchgiva as tg
+from torchgiva.io.audio import Recording
+from torchgiva.io.output import write_talkers
+
+TONES = 0.4 * torch.sin(torch.arange(8000) * torch.tensor([[0.05], [0.11]]))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "accuracy_db"),
+    [
+        ("u8.wav", {"subtype": "PCM_U8"}, -30),
+        ("Café au lait.WAV", {"subtype": "PCM_16"}, -75),
+        ("big.wav", {"subtype": "PCM_24", "endian": "BIG"}, -100),
+        ("extensible.wav", {"subtype": "PCM_32", "format": "WAVEX"}, -100),
+        ("long.wav", {"subtype": "DOUBLE", "format": "RF64"}, -100),
+        ("a.flac", {"subtype": "PCM_16"}, -75),
+        ("a.ogg", {"subtype": "VORBIS"}, -20),
+        ("a.opus", {"subtype": "OPUS", "format": "OGG"}, -15),
+        ("a.mp3", {"subtype": "MPEG_LAYER_III"}, -15),
+        ("a.sph", {"subtype": "PCM_16", "format": "NIST"}, -75),
+    ],
+)
+def test_formats(tmp_path, name, options, accuracy_db):
+    recording = Recording([write_audio(tmp_path / name, TONES, **options)])
+    assert error_db(recording.read(), TONES) < accuracy_db
+    assert error_db(recording.read(3000, 7000), TONES[:, 3000:7000]) < accuracy_db
+    assert (recording.sample_rate, recording.notes) == (RATE, [])
+
+
+@pytest.mark.parametrize(("riff", "size"), [(0, 0), (36, 0), (0xFFFFFFFF, 0xFFFFFFFF), (0x80000024, 0x80000000)])
+def test_a_wav_without_a_length_is_read_whole(tmp_path, riff, size):
+    path = write_audio(tmp_path / "a.wav", TONES, subtype="PCM_16")
+    content = bytearray(path.read_bytes())
+    content[4:8], content[40:44] = struct.pack("<I", riff), struct.pack("<I", size)
+    path.write_bytes(content)
+    recording = Recording([path])
+    assert error_db(recording.read(), TONES) < -75 and not recording.notes
+
+
+def test_an_rf64_without_a_length_is_read_whole(tmp_path):
+    path = write_audio(tmp_path / "a.wav", TONES, subtype="PCM_16", format="RF64")
+    content = path.read_bytes()
+    path.write_bytes(content[:20] + bytes(24) + content[44:])
+    assert error_db(Recording([path]).read(), TONES) < -75
+
+
+@pytest.mark.parametrize("kind", ["WAV", "RF64", "NIST", "AIFF"])
+def test_a_truncated_file_is_noted(tmp_path, kind):
+    path = write_audio(tmp_path / "a.wav", TONES, subtype="PCM_16", format=kind)
+    path.write_bytes(path.read_bytes()[:-4000])
+    recording = Recording([path])
+    assert error_db(recording.read(), TONES[:, :7000]) < -75 and "truncated" in recording.notes[0]
+
+
+def test_channels_span_and_one_file_per_microphone(tmp_path):
+    paths = [write_audio(tmp_path / "a.wav", TONES), write_audio(tmp_path / "b.wav", -TONES[:1])]
+    assert torch.equal(Recording(paths, [2, 1], 0.1, 0.2).read(), torch.stack([-TONES[0], TONES[1]])[:, 1600:4800])
+    for arguments, message in (([[3]], "no channel 3"), ([None, 0.6], "do not fit"), ([None, 0.1, 9], "do not fit")):
+        with pytest.raises(tg.InputError, match=message):
+            Recording(paths, *arguments)
+    with pytest.raises(tg.InputError, match="files differ"):
+        Recording([paths[0], write_audio(tmp_path / "c.wav", TONES, 8000)])
+    with pytest.raises(tg.InputError, match="past the limits"):
+        Recording([write_audio(tmp_path / "d.wav", TONES, 10**6)])
+
+
+def test_other_programs_files(data):
+    folder = data / "formats/audio"
+    for path in (folder / "recorders").iterdir():
+        recording = Recording([path])
+        assert recording.read().shape[1] > 40_000 and not recording.notes
+    big, little = (Recording([folder / f"scipy/test-44100Hz-2ch-32bit-float-{end}.wav"]).read() for end in ("be", "le"))
+    assert error_db(big, little) < -100
+    assert Recording([folder / "lhotse/stereo.sph"]).read().shape == (2, 8000)
+    assert Recording([folder / "scipy/test-44100Hz-le-1ch-4bytes-early-eof.wav"]).notes
+    with pytest.raises(tg.InputError, match="cannot be read as audio"):
+        Recording([folder / "scipy/test-44100Hz-le-1ch-4bytes-incomplete-chunk.wav"])
+
+
+@pytest.mark.parametrize("sample_format", ["float32", "pcm16"])
+def test_outputs_never_clip(tmp_path, sample_format):
+    _, gain = write_talkers([TONES, 10 * TONES], tmp_path, "a", RATE, sample_format)
+    written = read_talkers(tmp_path, "a")
+    assert 0.99 < written.abs().max() < 1
+    assert error_db(written / gain, torch.cat([TONES, 10 * TONES], -1)) < -70
+
+
+def test_a_failed_write_leaves_the_old_files(tmp_path):
+    write_talkers([TONES], tmp_path, "a", RATE)
+    with pytest.raises(tg.InputError, match="not finite"):
+        write_talkers([-TONES, TONES / 0], tmp_path, "a", RATE)
+    assert torch.equal(read_talkers(tmp_path, "a"), TONES) and len(list(tmp_path.iterdir())) == 2

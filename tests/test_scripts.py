@@ -1,0 +1,66 @@
+"""A few steps of each recipe and script, on made-up speech."""
+
+import csv
+import re
+import zipfile
+
+import pytest
+import torch
+from helpers import PAIR, RATE, ROOT, bursts, run_python, write_audio
+
+import torchgiva as tg
+
+SCRIPTS = ROOT / "scripts"
+
+
+@pytest.fixture
+def speech(tmp_path):
+    for talker in range(4):
+        write_audio(
+            tmp_path / f"speech/{talker}/1/{talker}-1-0.flac", bursts(1, RATE + 3000 * talker, talker), subtype="PCM_16"
+        )
+        (tmp_path / f"speech/{talker}/1/{talker}-1.trans.txt").write_text(f"{talker}-1-0 HI THERE\n")
+    return tmp_path / "speech"
+
+
+def assigned(**settings):
+    return [f"--set={name}={value}" for name, value in settings.items()]
+
+
+def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
+    small = assigned(rooms=1, seconds=1, batch_size=1, test_scenes=1, test_seconds=1)
+    recipe = [SCRIPTS / "train_source_model.py", speech, "-o", tmp_path, *small]
+    assert "gain over the best classical model" in run_python(*recipe, *assigned(steps=2))
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=29517"]
+    assert "resuming after step 2" in run_python(*torchrun, *recipe, *assigned(steps=4), GLOO_SOCKET_IFNAME="lo")
+    assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 4
+    assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()
+
+
+def test_the_ctc_recipe_learns(speech, tmp_path):
+    out = run_python(SCRIPTS / "train_ctc.py", speech, "-o", tmp_path, *assigned(rooms=1, steps=6, batch_size=2))
+    first, last = map(float, re.search(r"CTC loss: (\S+) .*, (\S+) in", out).groups())
+    assert last < first and re.search(r"front end: (\d+) of \1 tensors changed", out)
+
+
+def test_the_papers_experiment(speech, tmp_path):
+    run_python(SCRIPTS / "reproduce_paper.py", speech, "--quick", "-o", tmp_path)
+    rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
+    assert [row["method"] for row in rows[:4]] == ["AuxIVA", "GC AuxIVA", "GC gradIVA", "default"]
+    assert rows[1]["paper_sir"] == "24.62" and float(rows[3]["sir"]) > 10
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("quality.png", "cost.png"))
+
+
+def test_the_benchmark_runs_every_peer():
+    out = run_python(SCRIPTS / "benchmark.py", "peers", "--n-iter", 1, "--mics", 2)
+    assert all(f"| 2 | {name}" in out for name in ("pyroomacoustics", "ssspy", "torchiva", "torchgiva torch"))
+
+
+def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+    run_python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(tmp_path / "site")
+    assert (tmp_path / "site/torchgiva/py.typed").exists()
+    program = f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r}); import torchgiva.cli as c; print(c.__file__); c.main()"
+    out = run_python("-c", program, "demo", "-o", tmp_path)
+    assert out.startswith(str(tmp_path)) and "order is right" in out
