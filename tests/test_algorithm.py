@@ -17,7 +17,7 @@ from torchgiva.core import lanes
 
 
 def algorithm_1(spec, nulls, sigma2, lambda_e, n_iter):
-    """`nulls` maps a guided output to its steering vector (channel, freq). Returns W and the cost after each iteration."""
+    """`nulls` maps a guided output to its steering vector (channel, freq). Returns W and the costs."""
     n_mics, n_bins, n_frames = spec.shape
     demix, costs = np.tile(np.eye(n_mics, dtype=complex), (n_bins, 1, 1)), []
 

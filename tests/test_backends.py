@@ -1,5 +1,4 @@
 import importlib.util
-import platform
 import re
 from concurrent.futures import ThreadPoolExecutor
 
@@ -38,9 +37,7 @@ def test_the_kernel_covers_the_default_and_the_paper(build, monkeypatch):
     assert error_db(build(PAIR, backend="numba", **SMALL)(scene()[0], DOA), expected) < -70
 
 
-@pytest.mark.skipif(
-    platform.machine() != "x86_64" or torch.backends.cpu.get_cpu_capability() == "DEFAULT", reason="reads AVX code"
-)
+@pytest.mark.skipif("AVX" not in torch.backends.cpu.get_cpu_capability(), reason="reads AVX code")
 def test_the_generated_code_is_vectorised():
     code = compile_kernel("iterate", 4, 4, 32, use_cache=False)._library.get_asm_str()
     assert len(re.findall(r"vfn?m(?:add|sub)\d+ps.*%[yz]mm", code)) > 200

@@ -82,7 +82,8 @@ def test_rows_give_their_own_settings(tmp_path):
         {"id": "auto", "audio": "four.wav", "mics": "circular:4:0.05", "doa": "auto", "sources": 2},
         {"id": "track", "audio": files, "doa": {"times": [0], "azimuth": [DOA]}},
     ]
-    assert run(write_jsonl(tmp_path / "m.jsonl", rows), out := tmp_path / "out", doa=DOA).done == 5
+    out = tmp_path / "out"
+    assert run(write_jsonl(tmp_path / "m.jsonl", rows), out, doa=DOA).done == 5
     assert error_db(read_talkers(out, "own/array"), expected(four[:, 8000:24000], doa, array_of(4))) < -50
     assert error_db(read_talkers(out, "channels"), expected(four[[2, 0]], doa)) < -50
     assert error_db(read_talkers(out, "files"), expected(clip(0))) < -50
@@ -251,7 +252,8 @@ def own_namespaces(*kinds):
 def test_a_full_disk_loses_nothing(tmp_path):
     manifest = make_manifest(tmp_path, 30)
     (disk := tmp_path / "disk").mkdir()
-    script = 'mount -t tmpfs -o size=1m none "$1" || exit 99; disk=$1; shift; "$@"; status=$?; cp -a "$disk/out" "$disk/.."; exit $status'
+    script = 'mount -t tmpfs -o size=1m none "$1" || exit 99; disk=$1; shift; '
+    script += '"$@"; status=$?; cp -a "$disk/out" "$disk/.."; exit $status'
     command = [sys.executable, "-m", "torchgiva", "batch", manifest, *OPTIONS, "--memory", "1", "-o", disk / "out"]
     done = subprocess.run(
         [*own_namespaces("--mount"), "sh", "-c", script, "sh", disk, *command], capture_output=True, text=True

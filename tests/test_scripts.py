@@ -61,6 +61,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
     assert (tmp_path / "site/torchgiva/py.typed").exists()
-    program = f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r}); import torchgiva.cli as c; print(c.__file__); c.main()"
+    program = f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r}); "
+    program += "import torchgiva.cli as c; print(c.__file__); c.main()"
     out = run_python("-c", program, "demo", "-o", tmp_path)
     assert out.startswith(str(tmp_path)) and "order is right" in out

@@ -56,6 +56,8 @@ def test_users_array_files(data):
         ("a.csv", "0,0,0,1\n0,1,0,0\n", "decimal points"),
         ("a.csv", "x,y\n0,1,0\n", "line 2"),
         ("a.csv", "1,0,0.1\n2,0.1,0\n", "x or a count"),
+        ("a.csv", "#REF!,0.5\n0,0\n0.1,0\n", "line 1"),
+        ("a.csv", "mic,x,y\na,0,0.1\nb,0.1,0\nTotal,0.1,0.1\n", "line 4 is a total"),
         ("a.txt", "", "no microphone positions"),
         ("a.txt", "0 0\n" * 300_000, "limit of 1 MiB"),
         ("a.json", "[" * 5000, "nesting"),
@@ -126,6 +128,12 @@ def test_a_code_page_is_a_stated_guess(tmp_path):
     with pytest.warns(tg.InputWarning, match="line 2.*--encoding"):
         list(read_rows(path, tmp_path / "out"))
     assert next(read_rows(path, tmp_path / "out", "cp1251")).fields == {"audio": "звук.wav"}
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+def test_a_stray_byte_garbles_only_itself(tmp_path):
+    (path := tmp_path / "m.csv").write_bytes("id,audio\né,a".encode() + b"\xe4.wav\n")
+    assert next(read_rows(path, tmp_path / "out")).fields == {"id": "é", "audio": "aä.wav"}
 
 
 def test_a_misspelt_field_is_an_error(tmp_path):

@@ -123,7 +123,7 @@ def require_safe_id(name: str) -> None:
 
 def locate_file(name: str, folders: tuple[Path, ...]) -> Path:
     """The first that exists, allowing for Windows separators and for accents composed another way."""
-    tidy = name.strip().replace("\\", "/")
+    tidy = name.strip().replace("\\", "/").replace("\xa0", " ")
     for spelling in dict.fromkeys([name, tidy, *(unicodedata.normalize(form, tidy) for form in _ACCENT_FORMS)]):
         for folder in folders:
             if (folder / spelling).exists():

@@ -13,7 +13,7 @@ from torchgiva.dataset.lhotse_rows import from_lhotse, is_lhotse
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.structured import parse_json
-from torchgiva.io.table import Header, find_header, is_blank, split_cells, whole_rows
+from torchgiva.io.table import Header, find_header, is_blank, is_comment, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines, read_small
 
 _MAX_JSON_ARRAY = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
@@ -86,9 +86,7 @@ def _table_rows(lines: Lines) -> Iterator[Row]:
             raise InputError(f"the column {name!r} appears twice: keep one")
     for number, line in whole_rows(lines, header.delimiter):
         cells = split_cells(line, header.delimiter)
-        if (line.startswith("#") and len(cells) < len(header.names)) or [
-            cell.lower() for cell in cells
-        ] == header.names:
+        if (is_comment(line) and len(cells) < len(header.names)) or [cell.lower() for cell in cells] == header.names:
             continue  # a comment, or the header again where files were joined
         error = None
         if len(cells) > len(header.names):
@@ -105,10 +103,10 @@ def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
     if start is None:
         return
     lines, opening = chain([start], every_line), start[1].lstrip()[0]
-    entries = (entry for entry in lines if not is_blank(entry[1]) and not entry[1].lstrip().startswith("#"))
+    entries = (entry for entry in lines if not is_blank(entry[1]) and not is_comment(entry[1]))
     if suffix == ".scp":
         yield from _kaldi_rows(entries, path.parent)
-    elif opening == "[" and suffix not in (".jsonl", ".csv", ".tsv"):
+    elif opening == "[" and suffix not in (".csv", ".tsv"):
         content = parse_json(read_small(path, _MAX_JSON_ARRAY))
         yield from (_json_row(f"entry {number}", row) for number, row in enumerate(content, 1))
     elif opening == "{" or suffix in (".jsonl", ".ndjson"):

@@ -11,7 +11,7 @@ import libconf
 
 from torchgiva.errors import InputError, require_choice
 from torchgiva.io.structured import check_nesting, normalize_name, parse_yaml
-from torchgiva.io.table import Header, find_header, is_blank, split_cells
+from torchgiva.io.table import COMMENT, Header, find_header, is_blank, is_comment, split_cells
 from torchgiva.io.text import read_small
 from torchgiva.io.values import parse_count, parse_number, shown, try_number
 from torchgiva.spatial.array import MicArray
@@ -91,8 +91,10 @@ def _is_axes(header: Header) -> bool:
 
 
 def _table(text: str) -> Layout:
-    bare = ((number, re.sub(r"(#|%|//).*", "", line)) for number, line in enumerate(text.split("\n"), 1))
+    bare = ((number, COMMENT.sub("", line)) for number, line in enumerate(text.split("\n"), 1))
     lines = [(number, line) for number, line in bare if not is_blank(line)]
+    if lines and re.match(r"\W*(total|sum|mean|average)\b", lines[-1][1], re.IGNORECASE):
+        raise InputError(f"line {lines[-1][0]} is a total, not a microphone: delete it")
     below = iter(lines)
     header = find_header(below, _is_axes)
     if header is None:
@@ -117,7 +119,11 @@ def _unlabelled_rows(lines: list[tuple[int, str]]) -> list[list[float]]:
     for number, line in lines:
         cells = _unlabelled_cells(line)
         if try_number(cells[0]) is None:
-            if not rows and sum(try_number(cell) is not None for cell in cells) < max(2, len(cells) - 1):
+            if (
+                not rows
+                and cells[0][0] != "#"
+                and sum(try_number(cell) is not None for cell in cells) < max(2, len(cells) - 1)
+            ):
                 continue  # a title
             if cells[0][0].isalpha() and cells[0].lower() not in ("nan", "inf") and len(cells) > 2:
                 cells = cells[1:]  # a label
@@ -142,7 +148,7 @@ def _layout(text: str, suffix: str) -> Layout:
     if re.search(r"^[^#\n]*\bmics\s*[=:]\s*\(", text, re.MULTILINE):
         return _odas(text)
     if suffix in (".json", ".yaml", ".yml") or text.lstrip().startswith(("[", "{")):
-        return _document(parse_yaml(text))
+        return _document(parse_yaml("\n".join("" if is_comment(line) else line for line in text.split("\n"))))
     return _table(text)
 
 

@@ -10,6 +10,7 @@ from torchgiva.io.structured import normalize_name
 
 DELIMITERS = "\t;,|"
 _MOST_TITLE_LINES = 50
+COMMENT = re.compile(r"(?:#(?![A-Z/0]+[!?]|N/A)|%|//).*")  # but not a spreadsheet's #REF! and its like
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,10 @@ class Header:
 
 def is_blank(line: str) -> bool:
     return not line.strip(DELIMITERS + ' \xa0"')
+
+
+def is_comment(line: str) -> bool:
+    return COMMENT.match(line.lstrip()) is not None
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:

@@ -14,6 +14,8 @@ MAX_SMALL_FILE = 1 << 20  # characters of a settings or array file
 MAX_LINE = 16 << 20  # characters
 MAX_FILE = 8 << 30  # bytes of a manifest, after decompression
 
+# Only the bytes that are not UTF-8 are read this way, so one stray byte does not garble its line.
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -82,7 +84,7 @@ def numbered_lines(
                 if decoded is None and encoding:
                     raise InputError(f"{path}, line {number}: not {encoding} text; name the file's real encoding")
                 if decoded is None:
-                    decoded = line.encode("latin-1").decode("cp1252", errors="replace")
+                    decoded = line.encode("latin-1").decode(errors="surrogateescape").translate(_WINDOWS_1252)
                     if names_matter:
                         warn(f"{path}, line {number}: not UTF-8, so read as Windows-1252; --encoding names another")
                         names_matter = False

@@ -7,7 +7,7 @@ from typing import Any
 from torchgiva.blocks import Track
 from torchgiva.errors import InputError
 from torchgiva.io.structured import normalize_name
-from torchgiva.io.table import Header, find_header, split_cells, whole_rows
+from torchgiva.io.table import Header, find_header, is_comment, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines
 from torchgiva.io.values import parse_angle, parse_angles, parse_number
 
@@ -30,7 +30,7 @@ def read_track(path: Path) -> Track:
     times, azimuths = [], []
     try:
         for number, line in whole_rows(lines, header.delimiter):
-            if line.lstrip().startswith("#"):
+            if is_comment(line):
                 continue
             cells = split_cells(line, header.delimiter)
             if len(cells) != len(header.names):
