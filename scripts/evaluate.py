@@ -41,6 +41,10 @@ def blind(scene: Scene, build: Callable[..., tg.GuidedIVA]) -> Score:
     return score(scene.images, build(tg.MicArray(scene.mics), n_sources=len(scene.doa))(waveform(scene)))
 
 
+def gradient_baseline(scene: Scene) -> Score | None:
+    return ours(scene, tg.GuidedIVA.paper_gradient) if len(scene.mics) == 2 else None
+
+
 def one_at_a_time(scene: Scene) -> Score:
     separator = tg.GuidedIVA(tg.MicArray(scene.mics))
     return score(scene.images, torch.cat([separator(waveform(scene), [azimuth]) for azimuth in scene.doa]))
@@ -58,7 +62,12 @@ def at_rate(scene: Scene, rate: int) -> Score:
 def peer(scene: Scene, method: str = "auxiva", **more: Any) -> Score | None:
     if method == "ilrma" and len(scene.mics) > len(scene.doa):
         return None
-    return score(scene.images, tuned_peer(waveform(scene), len(scene.doa), method, **more))
+    try:
+        with np.errstate(all="ignore"):
+            talkers = tuned_peer(waveform(scene), len(scene.doa), method, **more)
+    except np.linalg.LinAlgError:
+        return None
+    return score(scene.images, talkers) if talkers.isfinite().all() else None  # its failures are left out of its mean
 
 
 def short(scene: Scene, method: Method) -> Score | None:
@@ -86,6 +95,7 @@ METHODS: dict[str, Method] = {
     "3-seconds": partial(short, method=ours),
     "paper": partial(ours, build=tg.GuidedIVA.paper),
     "paper-blind": partial(blind, build=tg.GuidedIVA.paper),
+    "paper-gradient": gradient_baseline,
     "peer": peer,
     "peer-384-ms-window": partial(peer, stft=Stft(6144, 1536)),
     "peer-ilrma": partial(peer, method="ilrma"),

@@ -24,6 +24,7 @@ from torchgiva.scoring import score
 
 Rows = list[dict[str, Any]]
 Builders = dict[str, Callable[..., tg.GuidedIVA]]
+BLIND = ("AuxIVA", "gradIVA")
 QUICK = ("seconds=2", "draws=1", "snr_db=[20]", "iterations=10", "gradient_iterations=20", "crowd_trials=1")
 
 
@@ -47,9 +48,9 @@ def run_scene(scene: Scene, builders: Builders) -> Iterator[dict[str, Any]]:
     """Blind once, and each guided method with one direction: that of each source in turn."""
     mixture, mics = torch.tensor(scene.mixture).float(), tg.MicArray(scene.mics)
     for method, build in builders.items():
-        for guided in (0,) if method == "AuxIVA" else (0, 1):
+        for guided in (0,) if method in BLIND else (0, 1):
             start = time.perf_counter()
-            talkers = build(mics, n_sources=2)(mixture, None if method == "AuxIVA" else [scene.doa[guided]])
+            talkers = build(mics, n_sources=2)(mixture, None if method in BLIND else [scene.doa[guided]])
             seconds, result = time.perf_counter() - start, score(scene.images[[guided, 1 - guided]], talkers)
             measures = {"sir": result.sir.mean(), "sdr": result.sdr.mean(), "in_order": int(result.in_order)}
             yield {"method": method, "guided": guided, **measures, "seconds": seconds}
@@ -73,7 +74,7 @@ def normalised_costs(scene: Scene, builders: Builders) -> dict[str, np.ndarray]:
     mixture, costs = torch.tensor(scene.mixture), {}
     for method in ("AuxIVA", "GC AuxIVA", "GC gradIVA"):
         separator = builders[method](tg.MicArray(scene.mics), n_sources=2, start="balanced")
-        result = separator.separate(mixture, None if method == "AuxIVA" else scene.doa[:1], return_cost=True)
+        result = separator.separate(mixture, None if method in BLIND else scene.doa[:1], return_cost=True)
         costs[method] = np.asarray(result.cost_without_prior)
     first, last = costs["AuxIVA"][[0, -1]]
     return {method: (cost - last) / (first - last) for method, cost in costs.items()}
@@ -121,9 +122,13 @@ def main(speech: Path, output: Path, quick: bool, config: Path | None, assignmen
     talkers, sexes, n_samples = find_talkers(speech), read_sexes(speech), round(settings["seconds"] * SAMPLE_RATE)
     if not {"F", "M"} <= {sexes.get(name) for name in talkers}:
         print("no SPEAKERS.TXT or transcripts.tsv gives the talkers' sex, so pairs are drawn at random")
-    paper = partial(tg.GuidedIVA.paper, n_iter=settings["iterations"])
+    # The gradient rule has no kernel, so the times are comparable only on the plain back end.
+    paper = partial(tg.GuidedIVA.paper, n_iter=settings["iterations"], backend="torch")
     gradient = partial(tg.GuidedIVA.paper_gradient, n_iter=settings["gradient_iterations"])
     builders: Builders = {"AuxIVA": paper, "GC AuxIVA": paper, "GC gradIVA": gradient, "default": tg.GuidedIVA}
+    # Two controls, in the tables only: what the identity start costs AuxIVA, and what the constraint costs gradIVA.
+    builders["AuxIVA from the direction"] = partial(paper, prior="off", start="directions")
+    builders["gradIVA"] = gradient
 
     mics, distance, kept = pair(settings["spacing"]), settings["distance"], slice(1 if quick else None)
     rooms: dict[str, list[Room]] = {}

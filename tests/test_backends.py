@@ -83,7 +83,7 @@ def test_import_stays_light_and_compilation_is_cached():
     compile_kernel("iterate", 2, 2, 32)
     program = """
 import sys, torchgiva
-print([name for name in sys.modules if name in ("numba", "triton", "soundfile", "click", "torchgiva.io", "torch._dynamo")])
+print(list(sys.modules.keys() & {"numba", "triton", "soundfile", "click", "torchgiva.io", "torch._dynamo"}))
 from torchgiva.backends.cpu.compiler import compile_kernel
 print(compile_kernel("iterate", 2, 2, 32).cache_hits)
 """

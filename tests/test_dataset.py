@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -68,6 +69,13 @@ def test_results_match_the_module_and_a_second_run_skips_them(tmp_path, cli):
         {"audio": f"c0_{k}.wav", "doa": DOA[k]} for k in (0, 1)
     ]
     assert "0 separated, 5 already done" in cli("batch", manifest, *OPTIONS, "-o", output)[1]
+
+
+def test_a_terminal_gets_a_bar(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "100")
+    run(make_manifest(tmp_path, 2), tmp_path / "out", progress=True)
+    assert re.search(r"\r100%\|.*2/2 items.*real-time factor.*left", capsys.readouterr().err)
 
 
 def test_rows_give_their_own_settings(tmp_path):

@@ -94,6 +94,14 @@ def test_gradients_are_finite_zero_on_padding_and_kept_apart(device, name, n_mic
         assert own[-1].any() and not own[:-1].any()
 
 
+@pytest.mark.parametrize("update", ["ip", "iss", "ip2", "gradient"])
+def test_gradients_stay_finite_over_many_iterations(update):
+    """A single direction adds background rows with equal covariances, which are a tie for IP2."""
+    batch = degenerate_inputs(4, 2000)[1].requires_grad_()
+    talkers = tg.GuidedIVA(array_of(4), n_fft=128, n_iter=80, update=update)(batch, DOA[:1])
+    assert torch.autograd.grad(talkers, batch, torch.randn_like(talkers))[0].isfinite().all()
+
+
 @pytest.mark.parametrize("model", ["band", "nmf", "neural"])
 def test_checkpointing_gives_equal_gradients(model):
     choice, mixture = trained_looking() if model == "neural" else model, scene()[0].requires_grad_()

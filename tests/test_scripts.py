@@ -2,6 +2,7 @@
 
 import csv
 import re
+import socket
 import zipfile
 
 import pytest
@@ -31,7 +32,9 @@ def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
     small = assigned(rooms=1, seconds=1, batch_size=1, test_scenes=1, test_seconds=1)
     recipe = [SCRIPTS / "train_source_model.py", speech, "-o", tmp_path, *small]
     assert "gain over the best classical model" in run_python(*recipe, *assigned(steps=2))
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", "--master-port=29517"]
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     assert "resuming after step 2" in run_python(*torchrun, *recipe, *assigned(steps=4), GLOO_SOCKET_IFNAME="lo")
     assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 4
     assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()

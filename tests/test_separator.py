@@ -201,6 +201,7 @@ def test_bad_settings_are_named(build, message):
     [
         (210, DOA, "millimetres"),
         (0.1, [0.79, 2.36], "radians"),
+        (0.1, [0.79], "radians"),
         (0.1, [60, -60], "cannot tell"),
         (0.1, [70, 70], "cannot tell"),
     ],
@@ -216,7 +217,7 @@ def test_ordinary_input_does_not_warn(doa):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         tg.GuidedIVA(PAIR, **SMALL)(scene()[0], doa)
-    assert len(caught) == (doa == [2.5])
+    assert caught == []
 
 
 def test_array_conventions():

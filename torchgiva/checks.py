@@ -98,7 +98,8 @@ def warn_about_directions(positions: Tensor, azimuth: Tensor, elevation: Tensor)
     """Only warnings: a randomly drawn scene must not end a training run."""
     if not has_data(azimuth) or not has_data(positions):
         return
-    if (azimuth.abs() <= 2 * math.pi).all() and (azimuth % 1 != 0).any():
+    steps = azimuth * (10 if azimuth.shape[1] == 1 else 1)  # one talker at 2.5° is ordinary, two within 6° are not
+    if (azimuth.abs() <= 2 * math.pi).all() and ((steps - steps.round()).abs() > 1e-4).any():
         warn("every direction is within ±2π, which looks like radians: give degrees")
     leads = path_leads(positions, azimuth, elevation)
     gaps = (leads.unsqueeze(1) - leads.unsqueeze(2)).abs().amax(-1)

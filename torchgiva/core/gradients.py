@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgiva.core.precision import needs_grad
 
 TensorFunction = Callable[..., Tensor]
+_LARGEST_GRADIENT = 1e12  # far above any useful one, and its square still fits float32
 
 
 class _ClosedForm(torch.autograd.Function):
@@ -41,3 +42,18 @@ def gradient_by(
         return call
 
     return decorate
+
+
+def _capped(grad: Tensor) -> tuple[Tensor]:
+    return (
+        torch.view_as_complex(torch.view_as_real(grad.resolve_conj()).clamp(-_LARGEST_GRADIENT, _LARGEST_GRADIENT)),
+    )
+
+
+@gradient_by(_capped, keeps="nothing")
+def cap_gradient(rows: Tensor) -> Tensor:
+    """The same complex tensor, whose gradient cannot overflow.
+
+    On degenerate input the iterations may never settle, and their derivative then grows with every one.
+    """
+    return rows.view_as(rows)

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torchgiva.core import lanes
+from torchgiva.core.gradients import cap_gradient
 from torchgiva.core.mixture import Mixture
 from torchgiva.core.precision import widen
 from torchgiva.core.shapes import flatten_batch
@@ -120,7 +121,7 @@ def step(
         talkers = flatten_batch(present, mixture.batch_shape, 1, "present")[:, :, None, None]
         weights = torch.where(talkers, weights, mixture.frame_share)
     rows, band_power = mixture.sweep(state.rows, weights, as_strength(mixture, strength), as_update_rule(update))
-    return State(rows, memory, band_power)
+    return State(cap_gradient(rows), memory, band_power)
 
 
 def iterate(

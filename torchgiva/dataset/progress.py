@@ -22,11 +22,14 @@ from torchgiva.io.atomic import atomic_path
 PROGRESS_FORMAT = 1
 
 
+def _set_fields(instance: Any) -> dict[str, Any]:
+    """Fields that are None are left out, so that a later release can add one without changing any digest."""
+    return {name: value for name, value in vars(instance).items() if value is not None}
+
+
 def digest(value: Any) -> str:
-    """Of anything that JSON can hold, with dataclasses as their fields and paths as text."""
-    text = json.dumps(
-        value, sort_keys=True, default=lambda other: str(other) if isinstance(other, Path) else vars(other)
-    )
+    """Of dataclasses, and anything that JSON can hold."""
+    text = json.dumps(value, sort_keys=True, default=_set_fields)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 

@@ -149,13 +149,16 @@ class Recording:
         stop = self.n_samples if stop is None else stop
         samples, first_channel = np.zeros((len(self.channels), stop - start), np.float32), 0
         for file in self.files:
+            own = range(first_channel, first_channel + file.n_channels)
+            first_channel = own.stop
+            rows = [row for row, channel in enumerate(self.channels) if channel in own]
+            if not rows:
+                continue
             part = file.read(self.first + start, self.first + stop)
             if stop - start - part.shape[1] > _LENGTH_TOLERANCE * self.sample_rate and not self.notes:
                 self.notes.append(_truncation_note(file))
-            for row, channel in enumerate(self.channels):
-                if 0 <= channel - first_channel < len(part):
-                    samples[row, : part.shape[1]] = part[channel - first_channel]
-            first_channel += len(part)
+            for row in rows:
+                samples[row, : part.shape[1]] = part[self.channels[row] - own.start]
         if not np.isfinite(samples).all():
             raise InputError(f"{self.name} holds NaN or infinity: repair or drop it")
         return torch.from_numpy(samples)

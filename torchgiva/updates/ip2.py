@@ -13,7 +13,11 @@ def _dominant_eigenvector(matrix: Tensor) -> Tensor:
     top, bottom, corner = matrix[..., 0, 0, :].real, matrix[..., 1, 1, :].real, matrix[..., 0, 1, :]
     trace = top + bottom
     gap, corner = (top - bottom) / (2 * trace), corner / trace
-    leading = (gap.abs() + (gap.square() + lanes.abs2(corner) + torch.finfo(gap.dtype).eps).sqrt()).to(corner.dtype)
+    eps = torch.finfo(gap.dtype).eps
+    # Near a tie any vector is as good, and its huge derivative would compound over the iterations.
+    is_distinct = gap.square() + lanes.abs2(corner) > eps**0.5
+    gap, corner = gap.where(is_distinct, gap.detach()), corner.where(is_distinct, corner.detach())
+    leading = (gap.abs() + (gap.square() + lanes.abs2(corner) + eps).sqrt()).to(corner.dtype)
     first_leads = gap >= 0
     return torch.stack(
         [torch.where(first_leads, leading, corner), torch.where(first_leads, corner.conj(), leading)], -2
