@@ -53,9 +53,9 @@ def main(context: click.Context) -> None:
 def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
     """Blind AuxIVA on 10 s clips: 2048/1024, Laplace, IP.
 
-    Our times include the STFT and its inverse; the peers' do not.
+    Our times include the STFT and its inverse; the peers' do not. torchiva's other rule, ISS, is timed as well.
     """
-    header("mics", "implementation", "ms per clip", "× the fastest peer", "peak MB")
+    header("mics", "implementation", "ms per clip", "× the fastest peer", "× that with ISS allowed", "peak MB")
     for n_mics in sizes:
         waveforms = clips(8, n_mics)
         for warm_up, _ in laplace_peers(PAPER_STFT.analyze(waveforms), 1).values():
@@ -67,9 +67,11 @@ def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
             separator(waveforms[:1, :, :8000])
             calls[f"torchgiva {backend}, batch {count}"] = (partial(separator, waveforms[:count]), count)
         results = {name: (*time_and_peak(call), count) for name, (call, count) in calls.items()}
-        fastest = min(seconds / count for seconds, _, count in list(results.values())[:n_peers])
-        for name, (seconds, peak, count) in results.items():
-            row(n_mics, name, round(1000 * seconds / count), fastest * count / seconds, f"{peak:.0f}")
+        per_clip = {name: seconds / count for name, (seconds, _, count) in results.items()}
+        others = list(per_clip)[:n_peers]
+        fastest = min(per_clip[name] for name in others if "ISS" not in name), min(map(per_clip.__getitem__, others))
+        for name, seconds in per_clip.items():
+            row(n_mics, name, round(1000 * seconds), *(best / seconds for best in fastest), f"{results[name][1]:.0f}")
 
 
 @main.command()

@@ -43,7 +43,7 @@ def algorithm_1(spec, nulls, sigma2, lambda_e, n_iter):
 
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])
-@pytest.mark.parametrize(("n_mics", "guided"), [(2, [0]), (2, [0, 1]), (3, [2, 0]), (5, [1]), (3, [])])
+@pytest.mark.parametrize(("n_mics", "guided"), [(2, [0]), (2, [0, 1]), (3, [2, 0]), (5, [1]), (9, [4]), (3, [])])
 def test_matches_algorithm_1(device, backend, n_mics, guided):
     spec, steering = random_spec(n_mics, 19, 60), torch.randn(len(guided), n_mics, 19, dtype=torch.complex128)
     sigma2 = 1 + 40 * torch.rand(19).double()
@@ -188,9 +188,9 @@ def test_large_batches_are_split_for_linalg(monkeypatch):
     sizes, solve_ex = [], torch.linalg.solve_ex
     monkeypatch.setattr(torch.linalg, "solve_ex", lambda a, b: sizes.append(len(a)) or solve_ex(a, b))
     scales = 1 + torch.rand(70_000)
-    found = lanes.solve(lanes.eye(5, scales) * scales, torch.ones(5, 70_000))
+    found = lanes.solve(lanes.eye(9, scales) * scales, torch.ones(9, 70_000))
     assert sizes == [65_535, 4465]
-    torch.testing.assert_close(found, (1 / scales).expand(5, -1))
+    torch.testing.assert_close(found, (1 / scales).expand(9, -1))
 
 
 def test_wpe_matches_nara_wpe(device):

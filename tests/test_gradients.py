@@ -33,7 +33,7 @@ def trained_looking():
     ("n_mics", "settings"),
     [(n_mics, {"update": update}) for n_mics in (2, 3) for update in ("ip", "iss", "ip2")]
     + [
-        (5, {}),
+        (9, {}),
         (2, {"prior": "unit"}),
         (2, {"dereverb": True, "dereverb_taps": 1}),
         (2, OPTIONS["gradient"]),

@@ -11,7 +11,7 @@ from torchgiva.updates.ip import iterative_projection
 
 def plain(tensor: Tensor) -> Tensor:
     """Contiguous and without a pending conjugation, so that a kernel can read its memory."""
-    return tensor.resolve_conj().resolve_neg().contiguous()
+    return (tensor.clone() if tensor.is_conj() or tensor.is_neg() else tensor).contiguous()
 
 
 class FusedMixture(Mixture):
@@ -27,7 +27,7 @@ class FusedMixture(Mixture):
 
     def covers(self, rows: Tensor, *others: Tensor | None) -> bool:
         """Kernels read raw memory, so rows that were made for another mixture go to the reference, which checks."""
-        fits = (len(rows), *rows.shape[2:]) == (len(self.spec), self.n_mics, self.n_bins)
+        fits = (rows.shape[0], *rows.shape[2:]) == self.spec.shape[:3]
         return (
             fits and (rows.dtype, rows.device) == (self.spec.dtype, self.spec.device) and not needs_grad(rows, *others)
         )

@@ -121,7 +121,7 @@ def step(
         talkers = flatten_batch(present, mixture.batch_shape, 1, "present")[:, :, None, None]
         weights = torch.where(talkers, weights, mixture.frame_share)
     rows, band_power = mixture.sweep(state.rows, weights, as_strength(mixture, strength), as_update_rule(update))
-    return State(cap_gradient(rows), memory, band_power)
+    return State(cap_gradient(rows) if rows.requires_grad else rows, memory, band_power)
 
 
 def iterate(

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchgiva.core.gradients import gradient_by
 
-LARGEST_ELIMINATION = 4  # up to this size, elementwise elimination beats a batched LAPACK call
+# Up to this size, elementwise elimination beats a batched LAPACK call on a CPU. Elsewhere each operation is a launch.
+LARGEST_CPU_ELIMINATION = 8
 LARGEST_LINALG_BATCH = 65_535  # some GPU libraries fail beyond it
 
 
@@ -90,7 +91,7 @@ def _solve_gradient(grad: Tensor, result: Tensor, matrix: Tensor, vector: Tensor
 @gradient_by(_solve_gradient)
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """D⁻¹ b for a positive definite D. Leading axes broadcast."""
-    if matrix.shape[-2] <= LARGEST_ELIMINATION:
+    if matrix.shape[-2] <= (LARGEST_CPU_ELIMINATION if matrix.device.type == "cpu" else 2):
         return _solve_by_elimination(matrix, vector)
     return solve_batched(matrix.movedim(-1, -3), vector.mT.unsqueeze(-1)).squeeze(-1).mT.contiguous()
 

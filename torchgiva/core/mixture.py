@@ -30,12 +30,15 @@ def _pack(hermitian: Tensor) -> Tensor:
 @gradient_by(lambda grad: (_pack(grad + lanes.adjoint(grad)) * 0.5,), keeps="nothing")
 def _unpack(packed: Tensor) -> Tensor:
     mirrored = packed.transpose(-3, -2)
-    return torch.complex(packed + mirrored, packed - mirrored) * 0.5
+    mean = torch.lerp(packed, mirrored, 0.5)
+    return torch.complex(mean, packed - mean)
 
 
 @gradient_by(lambda grad, rows: (2 * (rows.unsqueeze(-2) * _unpack(grad)).sum(-3),), keeps="inputs")
 def _packed_outer(rows: Tensor) -> Tensor:
-    return _pack(lanes.outer(rows.conj()))
+    real, imag = rows.real.contiguous(), rows.imag.contiguous()
+    packed = (real - imag).unsqueeze(-2) * real.unsqueeze(-3)
+    return packed.addcmul_((real + imag).unsqueeze(-2), imag.unsqueeze(-3))
 
 
 class Mixture:
@@ -112,7 +115,7 @@ class Mixture:
         n_cells = len(self.cells[resolution].bins)
         products = self._grouped_products(n_cells)
         padding = (0, self.n_bands * BAND_BINS - self.n_bins)
-        packed = pad(_packed_outer(rows), padding).flatten(2, 3).unflatten(-1, (products.shape[1], -1))
+        packed = _packed_outer(pad(rows, padding)).flatten(2, 3).unflatten(-1, (products.shape[1], -1))
         power = exact_matmul(packed.permute(0, 3, 1, 4, 2).flatten(3), products).transpose(1, 2)
         with torch.no_grad():
             # Cancellation can undercut the noise floor, which is a bound in exact arithmetic.
@@ -137,7 +140,7 @@ class Mixture:
         if products.shape[1] > weights.shape[2]:
             weights = pad(weights, (0, 0, 0, products.shape[1] - weights.shape[2]))
         packed = exact_matmul(weights.transpose(1, 2), products.mT).unflatten(-1, (-1, self.n_mics, self.n_mics))
-        return _unpack(packed.permute(0, 2, 4, 5, 1, 3).flatten(4)[..., : self.n_bins].contiguous())
+        return _unpack(packed.permute(0, 2, 4, 5, 1, 3).flatten(4).contiguous()[..., : self.n_bins])
 
     def sweep(
         self, rows: Tensor, weights: Tensor, strength: Tensor | None, rule: UpdateRule

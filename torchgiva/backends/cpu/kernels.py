@@ -179,21 +179,25 @@ def _project(tile: Tile, rows: Memory, covariances: Memory, penalty: Index, stre
 
 def _band_power(tile: Tile, rows: Memory, noise: Memory, power: Index) -> None:
     program, size = tile.program, tile.n_mics
-    per_frame = program.scratch(LANES)
-    lines = -(-2 * size // tile.n_rows)
-    next_tile = tile.data.shifted(tile.padded_frames * (2 * size * LANES))
+    per_frame, floors = program.scratch(LANES), program.scratch(tile.n_rows)
     with program.loop(0, tile.n_rows) as k:
         row = [Complex(entry.real.first(tile.width), entry.imag.first(tile.width)) for entry in rows.row(k, size)]
-        floor = abs(quadratic(row, read_hermitian(noise, size)))
+        rows.set_row(k, row)
+        floors[k] = abs(quadratic(row, read_hermitian(noise, size)))
+    lines = -(-2 * size // tile.n_rows)
+    next_tile = tile.data.shifted(tile.padded_frames * (2 * size * LANES))
+    with program.loop(0, tile.n_frames, LANES) as first, program.loop(0, tile.n_rows) as k:
+        row, floor = rows.row(k, size), floors[k]
+        with program.loop(0, LANES) as offset:
+            z = tile.data.row(first + offset, size)
+            # Two halves make four independent chains of multiply-adds, which hides their latency.
+            output = dot(row, z) if size < 4 else dot(row[::2], z[::2]) + dot(row[1::2], z[1::2])
+            per_frame[offset] = floor + output.real * output.real + output.imag * output.imag
+            for line in range(lines):  # this pass reads only the cache, so memory is free to fetch ahead
+                next_tile.prefetch((first * tile.n_rows + k * LANES + offset) * lines + line)
+        sums = lane_sums([per_frame[offset] for offset in range(LANES)])
         start = ((tile.item * tile.n_rows + k) * tile.n_bands + tile.band) * tile.n_frames
-        with program.loop(0, tile.n_frames, LANES) as first:
-            with program.loop(0, LANES) as offset:
-                output = dot(row, tile.data.row(first + offset, size))
-                per_frame[offset] = floor + output.real * output.real + output.imag * output.imag
-                for line in range(lines):  # this pass reads only the cache, so memory is free to fetch ahead
-                    next_tile.prefetch((k * tile.padded_frames + first + offset) * lines + line)
-            sums = lane_sums([per_frame[offset] for offset in range(LANES)])
-            program.memory(power).store_real(start + first, tile.n_frames - first, sums)
+        program.memory(power).store_real(start + first, tile.n_frames - first, sums)
 
 
 def iterate(

@@ -16,7 +16,8 @@ class NumbaMixture(FusedMixture):
     def _run(self, name: str, tiles: Tensor, *arguments: Tensor | int | None, n_rows: int = 0) -> None:
         kernel = compile_kernel(name, self.n_mics, n_rows, 8 * tiles.element_size())
         values = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in arguments]
-        run_on_threads(kernel, len(tiles) * self.n_bands, [self.n_bins, self.n_frames, tiles.data_ptr(), *values])
+        common = [self.n_bins, self.n_frames, tiles.data_ptr()]
+        run_on_threads(kernel, tiles.shape[0] * self.n_bands, common + values)
 
     def covariance(self) -> Tensor:
         if self.spec.device.type != "cpu":
