@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import threading
 import time
 import tracemalloc
 
@@ -248,6 +249,17 @@ def test_kill_9_loses_nothing(tmp_path):
     assert run(manifest, output).skipped == finished >= 110
     assert_complete(output, 300)
     assert not list(output.rglob("*.partial"))
+
+
+def test_an_interrupt_stops_the_run_cleanly(tmp_path, monkeypatch, cli):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    manifest, threads = make_manifest(tmp_path, 9), threading.active_count()
+    monkeypatch.setattr(Processor, "separate_batch", interrupt)
+    status, _, err = cli("batch", manifest, *OPTIONS, "--memory", 1, "-o", tmp_path / "out")
+    assert status == 130 and "interrupted" in err and not list(tmp_path.glob("out/*.wav"))
+    assert threading.active_count() <= threads + 1  # tqdm may keep a monitor
 
 
 def own_namespaces(*kinds):

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import torch
 
+from torchgiva.dataset.caller_thread import CallerThread
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.processor import resolve_devices
 from torchgiva.dataset.worker import BATCHES_IN_FLIGHT, Outcome, Worker, WorkerSetup, failure
@@ -19,23 +20,26 @@ _RETRIES_AFTER_A_DEATH = 3
 
 
 @contextmanager
-def local_workers(setup: WorkerSetup, device: str) -> Iterator[list[Submit]]:
+def local_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[list[Submit]]:
     with ExitStack() as stack:
         submitters: list[Submit] = []
         for own_device in resolve_devices(device):
-            threads, worker = stack.enter_context(ThreadPoolExecutor(BATCHES_IN_FLIGHT)), Worker(setup, own_device)
-            stack.callback(worker.close)  # first, so that an interrupt does not wait for a long recording
-            submitters.append(partial(threads.submit, worker.process))  # type: ignore[call-arg]
+            file_threads = stack.enter_context(ThreadPoolExecutor(BATCHES_IN_FLIGHT))
+            device_thread = caller if own_device.type == "cpu" else ThreadPoolExecutor(1)
+            # It stops first, so that an interrupt does not wait for a long recording.
+            stack.callback(device_thread.shutdown, cancel_futures=True)
+            worker = Worker(setup, own_device, device_thread)
+            submitters.append(partial(file_threads.submit, worker.process))  # type: ignore[call-arg]
         yield submitters
 
 
 class RayWorker(Worker):
     def __init__(self, setup: WorkerSetup, device: str) -> None:
-        super().__init__(setup, resolve_devices(device)[0])  # Ray shows each worker only its own GPU
+        super().__init__(setup, resolve_devices(device)[0], ThreadPoolExecutor(1))  # Ray shows it only its own GPU
 
 
 @contextmanager
-def ray_workers(setup: WorkerSetup, device: str) -> Iterator[list[Submit]]:
+def ray_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[list[Submit]]:
     """One worker per GPU of the cluster, or per CPU if it has none. RAY_ADDRESS names the cluster."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
@@ -75,23 +79,27 @@ def default_memory(device: str) -> float:
     return min((torch.cuda.get_device_properties(gpu).total_memory / 4 for gpu in gpus), default=256 << 20)
 
 
-def run_batches(batches: Iterable[list[Job]], submitters: list[Submit]) -> Iterator[Outcome]:
+def run_batches(batches: Iterable[list[Job]], submitters: list[Submit], caller: CallerThread) -> Iterator[Outcome]:
     """Keep every worker supplied, and yield the outcomes as they come."""
     running: dict[Future[list[Outcome]], tuple[int, list[Job]]] = {}
     load = [0] * len(submitters)
 
-    def collect(timeout: float | None) -> Iterator[Outcome]:
+    def collect(must_wait: bool) -> Iterator[Outcome]:
+        while not (done := [future for future in running if future.done()]) and must_wait:
+            caller.serve()
         # Results come before errors, so that a full disk loses nothing that had finished.
-        for future in sorted(wait(running, timeout, FIRST_COMPLETED).done, key=lambda f: f.exception() is not None):
+        for future in sorted(done, key=lambda f: f.exception() is not None):
             worker, jobs = running.pop(future)
             load[worker] -= 1
             error = future.exception()
             yield from future.result() if error is None else [failure(job, error) for job in jobs]
 
     for jobs in batches:
-        yield from collect(None if min(load) >= BATCHES_IN_FLIGHT else 0)
+        yield from collect(min(load) >= BATCHES_IN_FLIGHT)
         worker = load.index(min(load))
         load[worker] += 1
-        running[submitters[worker](jobs)] = (worker, jobs)
+        future = submitters[worker](jobs)
+        running[future] = (worker, jobs)
+        future.add_done_callback(caller.wake)
     while running:
-        yield from collect(None)
+        yield from collect(True)

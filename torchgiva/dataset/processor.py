@@ -58,8 +58,9 @@ class Processor:
         """Each job's talkers (on the CPU) and directions. The jobs are of one group."""
         separator, first = self._separator(jobs[0]), jobs[0].item
         lengths = [waveform.shape[-1] for waveform in waveforms]
-        padded = torch.stack([torch.nn.functional.pad(w, (0, max(lengths) - w.shape[-1])) for w in waveforms])
-        padded = padded.to(self.device)
+        padded = torch.empty(len(jobs), len(waveforms[0]), max(lengths), dtype=waveforms[0].dtype, device=self.device)
+        for row, waveform in zip(padded, waveforms, strict=True):
+            row[:, : waveform.shape[-1]] = waveform  # `lengths` hides the rest
         cues: dict[str, Any] = {"lengths": lengths if len(set(lengths)) > 1 else None}
         doa: list[Any] = [job.item.doa for job in jobs]
         count = count_directions(first)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torchgiva.blocks import Track
+from torchgiva.dataset.caller_thread import CallerThread
 from torchgiva.dataset.engines import ENGINES, default_memory, run_batches
 from torchgiva.dataset.exports import EXPORTS, MANIFEST_NAME, write_manifest
 from torchgiva.dataset.index import Index
@@ -147,8 +148,9 @@ def separate_dataset(
                         yield from [job] if job else []
 
             setup = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds)
-            with closing(report), ENGINES[engine](setup, device) as submitters:
-                for outcome in run_batches(batches(jobs(), memory), submitters):
+            caller = CallerThread()
+            with closing(report), ENGINES[engine](setup, device, caller) as submitters:
+                for outcome in run_batches(batches(jobs(), memory), submitters, caller):
                     ledger.account(outcome)
             with stored.shared_lock:  # the last shard to finish lists them all
                 index.add_records(stored.records())

@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -59,13 +59,10 @@ def failure(job: Job, error: BaseException) -> Outcome:
 class Worker:
     """Several threads call `process` at once. They read and write in parallel, and take turns on the device."""
 
-    def __init__(self, setup: WorkerSetup, device: torch.device) -> None:
+    def __init__(self, setup: WorkerSetup, device: torch.device, device_thread: Executor) -> None:
         self.setup = setup
         self._processor = Processor(setup.spec, device, setup.block_seconds)
-        self._device_thread = ThreadPoolExecutor(1)
-
-    def close(self) -> None:
-        self._device_thread.shutdown(cancel_futures=True)
+        self._device_thread = device_thread
 
     def process(self, jobs: list[Job]) -> list[Outcome]:
         outcomes, readable, waveforms = [], [], []

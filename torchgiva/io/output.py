@@ -43,8 +43,9 @@ def write_talkers(
         spools: list[tempfile.SpooledTemporaryFile[bytes]] = []
         peak, n_samples = 0.0, 0
         for piece in pieces:
-            talkers = piece.detach().float().cpu().contiguous().numpy()
-            top = float(np.abs(talkers).max())
+            # NumPy copies on this thread alone, where torch would wake a thread pool to compete with the separation.
+            talkers = np.ascontiguousarray(piece.numpy(force=True), np.float32)
+            top = float(np.maximum(talkers.max(), -talkers.min()))
             if not np.isfinite(top):
                 raise InputError("the result is not finite: check the recording's level and the model's weights")
             peak, n_samples = max(peak, top), n_samples + talkers.shape[1]
