@@ -14,6 +14,7 @@ import soundfile
 import torch
 from measuring import SAMPLE_RATE, best_seconds, clips, tensor_memory, time_and_peak
 from peers import laplace_peers, tuned_peer
+from rooms import circle, mix, shoebox
 from torch import Tensor
 
 import torchgiva as tg
@@ -80,10 +81,13 @@ def default() -> None:
     """The default setting's whole time for two talkers, against the tuned peer's."""
     header("mics", "ms per clip, alone", "in a batch of 8", "of which not iterations", "tuned peer", "ratio, alone")
     for n_mics in SIZES:
-        waveforms, separator = clips(8, n_mics), tg.GuidedIVA(array(n_mics))
+        rng = np.random.default_rng(0)
+        room = shoebox([6, 5, 3], 0.3, circle(n_mics, 0.1), DOA, 1.2)
+        speech = torch.tensor(mix(list(clips(2, 2)[:, 0].numpy()), room, 20, rng).mixture).float()
+        waveforms, separator = speech.repeat(8, 1, 1), tg.GuidedIVA(array(n_mics))
         alone, batched = (1000 * best_seconds(partial(separator, waveforms[:n], DOA), 5) / n for n in (1, 8))
         rest = 1000 * best_seconds(partial(tg.GuidedIVA(array(n_mics), n_iter=0), waveforms, DOA)) / 8
-        peer = 1000 * best_seconds(partial(tuned_peer, waveforms[0], 2))
+        peer = 1000 * best_seconds(partial(tuned_peer, speech, 2))
         row(n_mics, alone, batched, rest, round(peer), peer / alone)
 
 
@@ -118,7 +122,7 @@ def growth() -> None:
     header("mics", "back end", "clips", "seconds each", "ms per 10 s", "peak MB", "× the spectrogram")
     for n_mics, backend in ((2, "auto"), (8, "auto"), (8, "torch")):
         separator = tg.GuidedIVA(array(n_mics), backend=backend)
-        for count, seconds in ((1, 10), (1, 100), (4, 10), (40, 10)):
+        for count, seconds in ((1, 10), (1, 100), (4, 10), (40, 10))[: 2 if backend == "torch" else 4]:
             waveforms = clips(count, n_mics, seconds)
             call = partial(separator, waveforms, DOA)
             call()

@@ -21,7 +21,6 @@ from torch import Tensor
 
 import torchgiva as tg
 from torchgiva.scoring import Score, score
-from torchgiva.signal.stft import Stft
 
 Method = Callable[[Scene], Score | None]
 ALL_GROUPS = (*GROUPS, "random")
@@ -97,7 +96,7 @@ METHODS: dict[str, Method] = {
     "paper-blind": partial(blind, build=tg.GuidedIVA.paper),
     "paper-gradient": gradient_baseline,
     "peer": peer,
-    "peer-384-ms-window": partial(peer, stft=Stft(6144, 1536)),
+    "peer-384-ms-window": partial(peer, n_fft=6144),
     "peer-ilrma": partial(peer, method="ilrma"),
     "peer-3-seconds": partial(short, method=peer),
 }

@@ -20,8 +20,7 @@ def clips(n_items: int, n_mics: int, seconds: float = 10) -> Tensor:
     generator, n_samples = torch.Generator().manual_seed(0), round(seconds * SAMPLE_RATE)
     loudness = torch.rand(n_items, n_mics, n_samples // 1600 + 1, generator=generator).repeat_interleave(1600, -1)
     sources = torch.randn(n_items, n_mics, n_samples, generator=generator) * loudness[..., :n_samples] ** 2
-    hiss = 1e-3 * torch.randn(sources.shape, generator=generator)  # without it a peer's matrices can be singular
-    return 0.02 * torch.randn(n_mics, n_mics, generator=generator) @ sources + hiss
+    return 0.02 * torch.randn(n_mics, n_mics, generator=generator) @ sources
 
 
 def best_seconds(call: Callable[[], object], budget: float = 3.0) -> float:

@@ -8,21 +8,20 @@ import pyroomacoustics
 import torch
 from torch import Tensor
 
-from torchgiva.signal.stft import Stft
-
-TUNED_STFT = Stft(4096, 1024)
 TUNED_ITERATIONS = 60
 
 
-def tuned_peer(mixture: Tensor, n_sources: int, method: str = "auxiva", stft: Stft = TUNED_STFT) -> Tensor:
+def tuned_peer(mixture: Tensor, n_sources: int, method: str = "auxiva", n_fft: int = 4096) -> Tensor:
     """Blind pyroomacoustics: AuxIVA with the Gauss model, or ILRMA. (mics, samples) -> (sources, samples)."""
-    spec = stft.analyze(mixture.double()).numpy().T.copy()
+    # Not our framing: its nearly empty first and last frames would make the peer's matrices singular.
+    window = torch.hann_window(n_fft, dtype=torch.float64)
+    spec = torch.stft(mixture.double(), n_fft, window=window, return_complex=True).numpy().T.copy()
     if method == "ilrma":
         np.random.seed(0)  # its start is random
         outputs = pyroomacoustics.bss.ilrma(spec, n_iter=TUNED_ITERATIONS)
     else:
         outputs = pyroomacoustics.bss.auxiva(spec, n_src=n_sources, n_iter=TUNED_ITERATIONS, model="gauss")
-    return stft.synthesize(torch.from_numpy(outputs.T.copy()), mixture.shape[-1])
+    return torch.istft(torch.from_numpy(outputs.T.copy()), n_fft, window=window, length=mixture.shape[-1])
 
 
 def laplace_peers(spec: Tensor, n_iter: int) -> dict[str, tuple[Callable[[], object], int]]:

@@ -136,6 +136,8 @@ class Mixture:
 
     def weighted_covariances(self, weights: Tensor) -> Tensor:
         """Σ weight · z zᴴ for weights (batch, outputs, cells, frames): (batch, outputs, M, M, bins)."""
+        if weights.shape[2] == 1 and weights.shape[1] > 4:  # BLAS does this shape faster band by band
+            weights = weights.expand(-1, -1, self.n_bands, -1)
         products = self._grouped_products(weights.shape[2])
         if products.shape[1] > weights.shape[2]:
             weights = pad(weights, (0, 0, 0, products.shape[1] - weights.shape[2]))

@@ -57,6 +57,14 @@ class Tile:
     def data(self) -> Memory:
         return self.program.memory(self.all_tiles).shifted(self.task * self.padded_frames * (2 * self.n_mics * LANES))
 
+    @property
+    def lines_fetched_early(self) -> int:
+        """How many of the next tile's 2 M vectors per frame are fetched during the covariances, by share of the work."""
+        return -(-2 * self.n_mics**2 // (self.n_mics + 2))
+
+    def prefetch_next(self, frame: Index, line: Index | int) -> None:
+        self.data.prefetch((self.padded_frames + frame) * (2 * self.n_mics) + line)
+
     def load(self, address: Index, entry: Index) -> Complex:
         """This tile's bins of row `entry` in a contiguous complex tensor (entries, bins)."""
         return self.program.memory(address).load_complex(entry * self.n_bins + self.first_bin, self.width)
@@ -79,12 +87,15 @@ def _accumulate(tile: Tile, program: Program, sums: Memory, n_sums: int, weight:
         groups[-1].append((m, n))
 
     with program.loop(0, tile.n_frames, _FRAME_BLOCK) as first:
-        for group in groups:
+        for place, group in enumerate(groups):
             slots = [slot for m, n in group for slot in dict.fromkeys([m * size + n, n * size + m])]
             partial = program.scratch(n_sums * len(slots))
             for index in range(n_sums * len(slots)):
                 partial[index] = program.constant(0)
             with program.loop(first, (first + _FRAME_BLOCK).at_most(tile.n_frames)) as frame:
+                for line in range(tile.lines_fetched_early):
+                    if line * len(groups) // tile.lines_fetched_early == place:
+                        tile.prefetch_next(frame, line)
                 z = tile.data.row(frame, size)
                 if program.double:
                     z = [Complex(entry.real.widened(), entry.imag.widened()) for entry in z]
@@ -184,8 +195,7 @@ def _band_power(tile: Tile, rows: Memory, noise: Memory, power: Index) -> None:
         row = [Complex(entry.real.first(tile.width), entry.imag.first(tile.width)) for entry in rows.row(k, size)]
         rows.set_row(k, row)
         floors[k] = abs(quadratic(row, read_hermitian(noise, size)))
-    lines = -(-2 * size // tile.n_rows)
-    next_tile = tile.data.shifted(tile.padded_frames * (2 * size * LANES))
+    lines = -(-(2 * size - tile.lines_fetched_early) // tile.n_rows)
     with program.loop(0, tile.n_frames, LANES) as first, program.loop(0, tile.n_rows) as k:
         row, floor = rows.row(k, size), floors[k]
         with program.loop(0, LANES) as offset:
@@ -193,8 +203,8 @@ def _band_power(tile: Tile, rows: Memory, noise: Memory, power: Index) -> None:
             # Two halves make four independent chains of multiply-adds, which hides their latency.
             output = dot(row, z) if size < 4 else dot(row[::2], z[::2]) + dot(row[1::2], z[1::2])
             per_frame[offset] = floor + output.real * output.real + output.imag * output.imag
-            for line in range(lines):  # this pass reads only the cache, so memory is free to fetch ahead
-                next_tile.prefetch((first * tile.n_rows + k * LANES + offset) * lines + line)
+            for line in range(lines):
+                tile.prefetch_next(first + offset, k * lines + (tile.lines_fetched_early + line))
         sums = lane_sums([per_frame[offset] for offset in range(LANES)])
         start = ((tile.item * tile.n_rows + k) * tile.n_bands + tile.band) * tile.n_frames
         program.memory(power).store_real(start + first, tile.n_frames - first, sums)
