@@ -19,6 +19,7 @@ from torch import Tensor
 
 import torchgiva as tg
 from torchgiva.cli.bench import device_name
+from torchgiva.cli.demo import SAMPLE
 from torchgiva.dataset import separate_dataset
 from torchgiva.signal.stft import Stft
 
@@ -79,11 +80,12 @@ def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
 @torch.no_grad()
 def default() -> None:
     """The default setting's whole time for two talkers, against the tuned peer's."""
+    voices = [np.resize(voice, 10 * SAMPLE_RATE) for voice in soundfile.read(SAMPLE)[0].T[2:]]
     header("mics", "ms per clip, alone", "in a batch of 8", "of which not iterations", "tuned peer", "ratio, alone")
     for n_mics in SIZES:
         rng = np.random.default_rng(0)
         room = shoebox([6, 5, 3], 0.3, circle(n_mics, 0.1), DOA, 1.2)
-        speech = torch.tensor(mix(list(clips(2, 2)[:, 0].numpy()), room, 20, rng).mixture).float()
+        speech = torch.tensor(mix(voices, room, 20, rng).mixture).float()
         waveforms, separator = speech.repeat(8, 1, 1), tg.GuidedIVA(array(n_mics))
         alone, batched = (1000 * best_seconds(partial(separator, waveforms[:n], DOA), 5) / n for n in (1, 8))
         rest = 1000 * best_seconds(partial(tg.GuidedIVA(array(n_mics), n_iter=0), waveforms, DOA)) / 8

@@ -59,7 +59,7 @@ class Tile:
 
     @property
     def lines_fetched_early(self) -> int:
-        """How many of the next tile's 2 M vectors per frame are fetched during the covariances, by share of the work."""
+        """How many of the next tile's 2 M vectors per frame are fetched during the covariances."""
         return -(-2 * self.n_mics**2 // (self.n_mics + 2))
 
     def prefetch_next(self, frame: Index, line: Index | int) -> None:
