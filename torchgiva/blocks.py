@@ -48,9 +48,13 @@ class Track:
         return [float(np.interp(seconds, self.times, path)) for path in np.unwrap(self.azimuth, period=360, axis=0).T]
 
 
+def require_block_seconds(seconds: float) -> float:
+    return require_number("block_seconds", seconds, 0.5, 1e6)
+
+
 def block_spans(n_samples: int, sample_rate: int, block_seconds: float) -> list[tuple[int, int]]:
     """Overlapping spans of about equal length, so that the last is never too short to separate."""
-    block = round(require_number("block_seconds", block_seconds, 0.5, 1e6) * sample_rate)
+    block = round(require_block_seconds(block_seconds) * sample_rate)
     overlap = min(block // 4, round(_LONGEST_OVERLAP_SECONDS * sample_rate))
     count = max(1, math.ceil((n_samples - overlap) / (block - overlap)))
     edges = [index * (n_samples - overlap) // count for index in range(count + 1)]

@@ -20,7 +20,7 @@ from torchgiva.spatial.steering import SPEED_OF_SOUND
 
 
 def resolve_devices(name: str) -> list[torch.device]:
-    """ "auto" and "cuda" mean every local GPU; "auto" falls back to the CPU. Several can be given with commas."""
+    """`auto` and `cuda` mean every local GPU; `auto` falls back to the CPU. Several can be given with commas."""
     n_gpus = torch.cuda.device_count()
     if name in ("auto", "cuda") and n_gpus:
         return [torch.device("cuda", index) for index in range(n_gpus)]

@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from torchgiva.blocks import Track
+from torchgiva.blocks import Track, require_block_seconds
 from torchgiva.dataset.caller_thread import CallerThread
 from torchgiva.dataset.engines import ENGINES, default_memory, run_batches
 from torchgiva.dataset.exports import EXPORTS, MANIFEST_NAME, write_manifest
@@ -106,7 +106,7 @@ def separate_dataset(
     for name in exports:
         require_choice("export", name, EXPORTS)
     if block_seconds is not None:
-        require_number("block_seconds", block_seconds, 0.5, 1e6)
+        require_block_seconds(block_seconds)
     source, output = Path(os.path.abspath(source)), Path(os.path.abspath(output))
     defaults = run_defaults(mics, unit, doa, elevation, doa_std, sources, channels)
     spec = SeparatorSpec(dict(settings or {}), None if model is None else Path(model).absolute())
