@@ -12,9 +12,9 @@ import click
 import numpy as np
 import soundfile
 import torch
-from measuring import SAMPLE_RATE, best_seconds, clips, tensor_memory, time_and_peak
-from peers import laplace_peers, tuned_peer
-from rooms import circle, mix, shoebox
+from support.measuring import SAMPLE_RATE, best_seconds, clips, tensor_memory, time_and_peak
+from support.peers import laplace_peers, tuned_peer
+from support.rooms import circle, mix, shoebox
 from torch import Tensor
 
 import torchgiva as tg

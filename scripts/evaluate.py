@@ -11,12 +11,12 @@ import click
 import numpy as np
 import soundfile
 import torch
-from corpus import draw_speech, find_talkers, read_speech
-from peers import tuned_peer
-from rooms import SAMPLE_RATE, Scene, mix
-from scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
+from support.corpus import draw_speech, find_talkers, read_speech
+from support.peers import tuned_peer
+from support.rooms import SAMPLE_RATE, Scene, mix
+from support.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
 from torch import Tensor
 
 import torchgiva as tg

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import soundfile
-from rooms import SAMPLE_RATE, mix, pair, shoebox
 from scipy.signal import resample_poly
+from support.rooms import SAMPLE_RATE, mix, pair, shoebox
 
 from torchgiva.cli.demo import DOA, SAMPLE, SPACING
 

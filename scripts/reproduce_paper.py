@@ -11,12 +11,12 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from corpus import Talkers, data_folder, draw_speech, find_talkers, read_sexes
-from paper_figures import PAPER_SNR_DB, PAPER_VALUES, draw_costs, draw_quality
-from paper_rooms import fit_room
-from rooms import SAMPLE_RATE, Room, Scene, mix, pair, random_room
-from scenes import CIRCLE_ROOMS, stored_room
-from script_config import config_option, load_config, set_option
+from support.corpus import Talkers, data_folder, draw_speech, find_talkers, read_sexes
+from support.paper_figures import PAPER_SNR_DB, PAPER_VALUES, draw_costs, draw_quality
+from support.paper_rooms import fit_room
+from support.rooms import SAMPLE_RATE, Room, Scene, mix, pair, random_room
+from support.scenes import CIRCLE_ROOMS, stored_room
+from support.script_config import config_option, load_config, set_option
 
 import torchgiva as tg
 from torchgiva.io.atomic import atomic_path

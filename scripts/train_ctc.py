@@ -9,11 +9,11 @@ import numpy as np
 import soundfile
 import torch
 import torchaudio
-from corpus import draw_speech, find_talkers, read_speech, read_transcripts
-from rooms import SAMPLE_RATE, mix, pair, shoebox, stack_padded
-from script_config import load_config
+from support.corpus import draw_speech, find_talkers, read_speech, read_transcripts
+from support.rooms import SAMPLE_RATE, mix, pair, shoebox, stack_padded
+from support.script_config import load_config
+from support.training import RANK, recipe_command, train, training_device
 from torch import Tensor, nn
-from training import RANK, recipe_command, train, training_device
 
 import torchgiva as tg
 

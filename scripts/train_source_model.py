@@ -6,11 +6,11 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from corpus import Talkers, draw_speech, find_talkers
-from rooms import SAMPLE_RATE, Room, Scene, mix, random_room
-from script_config import load_config
+from support.corpus import Talkers, draw_speech, find_talkers
+from support.rooms import SAMPLE_RATE, Room, Scene, mix, random_room
+from support.script_config import load_config
+from support.training import RANK, recipe_command, train, training_device
 from torch import Tensor, nn
-from training import RANK, recipe_command, train, training_device
 
 import torchgiva as tg
 from torchgiva.scoring import score

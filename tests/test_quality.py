@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from evaluate import METHODS, respeaker_errors
-from scenes import scenes
+from support.scenes import scenes
 
 pytestmark = pytest.mark.usefixtures("data")
 

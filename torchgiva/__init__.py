@@ -1,11 +1,12 @@
 """Separate talkers from a microphone array, in the order you ask for."""
 
 from torchgiva import functional, models, priors
-from torchgiva.blocks import Track, separate_long
 from torchgiva.errors import InputError, InputWarning
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
-from torchgiva.spatial.locate import localize
+from torchgiva.spatial.track import Track
+from torchgiva.stages.blocks import separate_long
+from torchgiva.stages.localization import localize
 
 __version__ = "0.1.0"
 __all__ = [

@@ -2,7 +2,10 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+SAMPLE_RATES = (1_000, 768_000)  # Hz: the limits of files and modules alike
 
 
 class InputError(ValueError):
@@ -25,3 +28,19 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
     close = difflib.get_close_matches(str(value)[:80].lower(), names, n=1)
     remedy = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(names)}"
     raise InputError(f"unknown {what} {str(value)[:80]!r}: {remedy}")
+
+
+@contextmanager
+def naming(place: object) -> Iterator[None]:
+    """Put a file or a line in front of an `InputError`'s message, unless it is named already."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(str(place)):
+            raise
+        raise InputError(f"{place}: {error}") from error
+
+
+def printable(text: str) -> str:
+    """One line, in which a name cannot act on the terminal."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -1,26 +1,29 @@
 """The separator: from a waveform and directions to each talker's waveform."""
 
 import os
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchgiva import functional, guidance
-from torchgiva.checks import as_batch, require_finite
-from torchgiva.core.shapes import flatten_batch, has_data, restore_batch
-from torchgiva.cues import Cues, activity_cue, direction_cues, steering_cue
-from torchgiva.errors import InputError
+from torchgiva import functional
+from torchgiva.errors import SAMPLE_RATES, InputError
 from torchgiva.models import ModelChoice, as_source_model, model_per_iteration
+from torchgiva.models.description import describe, rebuild
 from torchgiva.models.low_band import limit_bandwidth
-from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, SAMPLE_RATES, Settings, require_number
+from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, Settings, require_number
 from torchgiva.signal.level import clear_padding, normalize_level
 from torchgiva.signal.wpe import dereverberate
 from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
 from torchgiva.spatial.locate import find_others
 from torchgiva.spatial.votes import direction_votes
+from torchgiva.stages import guidance
+from torchgiva.stages.cues import Cues, activity_cue, direction_cues, steering_cue
+from torchgiva.stages.inputs import as_batch, require_finite
+from torchgiva.tensors.shapes import flatten_batch, has_data, restore_batch
 from torchgiva.updates.gradient import natural_gradient
 
 _CPU_GROUP_ELEMENTS = 3 << 20  # of spectrogram at a time: beyond the cache, a larger group is only slower
@@ -117,16 +120,31 @@ class GuidedIVA(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and what was learnt, but not the array, for `load` and the command line's `--model`."""
-        from torchgiva.io.model_file import save_model  # the numerical core must load without the file readers
+        from torchgiva.io.model_file import write_model  # the numerical core must load without the file readers
 
-        save_model(self, path)
+        settings = asdict(self.settings) | {"sample_rate": self.sample_rate}
+        state = {name: tensor.cpu() for name, tensor in self.state_dict().items() if name != "positions"}
+        write_model(Path(path), {"settings": settings, "source_model": describe(self.source_model), "state": state})
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], mics: MicArray, **overrides: Any) -> "GuidedIVA":
         """Read what `save` wrote, for any array. `overrides` are constructor keywords."""
-        from torchgiva.io.model_file import load_model
+        from torchgiva.io.model_file import read_model
 
-        return load_model(cls, path, mics, overrides)
+        content = read_model(Path(path))
+        state = content["state"]
+        saved = {"source_model": rebuild(content["source_model"]), "prior_strength": state["prior_strength"]}
+        separator = cls(mics, **(content["settings"] | saved | overrides))
+        try:
+            separator.load_state_dict(
+                state | {"positions": separator.positions, "prior_strength": separator.prior_strength}
+            )
+        except RuntimeError as error:
+            raise InputError(
+                f"what {path} has learnt does not fit these settings: keep its source model, and for a learnt prior "
+                f"its n_iter and its rate of {content['settings']['sample_rate']} Hz"
+            ) from error
+        return separator
 
     def extra_repr(self) -> str:
         return f"{len(self.positions)} mics, {self.sample_rate} Hz, {self.stft}, n_iter={self.settings.n_iter}"

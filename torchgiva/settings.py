@@ -14,7 +14,6 @@ from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.updates import UPDATE_RULES
 
 BACKWARD_MODES = ("unrolled", "checkpoint")
-SAMPLE_RATES = (1_000, 768_000)
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchgiva.backends.agreement import AGREEMENT_DB, disagreement_db
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.precision import needs_grad
-from torchgiva.core.shapes import has_data
 from torchgiva.errors import InputError, require_choice, warn
+from torchgiva.tensors.precision import needs_grad
+from torchgiva.tensors.shapes import has_data
 
 # name -> module, class, device type
 KERNELS = {

@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.precision import needs_grad
 from torchgiva.models.base import Resolution
+from torchgiva.tensors.precision import needs_grad
 from torchgiva.updates import UpdateRule
 from torchgiva.updates.ip import iterative_projection
 

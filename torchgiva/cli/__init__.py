@@ -14,9 +14,8 @@ from torchgiva.cli.demo import demo
 from torchgiva.cli.evaluate import evaluate
 from torchgiva.cli.locate import locate
 from torchgiva.cli.separate import separate
-from torchgiva.dataset.report import printable
-from torchgiva.dataset.worker import describe_error, is_out_of_memory
-from torchgiva.errors import InputError
+from torchgiva.dataset.running.disk_to_disk import describe_error, is_out_of_memory
+from torchgiva.errors import InputError, printable
 
 
 @click.group(

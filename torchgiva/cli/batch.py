@@ -8,10 +8,9 @@ import click
 
 from torchgiva.cli.options import PATH, array_options, choice, separation_options, take_directions, take_settings
 from torchgiva.dataset import separate_dataset
-from torchgiva.dataset.engines import ENGINES
-from torchgiva.dataset.exports import EXPORTS
-from torchgiva.dataset.report import printable
-from torchgiva.errors import InputError
+from torchgiva.dataset.results.exports import EXPORTS
+from torchgiva.dataset.running.scheduling import ENGINES
+from torchgiva.errors import InputError, printable
 
 
 @click.command()

@@ -10,7 +10,7 @@ from torchgiva import __version__
 from torchgiva.backends import KERNELS, load_kernel
 from torchgiva.backends.agreement import AGREEMENT_DB, disagreement_db
 from torchgiva.cli.options import device_option
-from torchgiva.dataset.processor import resolve_devices
+from torchgiva.dataset.running.on_device import resolve_devices
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
 

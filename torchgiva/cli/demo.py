@@ -6,7 +6,7 @@ import click
 import soundfile
 
 from torchgiva.cli.options import PATH, device_option
-from torchgiva.dataset.processor import resolve_devices
+from torchgiva.dataset.running.on_device import resolve_devices
 from torchgiva.io.atomic import atomic_path
 from torchgiva.io.audio import Recording
 from torchgiva.io.output import write_talkers

@@ -9,8 +9,7 @@ import click
 from torch import Tensor
 
 from torchgiva.cli.options import PATH
-from torchgiva.dataset.report import printable
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, printable
 from torchgiva.io.atomic import atomic_path
 from torchgiva.io.audio import AUDIO_SUFFIXES, Recording
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import click
 
 from torchgiva.cli.options import PATH, array_options
-from torchgiva.dataset.processor import recording_votes, resolve_devices
+from torchgiva.dataset.running.on_device import recording_votes, resolve_devices
 from torchgiva.errors import warn
 from torchgiva.io.audio import Recording
-from torchgiva.io.geometry import parse_array
 from torchgiva.io.values import parse_channels
+from torchgiva.spatial.array_names import parse_array
 from torchgiva.spatial.locate import pick_directions
 
 

@@ -7,13 +7,13 @@ from typing import Any
 import click
 
 from torchgiva.backends import BACKENDS
+from torchgiva.cli.config import PRESETS, parse_setting, read_config
 from torchgiva.errors import InputError
-from torchgiva.io.config import PRESETS, parse_setting, read_config
 from torchgiva.io.geometry import UNITS
 from torchgiva.io.output import SAMPLE_FORMATS
 from torchgiva.io.structured import normalize_name
-from torchgiva.io.track import read_track
 from torchgiva.models import NAMED_MODELS
+from torchgiva.spatial.track import Track
 from torchgiva.updates import UPDATE_RULES
 
 PATH = click.Path(path_type=Path)
@@ -89,4 +89,4 @@ def take_directions(options: dict[str, Any]) -> Any:
     doa, track = options.pop("doa"), options.pop("track")
     if doa is not None and track is not None:
         raise InputError("both --doa and --track are given: pass only one")
-    return doa if track is None else read_track(track)
+    return doa if track is None else Track.from_file(track)

@@ -8,11 +8,10 @@ import click
 
 from torchgiva.cli.options import PATH, array_options, separation_options, take_directions, take_settings
 from torchgiva.dataset.planning import plan_job
-from torchgiva.dataset.processor import Processor, directions_per_output, resolve_devices
-from torchgiva.dataset.report import printable
 from torchgiva.dataset.runner import run_defaults
-from torchgiva.errors import InputError, warn
-from torchgiva.io.config import SeparatorSpec
+from torchgiva.dataset.running.on_device import Processor, directions_per_output, resolve_devices
+from torchgiva.dataset.running.separator_spec import SeparatorSpec
+from torchgiva.errors import InputError, printable, warn
 from torchgiva.io.output import talker_path, write_talkers
 
 

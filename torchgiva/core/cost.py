@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor, nn
 
-from torchgiva.core import lanes
 from torchgiva.core.iteration import State, as_strength
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.shapes import restore_batch
 from torchgiva.models import as_source_model
+from torchgiva.tensors import lanes
+from torchgiva.tensors.shapes import restore_batch
 
 
 def cost(

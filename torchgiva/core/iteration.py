@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torchgiva.core import lanes
-from torchgiva.core.gradients import cap_gradient
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.precision import widen
-from torchgiva.core.shapes import flatten_batch
 from torchgiva.errors import InputError
 from torchgiva.models import as_source_model
 from torchgiva.models.base import Memory, Resolution
+from torchgiva.tensors import lanes
+from torchgiva.tensors.gradients import cap_gradient
+from torchgiva.tensors.precision import widen
+from torchgiva.tensors.shapes import flatten_batch
 from torchgiva.updates import UpdateRule, as_update_rule
 
 _START_NUDGE = 1e-2

@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.core import lanes
-from torchgiva.core.gradients import gradient_by
-from torchgiva.core.penalty import Penalty, whiten_prior
-from torchgiva.core.precision import exact_matmul, needs_grad, recomputed, widen
-from torchgiva.core.shapes import flatten_batch, prefix_mask
+from torchgiva.core.penalty import whiten_prior
 from torchgiva.core.whitening import Floors, whiten
 from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel
 from torchgiva.priors.base import Prior
+from torchgiva.priors.penalty import Penalty
+from torchgiva.tensors import lanes
+from torchgiva.tensors.gradients import gradient_by
+from torchgiva.tensors.precision import exact_matmul, needs_grad, recomputed, widen
+from torchgiva.tensors.shapes import flatten_batch, prefix_mask
 from torchgiva.updates import UpdateRule
 
 _BLOCK_ELEMENTS = 1 << 18  # of a spectrogram, converted at a time on a CPU: temporaries then stay in the cache

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
-from torchgiva.core import lanes
 from torchgiva.core.iteration import State
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.shapes import restore_batch
 from torchgiva.errors import InputError, require_choice
+from torchgiva.tensors import lanes
+from torchgiva.tensors.shapes import restore_batch
 
 SCALES = ("inverse", "least_squares", "none")
 

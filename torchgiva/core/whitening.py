@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgiva.core import lanes
+from torchgiva.tensors import lanes
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from torchgiva.blocks import Track, block_length
-from torchgiva.dataset.item import AUTO, Item
+from torchgiva.dataset.reading.item import AUTO, Item
 from torchgiva.errors import InputError
 from torchgiva.io.audio import Recording
+from torchgiva.spatial.track import Track
+from torchgiva.stages.blocks import block_length
 
 _WINDOW = 512  # items sorted at a time
 _BYTES_PER_SAMPLE = 128  # working memory per input sample: eight times a spectrogram at 75% overlap

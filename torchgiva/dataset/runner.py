@@ -10,25 +10,26 @@ from typing import Any
 
 import torch
 
-from torchgiva.blocks import Track, require_block_seconds
-from torchgiva.dataset.caller_thread import CallerThread
-from torchgiva.dataset.engines import ENGINES, default_memory, run_batches
-from torchgiva.dataset.exports import EXPORTS, MANIFEST_NAME, write_manifest
-from torchgiva.dataset.index import Index
-from torchgiva.dataset.item import Item, parse_doa, parse_item, positions_of
-from torchgiva.dataset.ledger import Ledger
-from torchgiva.dataset.manifest import read_rows
 from torchgiva.dataset.planning import Job, batches
-from torchgiva.dataset.progress import Progress, digest
-from torchgiva.dataset.report import Report
-from torchgiva.dataset.worker import WorkerSetup
+from torchgiva.dataset.reading.item import Item, parse_doa, parse_item, positions_of
+from torchgiva.dataset.reading.manifest import read_rows
+from torchgiva.dataset.results.accounting import Accounts
+from torchgiva.dataset.results.console import Console
+from torchgiva.dataset.results.exports import EXPORTS, MANIFEST_NAME, write_manifest
+from torchgiva.dataset.results.resume_log import ResumeLog, digest
+from torchgiva.dataset.results.row_table import RowTable
+from torchgiva.dataset.running.caller_thread import CallerThread
+from torchgiva.dataset.running.disk_to_disk import WorkerSetup
+from torchgiva.dataset.running.scheduling import ENGINES, default_memory, run_batches
+from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, require_choice
-from torchgiva.io.config import SeparatorSpec
-from torchgiva.io.geometry import parse_array
 from torchgiva.io.output import SAMPLE_FORMATS
 from torchgiva.io.values import parse_angles, parse_channels
 from torchgiva.settings import require_number
 from torchgiva.spatial.array import MicArray
+from torchgiva.spatial.array_names import parse_array
+from torchgiva.spatial.track import Track
+from torchgiva.stages.blocks import require_block_seconds
 
 PathLike = str | os.PathLike[str]
 
@@ -125,14 +126,14 @@ def separate_dataset(
     def read_array(value: Any) -> MicArray:
         return named_array(value) if isinstance(value, str) else parse_array(value, unit)
 
-    with closing(Index()) as index:
+    with closing(RowTable()) as index:
         n_rows = index.add_rows(read_rows(source, output, encoding), source.parent)
         if not n_rows:
             raise InputError(f"{source} lists no recordings: give a folder of audio, a glob or a manifest")
-        with Progress(output, shard_name, described, overwrite) as stored:
+        with ResumeLog(output, shard_name, described, overwrite) as stored:
             index.add_records(stored.records())
-            report = Report(len(range(shard_number, n_rows, n_shards)), progress)
-            ledger = Ledger(index, stored, report, failures)
+            report = Console(len(range(shard_number, n_rows, n_shards)), progress)
+            ledger = Accounts(index, stored, report, failures)
 
             def jobs() -> Iterator[Job]:
                 for number, row in index.rows(shard_number, n_shards):

@@ -12,11 +12,10 @@ import soundfile
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError
+from torchgiva.errors import SAMPLE_RATES, InputError
 from torchgiva.io.text import require_file
 from torchgiva.io.values import MAX_CHANNELS
 from torchgiva.io.wav_header import PatchedFile, inspect_wav
-from torchgiva.settings import SAMPLE_RATES
 
 AUDIO_SUFFIXES = frozenset(
     {

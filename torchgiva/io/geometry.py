@@ -1,7 +1,6 @@
 """Array layouts in the forms that their users keep them."""
 
 import difflib
-import os
 import re
 from pathlib import Path
 from typing import Any
@@ -9,12 +8,11 @@ from xml.etree import ElementTree
 
 import libconf
 
-from torchgiva.errors import InputError, require_choice
+from torchgiva.errors import InputError, naming, require_choice
 from torchgiva.io.structured import check_nesting, normalize_name, parse_yaml
 from torchgiva.io.table import COMMENT, Header, find_header, is_blank, is_comment, split_cells
 from torchgiva.io.text import read_small
-from torchgiva.io.values import parse_count, parse_number, shown, try_number
-from torchgiva.spatial.array import MicArray
+from torchgiva.io.values import parse_number, try_number
 
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _UNIT_WORDS = {
@@ -158,37 +156,27 @@ def _unit_symbol(unit: str) -> str:
     return symbol
 
 
-def array_from_rows(rows: list[list[float]], unit: str | None) -> MicArray:
+def metres_per(unit: str | None) -> float:
+    return UNITS[_unit_symbol(unit or "m")]
+
+
+def _in_metres(layout: Layout, unit: str | None) -> list[list[float]]:
+    rows, stated = layout
     if not rows:
         raise InputError("no microphone positions found: give one row of x, y (and z) for each")
-    metres = UNITS[_unit_symbol(unit or "m")]
-    return MicArray([[value * metres for value in row] for row in rows])
+    return [[value * metres_per(stated or unit) for value in row] for row in rows]
 
 
-def read_array(path: str | os.PathLike[str], unit: str | None = None) -> MicArray:
-    file = Path(path)
-    text = read_small(file)
-    try:
-        rows, stated = _layout(text, file.suffix.lower())
+def parse_positions(content: Any, unit: str | None = None) -> list[list[float]]:
+    """Metres, from a list of positions or a mapping that holds one."""
+    return _in_metres(_document(content), unit)
+
+
+def read_positions(path: Path, unit: str | None = None) -> list[list[float]]:
+    """Metres, one row per microphone."""
+    text = read_small(path)
+    with naming(path):
+        rows, stated = _layout(text, path.suffix.lower())
         if unit and stated and _unit_symbol(unit) != _unit_symbol(stated):
             raise InputError(f"the file says that its unit is {stated}, not {unit}: leave the unit option out")
-        return array_from_rows(rows, stated or unit)
-    except InputError as error:
-        raise InputError(f"{file}: {error}") from error
-
-
-def parse_array(value: Any, unit: str | None = None, folder: Path = Path()) -> MicArray:
-    """`linear:N:SPACING`, `circular:N:RADIUS`, a file relative to `folder`, or a list of positions."""
-    if not isinstance(value, str):
-        rows, stated = _document(value)
-        return array_from_rows(rows, stated or unit)
-    shape, *sizes = (part.strip() for part in value.split(":"))
-    if (folder / value).exists() or not (
-        shape.lower() in ("linear", "circular") or (len(sizes) == 2 and len(shape) > 1)
-    ):
-        return read_array(folder / value, unit)
-    require_choice("array shape", shape.lower(), ("linear", "circular"))
-    if len(sizes) != 2:
-        raise InputError(f"the array {shown(value)} is incomplete: write linear:N:SPACING or circular:N:RADIUS")
-    size = parse_number(sizes[1], "the array's size") * UNITS[_unit_symbol(unit or "m")]
-    return (MicArray.linear if shape.lower() == "linear" else MicArray.circular)(parse_count(sizes[0], "N"), size)
+        return _in_metres((rows, stated), unit)

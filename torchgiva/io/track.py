@@ -2,10 +2,9 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from torchgiva.blocks import Track
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, naming
 from torchgiva.io.structured import normalize_name
 from torchgiva.io.table import Header, find_header, is_comment, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines
@@ -15,12 +14,18 @@ _MAX_BYTES = 64 << 20
 _TIME = re.compile(r"(time|t|seconds)([_(\[]+s(ec(onds)?)?[)\]]?)?")
 
 
+class TrackTable(NamedTuple):
+    times: list[Any]  # seconds
+    azimuths: list[Any]  # degrees, a row per time
+    names: list[str]  # of the talkers' columns
+
+
 def _is_header(header: Header) -> bool:
     """A title may mention time too, so between spaces it has to come first."""
     return len(header.names) > 1 and any(map(_TIME.fullmatch, header.names[: 1 if header.delimiter == " " else None]))
 
 
-def read_track(path: Path) -> Track:
+def read_track(path: Path) -> TrackTable:
     """A table with a `time` column in seconds, and one column of azimuths for each talker."""
     lines = numbered_lines(path, limit=_MAX_BYTES)
     header = find_header(lines, _is_header)
@@ -28,7 +33,7 @@ def read_track(path: Path) -> Track:
         raise InputError(f"{path} has no header: start it with a line such as 'time,talker0,talker1', in seconds")
     column = next(index for index, name in enumerate(header.names) if _TIME.fullmatch(name))
     times, azimuths = [], []
-    try:
+    with naming(path):
         for number, line in whole_rows(lines, header.delimiter):
             if is_comment(line):
                 continue
@@ -37,16 +42,12 @@ def read_track(path: Path) -> Track:
                 raise InputError(f"line {number} has {len(cells)} cells under {len(header.names)} names: fill each")
             times.append(parse_number(cells.pop(column), f"line {number}: the time"))
             azimuths.append([parse_angle(cell, f"line {number}: an azimuth") for cell in cells])
-        return Track(times, azimuths)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    return TrackTable(times, azimuths, header.names[:column] + header.names[column + 1 :])
 
 
-def parse_track(value: Any, folder: Path) -> Track:
-    """A file relative to `folder`, or {"times": [...], "azimuth": [[...], ...]}."""
-    if isinstance(value, str):
-        return read_track(folder / value)
+def parse_track(value: Any) -> TrackTable:
+    """From {"times": [...], "azimuth": [[...], ...]}."""
     named = {normalize_name(key): entry for key, entry in value.items()} if isinstance(value, dict) else {}
     if not all(isinstance(named.get(key), list) for key in ("times", "azimuth")):
         raise InputError('a track is a file, or {"times": [0, 5], "azimuth": [[45, 135], [60, 135]]}')
-    return Track(named["times"], [parse_angles(row, "an azimuth") for row in named["azimuth"]])
+    return TrackTable(named["times"], [parse_angles(row, "an azimuth") for row in named["azimuth"]], [])

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchgiva.core.precision import recomputed
 from torchgiva.models.base import Cells, Memory, SourceModel
+from torchgiva.tensors.precision import recomputed
 
 
 class Band(SourceModel):

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgiva.core.precision import exact_matmul
 from torchgiva.models.base import Cells, Memory, SourceModel
+from torchgiva.tensors.precision import exact_matmul
 
 _LEAST_BASIS = 1e-10
 

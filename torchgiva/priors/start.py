@@ -3,7 +3,7 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.core import lanes
+from torchgiva.tensors import lanes
 
 _REGULARISATION = 0.1  # steering vectors coincide at 0 Hz and at aliasing frequencies
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgiva.core.precision import recomputed
-from torchgiva.core.shapes import prefix_mask
+from torchgiva.tensors.precision import recomputed
+from torchgiva.tensors.shapes import prefix_mask
 
 REFERENCE_RMS = 0.5  # the level at which the paper's σ² = 40 is a fair trade, with an unnormalised STFT
 

@@ -7,8 +7,8 @@ import torch
 import torchaudio.functional
 from torch import Tensor
 
-from torchgiva.core.precision import recomputed, wide_dtype
-from torchgiva.core.shapes import has_data
+from torchgiva.tensors.precision import recomputed, wide_dtype
+from torchgiva.tensors.shapes import has_data
 
 WINDOWS = {"hann": torch.hann_window, "hamming": torch.hamming_window}
 

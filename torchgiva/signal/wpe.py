@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.core import lanes
-from torchgiva.core.precision import exact_matmul, recomputed, widen
-from torchgiva.core.shapes import flatten_batch, prefix_mask
 from torchgiva.errors import InputError
 from torchgiva.signal.level import clear_padding
 from torchgiva.signal.stft import Stft, fft_size
+from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import exact_matmul, recomputed, widen
+from torchgiva.tensors.shapes import flatten_batch, prefix_mask
 
 _WINDOW_SECONDS = 0.032  # the separation's own window is so long that it hides most of the reverberation
 _BLOCK_ELEMENTS = {"cpu": 1 << 20}  # of the stacked past, per block of bins

@@ -2,13 +2,14 @@
 
 import math
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, warn
+from torchgiva.errors import InputError, naming, warn
 
 MAX_MICS = 64
 _SAME_PLACE = 1e-6  # metres
@@ -66,9 +67,10 @@ class MicArray:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], unit: str | None = None) -> "MicArray":
         """Read YAML, JSON, CSV, whitespace text, Acoular XML or an ODAS configuration. `unit` is "m", "cm" or "mm"."""
-        from torchgiva.io.geometry import read_array  # the numerical core must load without the file readers
+        from torchgiva.io.geometry import read_positions  # the numerical core must load without the file readers
 
-        return read_array(path, unit)
+        with naming(path):
+            return cls(read_positions(Path(path), unit))
 
     def __len__(self) -> int:
         return len(self.positions)

@@ -1,17 +1,13 @@
 """Finding talkers in the spatial spectrum."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgiva.checks import as_batch
-from torchgiva.core.shapes import restore_batch
 from torchgiva.errors import InputError
-from torchgiva.signal.level import normalize_level
-from torchgiva.spatial.array import MicArray, as_array
-from torchgiva.spatial.steering import SPEED_OF_SOUND, angle_between, path_leads
-from torchgiva.spatial.votes import GRID_STEP, azimuth_grid, direction_votes, peak_heights
+from torchgiva.spatial.steering import angle_between, path_leads
+from torchgiva.spatial.votes import GRID_STEP, azimuth_grid, peak_heights
 
 MAX_LOCATED = 16
 _TALKER_HEIGHT = 0.1  # of the highest peak; lower ones are usually reflections
@@ -55,33 +51,3 @@ def find_others(votes: Tensor, positions: Tensor, azimuth: Tensor, count: int) -
     reach = torch.maximum(distance(azimuth + _SAME_TALKER), distance(azimuth - _SAME_TALKER))
     heights, indices = (peak_heights(votes) * (distance(grid) > reach)).topk(count)
     return grid[indices], heights > _TALKER_HEIGHT
-
-
-def spatial_votes(
-    waveform: Any, mics: MicArray, sample_rate: int, lengths: Any = None, speed_of_sound: float = SPEED_OF_SOUND
-) -> Tensor:
-    """`direction_votes` for a caller's waveform (..., mics, samples): (..., azimuths)."""
-    if not sample_rate > 0:
-        raise InputError(f"sample_rate is {sample_rate}: give the recording's rate in Hz")
-    batch = as_batch(waveform, lengths, len(mics))
-    normalized, _ = normalize_level(batch.waveform.detach(), batch.lengths)
-    votes = direction_votes(normalized, mics.positions.detach().cpu(), sample_rate, speed_of_sound)
-    return restore_batch(votes, batch.shape)
-
-
-def localize(
-    waveform: Any,
-    mics: MicArray,
-    sample_rate: int,
-    n_sources: int,
-    *,
-    lengths: Any = None,
-    speed_of_sound: float = SPEED_OF_SOUND,
-) -> Directions:
-    """Estimate the azimuths of `n_sources` talkers in (..., mics, samples). It has no gradient.
-
-    A line cannot tell its two sides apart, and reports the side toward +y (toward +x if it lies along y).
-    """
-    votes = spatial_votes(waveform, as_array(mics), sample_rate, lengths, speed_of_sound)
-    found = pick_directions(votes.reshape(-1, votes.shape[-1]), n_sources)
-    return Directions(*(restore_batch(values, votes.shape[:-1]) for values in found))

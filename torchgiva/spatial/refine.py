@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchgiva.core import lanes
-from torchgiva.core.precision import exact_matmul
 from torchgiva.spatial.steering import path_leads, steering_vectors
+from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import exact_matmul
 
 SPEECH_BAND = (300.0, 7300.0)  # Hz
 _PROBED_BINS = 200

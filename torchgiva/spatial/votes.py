@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchgiva.core import lanes
-from torchgiva.core.precision import exact_matmul
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.refine import phase_only, speech_bins
 from torchgiva.spatial.steering import angle_between, steering_vectors
+from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import exact_matmul
 
 GRID_STEP = 2.5  # degrees
 _SMOOTHING = 4.0  # degrees

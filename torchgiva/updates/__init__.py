@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchgiva.core.penalty import Penalty
 from torchgiva.errors import require_choice
+from torchgiva.priors.penalty import Penalty
 from torchgiva.updates.gradient import natural_gradient
 from torchgiva.updates.ip import iterative_projection
 from torchgiva.updates.ip2 import pairwise_projection

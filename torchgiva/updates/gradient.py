@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchgiva.core import lanes
-from torchgiva.core.penalty import Penalty
 from torchgiva.errors import InputError
+from torchgiva.priors.penalty import Penalty
+from torchgiva.tensors import lanes
 
 
 def natural_gradient(rows: Tensor, covariances: Tensor, penalty: Penalty | None, step_size: float = 0.05) -> Tensor:

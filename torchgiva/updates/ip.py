@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchgiva.core import lanes
-from torchgiva.core.gradients import gradient_by
-from torchgiva.core.penalty import Penalty, penalized
+from torchgiva.priors.penalty import Penalty, penalized
+from torchgiva.tensors import lanes
+from torchgiva.tensors.gradients import gradient_by
 
 
 def _free_filter_gradient(grad: Tensor, best: Tensor, matrix: Tensor, dual: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchgiva.core import lanes
-from torchgiva.core.penalty import Penalty, penalized
+from torchgiva.priors.penalty import Penalty, penalized
+from torchgiva.tensors import lanes
 
 _BACKGROUND_DAMPING = 1e-3
 

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchgiva.backends.cuda import kernels
 from torchgiva.backends.fused import FusedMixture, plain
-from torchgiva.core.lanes import eye
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError
 from torchgiva.models import Band, Gauss, Laplace
 from torchgiva.models.base import BAND_BINS, Memory, SourceModel
 from torchgiva.models.low_band import LowBand
+from torchgiva.tensors.lanes import eye
 
 _FUSED_MODELS = {Laplace: kernels.LAPLACE.value, Gauss: kernels.GAUSS.value, Band: kernels.BANDED.value}
 _WEIGH_FRAMES = 128

@@ -1,0 +1,41 @@
+"""The separator's settings, from YAML and the command line."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from torchgiva.errors import InputError, require_choice
+from torchgiva.io.config import read_mapping
+from torchgiva.io.values import parse_number, shown
+from torchgiva.settings import PAPER, PAPER_GRADIENT, SETTING_NAMES, Settings
+
+PRESETS: dict[str, dict[str, Any]] = {"default": {}, "paper": PAPER, "paper-gradient": PAPER_GRADIENT}
+_TYPES = {entry.name: entry.type for entry in fields(Settings)} | {"source_model": str, "prior_strength": float}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+
+
+def parse_setting(name: str, value: Any) -> Any:
+    """Convert a value that came as text to the setting's type."""
+    require_choice("setting", name, SETTING_NAMES)
+    if name == "prior_strength" and isinstance(value, list):
+        return [parse_number(entry, name) for entry in value]
+    if not isinstance(value, str):
+        raise InputError(f"{name} is a list or mapping: give it a single value")
+    text = value.strip().lower()
+    if _TYPES[name] is str:
+        return text
+    if _TYPES[name] is bool:
+        if text not in _TRUTH:
+            raise InputError(f"{name} is {shown(value)}: set it to true or false")
+        return _TRUTH[text]
+    if _TYPES[name] in (int, int | None) and "," in text:
+        raise InputError(f"{name} is {shown(value)}: write a whole number with digits only")
+    return None if text in ("", "null", "none", "~") else parse_number(text, name)
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    named = read_mapping(path)
+    try:
+        return {name: parse_setting(name, value) for name, value in named.items()}
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

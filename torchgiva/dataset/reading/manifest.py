@@ -1,0 +1,132 @@
+"""Listing the recordings of a folder, a glob or a manifest, one row at a time."""
+
+import glob
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, takewhile
+from pathlib import Path
+from typing import Any
+
+from torchgiva.dataset.reading.item import collect_fields, field_of, refuse_misspelling
+from torchgiva.dataset.reading.lhotse import from_lhotse, is_lhotse
+from torchgiva.errors import InputError
+from torchgiva.io.audio import AUDIO_SUFFIXES
+from torchgiva.io.structured import parse_json
+from torchgiva.io.table import Header, find_header, is_blank, is_comment, split_cells, whole_rows
+from torchgiva.io.text import numbered_lines, read_small
+
+_MAX_JSON_ARRAY = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
+
+Lines = Iterator[tuple[int, str]]
+
+
+@dataclass(frozen=True)
+class Row:
+    place: str  # for messages
+    fields: dict[str, Any]
+    error: str | None = None
+    decimal_comma: bool = False
+    also_from_cwd: bool = False  # Kaldi and Lhotse count relative paths from the working directory
+
+
+def _audio_files(paths: Iterator[Path], root: Path, exclude: Path) -> Iterator[Row]:
+    for path in paths:
+        if path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".") and not path.is_relative_to(exclude):
+            yield Row(str(path), {"id": path.relative_to(root).with_suffix("").as_posix(), "audio": [str(path)]})
+
+
+def _walk(root: Path) -> Iterator[Path]:
+    for folder, subfolders, names in os.walk(root):
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
+        yield from (Path(folder, name) for name in sorted(names))
+
+
+def _json_row(place: str, content: Any) -> Row:
+    row: Any = {}
+    try:
+        row = parse_json(content) if isinstance(content, str) else content
+        if not isinstance(row, dict):
+            raise InputError('not a JSON object: write {"id": "a", "audio": "a.wav", "doa": [45, 135]}')
+        if is_lhotse(row):
+            return Row(place, collect_fields(from_lhotse(row)), also_from_cwd=True)
+        for key in row:
+            refuse_misspelling(key)
+        return Row(place, collect_fields(row))
+    except InputError as error:
+        return Row(place, {"id": collect_fields(row).get("id")} if isinstance(row, dict) else {}, str(error))
+
+
+def _kaldi_rows(lines: Lines, folder: Path) -> Iterator[Row]:
+    for number, line in lines:
+        name, *rest = line.split(maxsplit=1)
+        audio = [entry.strip() for entry in rest]
+        if (
+            audio
+            and len(paths := audio[0].split()) > 1
+            and all(os.path.isfile(folder / p) or os.path.isfile(p) for p in paths)
+        ):
+            audio = paths  # one file per microphone, as ESPnet lists them
+        yield Row(f"line {number}", {"id": name, "audio": audio}, also_from_cwd=True)
+
+
+def _is_header(header: Header) -> bool:
+    """A title may mention audio too, so words between spaces must all be names of columns."""
+    known = [field_of(name)[0] for name in header.names]
+    return "audio" in known and (header.delimiter != " " or all(known))
+
+
+def _table_rows(lines: Lines) -> Iterator[Row]:
+    header = find_header(lines, _is_header)
+    if header is None:
+        raise InputError("no header with an 'audio' column: start the table with a line such as id,audio,doa")
+    for name in header.names:
+        refuse_misspelling(name)
+        if field_of(name)[0] and header.names.count(name) > 1:
+            raise InputError(f"the column {name!r} appears twice: keep one")
+    for number, line in whole_rows(lines, header.delimiter):
+        cells = split_cells(line, header.delimiter)
+        if (is_comment(line) and len(cells) < len(header.names)) or [cell.lower() for cell in cells] == header.names:
+            continue  # a comment, or the header again where files were joined
+        error = None
+        if len(cells) > len(header.names):
+            error = f"{len(cells)} cells under {len(header.names)} names: put quotes around a cell that has a delimiter"
+        yield Row(
+            f"line {number}", collect_fields(dict(zip(header.names, cells, strict=False))), error, header.decimal_comma
+        )
+
+
+def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    every_line = numbered_lines(path, encoding, names_matter=True)
+    start = next((entry for entry in every_line if not is_blank(entry[1])), None)
+    if start is None:
+        return
+    lines, opening = chain([start], every_line), start[1].lstrip()[0]
+    entries = (entry for entry in lines if not is_blank(entry[1]) and not is_comment(entry[1]))
+    if suffix == ".scp":
+        yield from _kaldi_rows(entries, path.parent)
+    elif opening == "[" and suffix not in (".csv", ".tsv"):
+        content = parse_json(read_small(path, _MAX_JSON_ARRAY))
+        yield from (_json_row(f"entry {number}", row) for number, row in enumerate(content, 1))
+    elif opening == "{" or suffix in (".jsonl", ".ndjson"):
+        yield from (_json_row(f"line {number}", line) for number, line in entries)
+    else:
+        yield from _table_rows(lines)
+
+
+def read_rows(source: Path, output: Path, encoding: str | None = None) -> Iterator[Row]:
+    """The rows of an absolute `source`. Audio below `output` is not taken for input."""
+    if source.is_dir() or (not source.exists() and glob.has_magic(str(source))):
+        root = source if source.is_dir() else Path(*takewhile(lambda part: not glob.has_magic(part), source.parts))
+        if root.is_relative_to(output):
+            raise InputError(f"the recordings are inside the output folder {output}: write to another folder")
+        matches = _walk(root) if source.is_dir() else map(Path, sorted(glob.iglob(str(source), recursive=True)))
+        yield from _audio_files(matches, root, output)
+    elif source.suffix.lower() in AUDIO_SUFFIXES:
+        yield Row(str(source), {"id": source.stem, "audio": [str(source)]})
+    else:
+        try:
+            yield from _manifest_rows(source, encoding)
+        except InputError as error:
+            raise InputError(str(error) if str(source) in str(error) else f"{source}: {error}") from error

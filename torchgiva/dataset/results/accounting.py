@@ -1,0 +1,63 @@
+"""The bookkeeping of a run: what is skipped, done and failed."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+from torchgiva.dataset.planning import Job, plan_job
+from torchgiva.dataset.reading.item import Item, item_id
+from torchgiva.dataset.reading.manifest import Row
+from torchgiva.dataset.results.console import Console
+from torchgiva.dataset.results.resume_log import ResumeLog, digest
+from torchgiva.dataset.results.row_table import RowTable
+from torchgiva.dataset.running.disk_to_disk import Outcome, describe_error
+from torchgiva.errors import InputError
+from torchgiva.io.output import talker_path
+
+
+class Accounts:
+    """Decides which rows need work, and accounts for each one's outcome."""
+
+    def __init__(self, index: RowTable, progress: ResumeLog, report: Console, failures: Path) -> None:
+        self.index, self.progress, self.report, self.failures = index, progress, report, failures
+        failures.unlink(missing_ok=True)
+
+    def job_for(self, number: int, item: Item, block_seconds: float | None, overwrite: bool) -> Job | None:
+        """None if an earlier run has finished this item, from the same row and the same files."""
+        stamps = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in item.audio if path.exists())]
+        key, record = digest([replace(item, audio=()), stamps]), self.index.record(item.id)
+        if not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record):
+            self.report.skipped += 1
+            self.report.advance()
+            return None
+        for talker in range(len(item.mics or ())):
+            if self.index.is_input(path := talker_path(self.progress.output, item.id, talker)):
+                raise InputError(f"its output {path} would replace an input: write to another folder")
+        return plan_job(item, block_seconds, number, key)
+
+    def account(self, outcome: Outcome) -> None:
+        report, record = self.report, outcome.record
+        if record is None:
+            report.failed += 1
+            self.index.mark_failed(outcome.number)
+            with self.failures.open("a") as file:
+                file.write(json.dumps({"id": outcome.id, "error": outcome.error}) + "\n")
+            report.say(f"failed: {outcome.id}: {outcome.error}")
+        else:
+            self.progress.add(record)
+            earlier = self.index.record(outcome.id)
+            for talker in range(len(record["outputs"]), len(earlier["outputs"]) if earlier else 0):
+                talker_path(self.progress.output, outcome.id, talker).unlink(missing_ok=True)
+            report.done += 1
+            report.audio_seconds += record["samples"] / record["sample_rate"]
+            for note in record["warnings"]:
+                report.say(f"warning: {note}")
+        report.advance()
+
+    def reject(self, number: int, row: Row, error: Exception) -> None:
+        try:
+            name = item_id(row.fields)
+        except InputError:
+            name = row.place
+        cause = describe_error(error)
+        self.account(Outcome(number, name, error=cause if row.place in cause else f"{row.place}: {cause}"))

@@ -1,0 +1,1 @@
+"""The steps from a waveform to the talkers, each a function of its own."""

@@ -1,0 +1,1 @@
+"""The floor: small matrices, closed-form gradients, precision and shapes."""
