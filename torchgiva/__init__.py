@@ -1,14 +1,20 @@
 """Separate talkers from a microphone array, in the order you ask for."""
 
-from torchgiva import functional, models, priors
-from torchgiva.errors import InputError, InputWarning
-from torchgiva.separator import GuidedIVA
-from torchgiva.spatial.array import MicArray
-from torchgiva.spatial.track import Track
-from torchgiva.stages.blocks import separate_long
-from torchgiva.stages.localization import localize
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from torchgiva.errors import InputError, InputWarning
+
+if TYPE_CHECKING:
+    from torchgiva import functional, models, priors
+    from torchgiva.separator import GuidedIVA
+    from torchgiva.spatial.array import MicArray
+    from torchgiva.spatial.track import Track
+    from torchgiva.stages.blocks import separate_long
+    from torchgiva.stages.localization import localize
+
+__version__ = "0.2.0"
 __all__ = [
     "GuidedIVA",
     "InputError",
@@ -21,3 +27,24 @@ __all__ = [
     "priors",
     "separate_long",
 ]
+# Each is imported at its first use, so that `torchgiva --help` does not wait for PyTorch.
+_HOMES = {
+    "GuidedIVA": "separator",
+    "MicArray": "spatial.array",
+    "Track": "spatial.track",
+    "localize": "stages.localization",
+    "separate_long": "stages.blocks",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return value
+    if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

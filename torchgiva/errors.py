@@ -1,11 +1,16 @@
 """The one error and the one warning that a user's input can cause."""
 
 import difflib
+import numbers
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 SAMPLE_RATES = (1_000, 768_000)  # Hz: the limits of files and modules alike
+
+_collected: ContextVar[list[tuple[int | None, str]] | None] = ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -16,8 +21,23 @@ class InputWarning(UserWarning):
     """Input that can be used, but is probably not what was meant."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
+def warn(message: str, item: int | None = None, n_items: int = 1) -> None:
+    """Warn about the whole input, or about `item` of a flat batch of `n_items`."""
+    if (collected := _collected.get()) is not None:
+        collected.append((item, message))
+    else:
+        warnings.warn(message if n_items == 1 else f"item {item}: {message}", InputWarning, stacklevel=3)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[tuple[int | None, str]]]:
+    """Keep this thread's warnings, each with its item, instead of showing them."""
+    collected: list[tuple[int | None, str]] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
@@ -44,3 +64,12 @@ def naming(place: object) -> Iterator[None]:
 def printable(text: str) -> str:
     """One line, in which a name cannot act on the terminal."""
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+def require_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
+    """Return `value` as a plain int or float, if it lies from `low` to `high`."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and (not whole or value == int(value))):
+        kind = "a whole number" if whole else "a number"
+        raise InputError(f"{name} is {str(value)[:40]!r}: give {kind} from {low:g} to {high:g}")
+    return int(value) if whole else float(value)

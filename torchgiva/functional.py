@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchgiva.backends import choose_backend
-from torchgiva.core.cost import cost
-from torchgiva.core.iteration import State, demixing_matrices, initial_state, iterate, step
+from torchgiva.core.cost import cost, descend
+from torchgiva.core.iteration import State, demixing_matrices, initial_state, step
 from torchgiva.core.mixture import Mixture
 from torchgiva.core.scale import outputs
 from torchgiva.core.whitening import Floors
@@ -119,26 +119,7 @@ def iva(
     if n_sources is None and prior is not None:
         n_sources = prior.weights.shape[-3]
     state = initial_state(mixture, n_sources, start, normalize=normalize_start)
-    costs = []
-
-    def record(state: State, index: int) -> None:
-        if return_cost and schedule:
-            model, gain = schedule[index]
-            costs.append(torch.stack([cost(mixture, state, model, strength=value) for value in (gain, 0.0)]))
-
-    record(state, 0)
-    states = iterate(
-        mixture,
-        state,
-        schedule,
-        update=update,
-        backward=backward,
-        grad_iters=grad_iters,
-        activity=activity,
-        present=present,
-    )
-    for index, state in enumerate(states):
-        record(state, index)
-    with_prior, without_prior = torch.stack(costs, -1) if costs else (None, None)
+    loop = {"update": update, "backward": backward, "grad_iters": grad_iters, "activity": activity, "present": present}
+    state, costs = descend(mixture, state, schedule, return_cost, **loop)
     sources = outputs(mixture, state, scale=scale, ref_mic=ref_mic, n_outputs=n_outputs)
-    return Result(sources, demixing_matrices(mixture, state), with_prior, without_prior)
+    return Result(sources, demixing_matrices(mixture, state), *costs)

@@ -1,30 +1,30 @@
 """The separator: from a waveform and directions to each talker's waveform."""
 
 import os
-from dataclasses import asdict, dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchgiva import functional
-from torchgiva.errors import SAMPLE_RATES, InputError
-from torchgiva.models import ModelChoice, as_source_model, model_per_iteration
+from torchgiva.core.iteration import Schedule
+from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
+from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.models.description import describe, rebuild
 from torchgiva.models.low_band import limit_bandwidth
-from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, Settings, require_number
-from torchgiva.signal.level import clear_padding, normalize_level
+from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, PRIOR_STRENGTH, Settings
+from torchgiva.signal.level import normalize_level
 from torchgiva.signal.wpe import dereverberate
 from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
-from torchgiva.spatial.locate import find_others
-from torchgiva.spatial.votes import direction_votes
-from torchgiva.stages import guidance
-from torchgiva.stages.cues import Cues, activity_cue, direction_cues, steering_cue
-from torchgiva.stages.inputs import as_batch, require_finite
-from torchgiva.tensors.shapes import flatten_batch, has_data, restore_batch
-from torchgiva.updates.gradient import natural_gradient
+from torchgiva.spatial.shape import shape_of
+from torchgiva.stages import guidance, linear
+from torchgiva.stages.cues import Cues, collect_cues, require_separable
+from torchgiva.stages.heard import Array, Heard
+from torchgiva.stages.inputs import as_batch
+from torchgiva.stages.postfilter.offline import PostFilter, limited
+from torchgiva.tensors.shapes import has_data, restore_batch
 
 _CPU_GROUP_ELEMENTS = 3 << 20  # of spectrogram at a time: beyond the cache, a larger group is only slower
 
@@ -46,7 +46,6 @@ class GuidedIVA(nn.Module):
     docs/api.md describes the other settings, which are the fields of `Settings`.
     """
 
-    _version = 1  # of the state dict
     positions: Tensor
     prior_strength: Tensor
 
@@ -56,49 +55,93 @@ class GuidedIVA(nn.Module):
         sample_rate: int = 16_000,
         *,
         n_sources: int | None = None,
-        n_iter: int = Settings.n_iter,
+        n_iter: int | None = None,
         n_fft: int | None = None,
         hop_length: int | None = None,
         source_model: ModelChoice = "band",
         update: str = Settings.update,
-        prior_strength: Any = 0.25,
-        dereverb: bool = False,
+        prior_strength: Any = PRIOR_STRENGTH,
+        dereverb: bool = Settings.dereverb,
+        postfilter: str = Settings.postfilter,
         backward: str = Settings.backward,
         backend: str = Settings.backend,
         **more_settings: Any,
     ) -> None:
         super().__init__()
-        named = {"n_sources": n_sources, "n_iter": n_iter, "n_fft": n_fft, "hop_length": hop_length, "update": update}
-        named |= {"dereverb": dereverb, "backward": backward, "backend": backend}
-        self.settings = settings = Settings.from_keywords(named | more_settings)
+        named = {"n_sources": n_sources, "n_fft": n_fft, "hop_length": hop_length, "update": update}
+        named |= {"dereverb": dereverb, "postfilter": postfilter, "backward": backward, "backend": backend}
+        self._keywords = named | more_settings | ({} if n_iter is None else {"n_iter": n_iter})
         self.sample_rate: int = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
-        self.stft = settings.stft(self.sample_rate)
+        mics, strength = as_array(mics), as_real_tensor(prior_strength, "prior_strength")
+        self._hold("positions", mics.positions)
+        self._hold("prior_strength", strength)
+        self._shape = shape_of(mics.positions)
+        self._configure(source_model)
 
-        mics = as_array(mics)
-        require_number("ref_mic", settings.ref_mic, 0, len(mics) - 1)
+        settings, n_bins = self.settings, self.stft.n_bins
+        require_number("ref_mic", settings.ref_mic or 0, 0, len(mics) - 1)
         if (settings.n_sources or 0) > len(mics):
             raise InputError(f"more sources ({n_sources}) than microphones ({len(mics)}): ask for at most {len(mics)}")
-        self._hold("positions", mics.positions)
-
         models = model_per_iteration(source_model, settings.n_iter)
         self.source_model = nn.ModuleList(models) if isinstance(source_model, list | tuple) else source_model
-
-        strength = as_real_tensor(prior_strength, "prior_strength")
-        n_bins = self.stft.n_bins
         if strength.shape not in ((), (1,), (n_bins,), (settings.n_iter, 1), (settings.n_iter, n_bins)):
             raise InputError(
-                f"prior_strength has shape {tuple(strength.shape)}: give a number, ({n_bins},) or ({n_iter}, {n_bins})"
+                f"prior_strength has shape {tuple(strength.shape)}: "
+                f"give a number, ({n_bins},) or ({settings.n_iter}, {n_bins})"
             )
         if not (strength.isfinite() & (strength >= 0)).all():
             raise InputError("prior_strength is negative or not finite: give 1/σ², or 0 for no prior")
-        self._hold("prior_strength", strength)
         self.prior_log_gain = nn.Parameter(torch.zeros(settings.n_iter, n_bins)) if settings.learn_prior else None
+
+    def _configure(self, source_model: ModelChoice) -> None:
+        """Derive from the constructor's keywords all that a revision decides."""
+        is_named = isinstance(source_model, str)
+        self.settings = settings = Settings.from_keywords(self._keywords, not is_named or self.prior_strength.ndim == 2)
+        self.stft = settings.stft(self.sample_rate)
+        self._version = settings.revision  # of the state dict
+        suits = is_named and settings.revision > 1 and settings.scale != "none"
+        is_wanted = settings.postfilter == "neural" or (settings.postfilter == "auto" and suits)
+        if settings.learn_postfilter and not is_wanted:
+            raise InputError("learn_postfilter is set, but the post-filter is off: set postfilter to 'neural'")
+        if not is_wanted or getattr(self, "postfilter", None) is None:
+            self.postfilter = PostFilter(settings.learn_postfilter).to(self.positions.device) if is_wanted else None
 
     def _hold(self, name: str, tensor: Tensor) -> None:
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         else:  # a copy, so that loading a state dict cannot change the caller's tensor
             self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_keywords" not in state:  # pickled by the first release
+            self._keywords, self._shape = asdict(self.settings), shape_of(self.positions)
+            self._configure(self.source_model)
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
+        if metadata.get("version") == 1 and "revision" not in self._keywords and not self.settings.learn_postfilter:
+            self._keywords = self._keywords | {"revision": 1}
+            self._configure(self.source_model)
+        super()._load_from_state_dict(state, prefix, metadata, *more)
+        if has_data(self.positions):
+            before, self._shape = self._shape, shape_of(self.positions)
+            moved = (
+                torch.tensor(before.points) - torch.tensor(self._shape.points)
+            ).abs().max() > 1e-3 * before.aperture
+            if moved and not isinstance(self.positions, nn.Parameter):
+                warn(
+                    "the state dict holds another array, whose positions now replace yours: "
+                    "to keep yours, use GuidedIVA.load, or drop 'positions' and pass strict=False"
+                )
+
+    def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> "GuidedIVA":
+        def narrowing(tensor: Tensor) -> Tensor:
+            try:
+                return convert(tensor)
+            except TypeError:  # Apple's GPUs have no float64
+                return convert(tensor.float())
+
+        return super()._apply(narrowing, recurse)
 
     @classmethod
     def paper(
@@ -134,10 +177,11 @@ class GuidedIVA(nn.Module):
         content = read_model(Path(path))
         state = content["state"]
         saved = {"source_model": rebuild(content["source_model"]), "prior_strength": state["prior_strength"]}
-        separator = cls(mics, **(content["settings"] | saved | overrides))
+        separator = cls(mics, **({"revision": 1} | content["settings"] | saved | overrides))
+        shipped = {name: value for name, value in separator.state_dict().items() if name.startswith("postfilter.")}
         try:
             separator.load_state_dict(
-                state | {"positions": separator.positions, "prior_strength": separator.prior_strength}
+                shipped | state | {"positions": separator.positions, "prior_strength": separator.prior_strength}
             )
         except RuntimeError as error:
             raise InputError(
@@ -188,21 +232,9 @@ class GuidedIVA(nn.Module):
         """`forward`, with the demixing matrices and more. `start` warm-starts from an earlier result's `demix`."""
         check = self.settings.check_values
         batch = as_batch(waveform, lengths, len(self.positions), check)
-        cues = direction_cues(batch, self.positions, doa, elevation, doa_std, check)
-        if steering is not None:
-            if doa is not None:
-                raise InputError("both doa and steering are given: pass only one")
-            cues = replace(cues, steering=steering_cue(batch, steering, self.stft, check))
-        if activity is not None:
-            cues = replace(cues, activity=activity_cue(batch, activity, self.stft, check))
-        if start is not None:
-            start = flatten_batch(start, batch.shape, 3, "start")
-            if check:
-                require_finite(start, batch.shape, "start")
-            cues = replace(cues, start=start)
-        if (self.settings.n_sources or cues.n_guided) < cues.n_guided:
-            raise InputError(f"{cues.n_guided} directions but n_sources={self.settings.n_sources}: raise n_sources")
-
+        given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
+        cues = collect_cues(batch, self.positions, self.stft, check, given | {"start": start})
+        require_separable(cues, len(self.positions), self.settings.n_sources, self.postfilter is not None)
         results = [
             self._run(
                 batch.waveform[items],
@@ -226,87 +258,42 @@ class GuidedIVA(nn.Module):
         size = max(1, _CPU_GROUP_ELEMENTS // (n_mics * self.stft.n_bins * self.stft.n_frames(n_samples)))
         return [slice(first, first + size) for first in range(0, n_items, size)]
 
-    def _strength_schedule(self, like: Tensor) -> Tensor:
-        """(n_iter, freq)."""
-        n_iter = self.settings.n_iter
-        strength = self.prior_strength.to(like).clamp_min(0).expand(n_iter, self.stft.n_bins)
-        if self.settings.fade:
-            progress = torch.arange(n_iter, dtype=like.dtype, device=like.device)[:, None] / n_iter
+    def _array(self) -> Array:
+        # Reading positions back would make a GPU wait, and a trace cannot read them at all.
+        is_readable = self.positions.device.type == "cpu" and has_data(self.positions)
+        shape = shape_of(self.positions) if is_readable else self._shape
+        return Array(self.positions, shape, self.settings.speed_of_sound)
+
+    def _schedule(self, like: Tensor) -> Schedule:
+        """Each iteration's source model, and its prior's strength (freq,)."""
+        settings, n_bins = self.settings, self.stft.n_bins
+        strength = self.prior_strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
+        if settings.fade:
+            progress = torch.arange(settings.n_iter, dtype=like.dtype, device=like.device)[:, None] / settings.n_iter
             strength = strength * (1 - progress).square()
         if self.prior_log_gain is not None:
             strength = strength * self.prior_log_gain.to(like).clamp_max(20).exp()
-        return strength
-
-    def _steering(self, cues: Cues, waveform: Tensor, n_others: int) -> tuple[Tensor | None, Tensor | None]:
-        """Steering vectors of the given talkers and of `n_others` that are looked for, and which rows are talkers."""
-        if cues.azimuth is None:
-            return cues.steering, None
-        speed = self.settings.speed_of_sound
-        frequencies = self.stft.frequencies(self.sample_rate, waveform.device)
-        steer = partial(functional.steering_vectors, self.positions, frequencies=frequencies, speed_of_sound=speed)
-        steering = steer(cues.azimuth, elevation=cues.elevation)
-        if not n_others or not has_data(self.positions):
-            return steering, None
-        positions = self.positions.detach().cpu().double()
-        votes = direction_votes(waveform, positions, self.sample_rate, speed)
-        others, found = find_others(votes, positions, cues.azimuth.detach(), n_others)
-        steering = torch.cat([steering, steer(others) * found[:, :, None, None]], 1)
-        # The first other row is a talker even without a direction: it may be one that the search cannot resolve.
-        return steering, nn.functional.pad(found[:, 1:], (2, 0), value=True)
-
-    def _run(self, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool) -> Separation:
-        """Separate one flat, checked batch."""
-        settings, (n_mics, n_samples) = self.settings, waveform.shape[1:]
-        waveform, gain = normalize_level(waveform, lengths)
-        if settings.dereverb:
-            waveform = dereverberate(
-                waveform, lengths, self.sample_rate, settings.dereverb_taps, settings.dereverb_delay
-            )
-        spec = self.stft.analyze(waveform)
-        frames = None if lengths is None else self.stft.n_frames(lengths)
-
-        n_outputs = settings.n_sources or cues.n_guided or (n_mics if cues.activity is None else cues.activity.shape[1])
-        n_rows = guidance.count_rows(settings, cues, n_outputs, n_mics)
-        if cues.azimuth is not None and settings.refine:
-            bin_width = self.sample_rate / self.stft.n_fft
-            cues = guidance.refined(cues, spec, bin_width, self.positions, settings.speed_of_sound)
-        n_others = n_rows - 1 if settings.find_others and n_outputs == 1 else 0
-        steering, present = self._steering(cues, waveform, n_others)
-
         n_heard_bins = settings.model_bandwidth * self.stft.n_fft / self.sample_rate
         models = model_per_iteration(self.source_model, settings.n_iter)
-        models = [limit_bandwidth(model, n_heard_bins, self.stft.n_bins) for model in models]
-        amplitude = (models[0] if models else as_source_model("gauss")).output_amplitude(self.stft.n_bins)
-        start = cues.start
-        if start is None and settings.start == "directions" and steering is not None:
-            start = functional.null_steering(steering, n_rows)
-        normalize_start = start is not None
-        if start is None and settings.start == "balanced":
-            start = guidance.balanced_identity(spec, spec.shape[-1] if frames is None else frames, n_rows, amplitude)
+        return [
+            (limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)
+        ]
 
-        is_gradient = settings.update == "gradient"
-        result = functional.iva(
-            spec,
-            None if steering is None else guidance.build_prior(settings, steering, cues.std, n_rows, amplitude),
-            n_sources=n_rows,
-            n_iter=settings.n_iter,
-            source_model=models,
-            update=partial(natural_gradient, step_size=settings.step_size) if is_gradient else settings.update,
-            strength=self._strength_schedule(waveform),
-            start=start,
-            normalize_start=normalize_start,
-            frames=frames,
-            activity=cues.activity,
-            present=present,
-            scale=settings.scale,
-            ref_mic=settings.ref_mic,
-            n_outputs=n_outputs,
-            return_cost=return_cost,
-            backward=settings.backward,
-            grad_iters=settings.grad_iters,
-            backend=settings.backend,
-            sensor_floor=settings.sensor_floor,
-            diffuse_floor=settings.diffuse_floor,
-        )
-        talkers = clear_padding(self.stft.synthesize(result.sources, n_samples), lengths) * gain
-        return Separation(talkers, result.demix, cues.azimuth, result.cost, result.cost_without_prior)
+    def _run(self, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool) -> Separation:
+        """The stages, on one flat and checked batch."""
+        settings = self.settings
+        postfilter = self.postfilter if cues.is_guided or settings.postfilter == "neural" else None
+        waveform, gain = normalize_level(waveform, lengths)
+        reference = settings.ref_mic or 0
+        if settings.dereverb:
+            taps, delay = settings.dereverb_taps, settings.dereverb_delay
+            waveform = dereverberate(waveform, lengths, self.sample_rate, taps, delay)
+        heard = Heard(waveform, lengths, self.sample_rate, self._array(), self.stft)
+        cues = guidance.refined(cues, heard, settings)
+        guide = guidance.guide_for(cues, heard, settings)
+        iterations = linear.Iterations(settings, self._schedule(waveform), return_cost)
+        result = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
+        talkers = result.talkers
+        if postfilter is not None:
+            talkers = limited(postfilter(heard, guide, result, reference), talkers, settings.max_attenuation)
+        return Separation(talkers * gain, result.demix, cues.azimuth, *result.costs)

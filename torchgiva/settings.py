@@ -1,83 +1,113 @@
-"""Every setting of the separator, its default and its valid values."""
+"""Every setting of the separator, declared once: its default, its valid values and its meaning.
 
-import numbers
+Validation, `--help` and the manual's table come from here. It loads without PyTorch, so that `--help` is quick.
+"""
+
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import Field, dataclass, field, fields
+from typing import TYPE_CHECKING, Any
 
-from torchgiva.backends import BACKENDS
-from torchgiva.core.scale import SCALES
-from torchgiva.errors import InputError, require_choice
-from torchgiva.priors.base import PRIOR_SCALES
-from torchgiva.signal.stft import WINDOWS, Stft, fft_size
-from torchgiva.spatial.steering import SPEED_OF_SOUND
-from torchgiva.updates import UPDATE_RULES
+from torchgiva.errors import InputError, require_choice, require_number
 
+if TYPE_CHECKING:
+    from torchgiva.signal.stft import Stft
+
+SOURCE_MODELS = ("laplace", "gauss", "band", "nmf")
 BACKWARD_MODES = ("unrolled", "checkpoint")
+PRIOR_STRENGTH = 0.25
+
+
+def _number(default: Any, low: float, high: float, meaning: str) -> Any:
+    return field(default=default, metadata={"range": (low, high), "meaning": meaning})
+
+
+def _choice(choices: tuple[str, ...], meaning: str) -> Any:
+    """The first is the default."""
+    return field(default=choices[0], metadata={"choices": choices, "meaning": meaning})
+
+
+def _switch(default: bool, meaning: str) -> Any:
+    return field(default=default, metadata={"meaning": meaning})
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The keywords of `GuidedIVA` that are plain values. docs/api.md describes each."""
+    """The keywords of `GuidedIVA` that are plain values."""
 
-    n_sources: int | None = None
-    n_iter: int = 30
-    update: str = "ip"
-    step_size: float = 0.05
-    background: bool = True
-    model_bandwidth: float = 8000.0
+    n_sources: int | None = _number(None, 1, 64, "Outputs. Unset, one per direction, or blindly one per microphone.")
+    n_iter: int = _number(20, 0, 100_000, "Iterations. Unset, 30 with a learnt prior or your own source model.")
+    update: str = _choice(("ip", "iss", "ip2", "gradient"), "The update rule.")
+    step_size: float = _number(0.05, 1e-9, 1, "Of the gradient rule.")
+    background: bool = _switch(True, "Spare microphones model a background, and not a source each.")
+    model_bandwidth: float = _number(8000.0, 100, 1e6, "Per-frame source models listen only below this many Hz.")
 
-    n_fft: int | None = None
-    hop_length: int | None = None
-    window: str = "hann"
-    window_seconds: float = 0.384
-    overlap: float = 0.75
+    n_fft: int | None = _number(None, 8, 1 << 20, "The window in samples. Unset, it follows window_seconds.")
+    hop_length: int | None = _number(None, 1, 1 << 20, "The hop in samples. Unset, it follows overlap.")
+    window: str = _choice(("hann", "hamming"), "The window's shape.")
+    window_seconds: float = _number(0.384, 1e-3, 4, "The window's length.")
+    overlap: float = _number(2 / 3, 0.25, 0.99, "The share of a window that the next one covers too.")
 
-    prior: str = "null"
-    prior_scale: str = "adaptive"
-    prior_ridge: float = 0.0
-    learn_prior: bool = False
-    fade: bool = True
-    start: str = "directions"
-    refine: bool = True
-    find_others: bool = True
-    speed_of_sound: float = SPEED_OF_SOUND
+    prior: str = _choice(("null", "unit", "off"), "Nulls toward the other talkers, or unit response to one's own.")
+    prior_scale: str = _choice(("adaptive", "bin", "absolute"), "What the prior's strength is relative to.")
+    prior_ridge: float = _number(0.0, 0, 1e6, "The null prior's λ_E.")
+    learn_prior: bool = _switch(False, "Add a learnt gain on the prior, per iteration and bin.")
+    fade: bool = _switch(True, "Let the prior fade to zero over the iterations.")
+    start: str = _choice(("directions", "identity", "balanced"), "The filters that the iterations start from.")
+    refine: bool = _switch(True, "Correct the directions from the recording.")
+    find_others: bool = _switch(True, "With a single direction, look for up to three other talkers and model them.")
+    speed_of_sound: float = _number(343.0, 1, 1e5, "In m/s.")
 
-    dereverb: bool = False
-    dereverb_taps: int = 10
-    dereverb_delay: int = 3
+    dereverb: bool = _switch(False, "Remove late reverberation first, by WPE.")
+    dereverb_taps: int = _number(10, 1, 200, "How far back WPE's filter reaches, in steps of 8 ms.")
+    dereverb_delay: int = _number(3, 1, 200, "How much early sound WPE leaves alone, in steps of 8 ms.")
 
-    scale: str = "inverse"
-    ref_mic: int = 0
-    sensor_floor: float = 1e-5
-    diffuse_floor: float = 1e-4
+    postfilter: str = _choice(("auto", "neural", "off"), "auto is on for guided talkers and a named source model.")
+    max_attenuation: float | None = _number(None, 0, 200, "The most dB that the post-filter takes off. Unset, any.")
+    learn_postfilter: bool = _switch(False, "Make the post-filter's weights parameters, to fine-tune them.")
 
-    backward: str = "unrolled"
-    grad_iters: int | None = None
-    backend: str = "auto"
-    check_values: bool = True
+    scale: str = _choice(("inverse", "least_squares", "none"), "How the outputs get their level back.")
+    ref_mic: int | None = _number(None, 0, 63, "The microphone that hears the outputs. Unset, the first live one.")
+    sensor_floor: float = _number(1e-5, 0, 1, "White noise that the model assumes, as a share of each bin's power.")
+    diffuse_floor: float = _number(1e-4, 0, 1, "The same for noise with the recording's own covariance.")
+
+    backward: str = _choice(BACKWARD_MODES, "checkpoint recomputes each iteration in the backward pass.")
+    grad_iters: int | None = _number(None, 0, 100_000, "Differentiate only this many of the last iterations.")
+    backend: str = _choice(("auto", "torch", "numba", "triton"), "What runs the passes over the data.")
+    check_values: bool = _switch(True, "Look for NaN, faulty channels and doubtful directions. A GPU waits for it.")
+    revision: int = _number(2, 1, 2, "1 is the method and the defaults of torchgiva 0.1.")
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any]) -> "Settings":
+    def from_keywords(cls, keywords: Mapping[str, Any], learns: bool = False) -> "Settings":
+        """`learns` says that something may have been trained for the number of iterations, which must then not move."""
         for name in keywords:
             require_choice("setting", name, SETTING_NAMES)
-        return cls(**keywords)
+        defaults = _FIRST_DEFAULTS if keywords.get("revision") == 1 else {}
+        if learns or keywords.get("learn_prior"):
+            defaults = defaults | {"n_iter": _FIRST_DEFAULTS["n_iter"]}
+        return cls(**(defaults | dict(keywords)))
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if field.name in _CHOICES:
-                require_choice(field.name, value, _CHOICES[field.name])
-            elif field.type is bool:
+        for name, declared in DECLARED.items():
+            value = getattr(self, name)
+            if "choices" in declared.metadata:
+                require_choice(name, value, declared.metadata["choices"])
+            elif declared.type is bool:
                 if value not in (True, False):
-                    raise InputError(f"{field.name} is {value!r}: set it to true or false")
-            elif value is not None or field.default is not None:
-                number = require_number(field.name, value, *_RANGES[field.name], whole=field.type is not float)
-                object.__setattr__(self, field.name, number)
+                    raise InputError(f"{name} is {value!r}: set it to true or false")
+            elif value is not None or declared.default is not None:
+                low, high = declared.metadata["range"]
+                object.__setattr__(self, name, require_number(name, value, low, high, is_whole(declared)))
         if self.prior == "unit" and self.update in ("iss", "ip2"):
             raise InputError(f"update={self.update!r} takes only the null prior: use update='ip' with prior='unit'")
+        if self.postfilter == "neural" and self.scale == "none":
+            raise InputError("the post-filter needs outputs at the microphone's level: use another scale than 'none'")
 
-    def stft(self, sample_rate: int) -> Stft:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"revision": 1} | state)  # the first release's pickles name no revision
+
+    def stft(self, sample_rate: int) -> "Stft":
+        from torchgiva.signal.stft import Stft, fft_size
+
         n_fft = self.n_fft or fft_size(self.window_seconds, sample_rate)
         hop = self.hop_length or max(1, int(n_fft * (1 - self.overlap)))
         if hop > n_fft * 3 // 4:
@@ -85,46 +115,27 @@ class Settings:
         return Stft(n_fft, hop, self.window)
 
 
-def require_number(name: str, value: Any, low: float, high: float, whole: bool = False) -> Any:
-    """Return `value` as a plain int or float, if it lies from `low` to `high`."""
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high and (not whole or value == int(value))):
-        kind = "a whole number" if whole else "a number"
-        raise InputError(f"{name} is {str(value)[:40]!r}: give {kind} from {low:g} to {high:g}")
-    return int(value) if whole else float(value)
+def is_whole(declared: Field[Any]) -> bool:
+    return declared.type in (int, int | None)
 
 
-_CHOICES = {
-    "update": tuple(UPDATE_RULES),
-    "window": tuple(WINDOWS),
-    "prior": ("null", "unit", "off"),
-    "prior_scale": PRIOR_SCALES,
-    "start": ("directions", "identity", "balanced"),
-    "scale": SCALES,
-    "backward": BACKWARD_MODES,
-    "backend": BACKENDS,
-}
-_RANGES = {
-    "n_sources": (1, 64),
-    "n_iter": (0, 100_000),
-    "step_size": (1e-9, 1),
-    "model_bandwidth": (100, 1e6),
-    "n_fft": (8, 1 << 20),
-    "hop_length": (1, 1 << 20),
-    "window_seconds": (1e-3, 4),
-    "overlap": (0.25, 0.99),
-    "prior_ridge": (0, 1e6),
-    "speed_of_sound": (1, 1e5),
-    "dereverb_taps": (1, 200),
-    "dereverb_delay": (1, 200),
-    "ref_mic": (0, 63),
-    "sensor_floor": (0, 1),
-    "diffuse_floor": (0, 1),
-    "grad_iters": (0, 100_000),
-}
-SETTING_NAMES = (*(field.name for field in fields(Settings)), "source_model", "prior_strength")
+def default_text(declared: Field[Any]) -> str:
+    value = declared.default
+    return "unset" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value).lower()
+
+
+def values_text(declared: Field[Any]) -> str:
+    if "range" in declared.metadata:
+        return "{:g} to {:.7g}".format(*declared.metadata["range"])
+    return ", ".join(declared.metadata.get("choices", ("true", "false")))
+
+
+DECLARED = {declared.name: declared for declared in fields(Settings)}
+SETTING_NAMES = (*DECLARED, "source_model", "prior_strength")
+_FIRST_DEFAULTS: dict[str, Any] = {"n_iter": 30, "overlap": 0.75}
 
 PAPER: dict[str, Any] = {
+    "revision": 1,
     "n_iter": 100,
     "source_model": "laplace",
     "window": "hamming",

@@ -1,4 +1,4 @@
-"""The training loop that both recipes share: progress, checkpoints, resuming and torchrun."""
+"""The training loop that the recipes share: progress, checkpoints, resuming and torchrun."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -35,6 +35,8 @@ def training_device() -> Iterator[torch.device]:
     """This process's device, inside torchrun's process group if there is one."""
     has_gpu = torch.cuda.is_available()
     device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if has_gpu else torch.device("cpu")
+    if has_gpu:
+        torch.cuda.set_device(device)
     if "RANK" in os.environ:
         distributed.init_process_group("nccl" if has_gpu else "gloo")
     try:
@@ -58,10 +60,15 @@ def _resume(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer, sett
 
 
 def train(
-    model: nn.Module, draw_batch: DrawBatch, settings: dict[str, Any], output: Path, device: torch.device
+    model: nn.Module,
+    draw_batch: DrawBatch,
+    settings: dict[str, Any],
+    output: Path,
+    device: torch.device,
+    make_optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
 ) -> list[float]:
     """Minimise `model(*batch)`, and return the loss of every step. A batch depends only on its step and rank."""
-    optimizer = torch.optim.Adam(model.to(device).parameters())
+    optimizer = make_optimizer(model.to(device).parameters())
     path, n_steps = output / "checkpoint.pt", settings["steps"]
     losses = _resume(path, model, optimizer, settings) if path.exists() else []
     wrapped = nn.parallel.DistributedDataParallel(model) if distributed.is_initialized() else model

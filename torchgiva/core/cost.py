@@ -1,9 +1,12 @@
 """The cost that the iterations descend."""
 
+from itertools import chain
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from torchgiva.core.iteration import State, as_strength
+from torchgiva.core.iteration import Schedule, State, as_strength, iterate
 from torchgiva.core.mixture import Mixture
 from torchgiva.models import as_source_model
 from torchgiva.tensors import lanes
@@ -28,3 +31,16 @@ def cost(
     if mixture.penalty is not None and gain is not None:
         total = total + mixture.penalty.scaled(gain).value(state.rows)
     return restore_batch(total, mixture.batch_shape)
+
+
+def descend(
+    mixture: Mixture, state: State, schedule: Schedule, return_cost: bool, **options: Any
+) -> tuple[State, tuple[Tensor | None, Tensor | None]]:
+    """`iterate` to the end. The costs, with and without the prior, are (..., n_iter + 1) if asked for."""
+    costs = []
+    states = chain([state], iterate(mixture, state, schedule, **options))
+    for state, (model, gain) in zip(states, [*schedule[:1], *schedule], strict=False):
+        if return_cost:
+            costs.append(torch.stack([cost(mixture, state, model, strength=value) for value in (gain, 0.0)]))
+    with_prior, without_prior = torch.stack(costs, -1) if costs else (None, None)
+    return state, (with_prior, without_prior)

@@ -17,6 +17,8 @@ from torchgiva.tensors.precision import widen
 from torchgiva.tensors.shapes import flatten_batch
 from torchgiva.updates import UpdateRule, as_update_rule
 
+Schedule = Sequence[tuple[nn.Module, float | Tensor]]  # the source model and the prior's strength of each iteration
+
 _START_NUDGE = 1e-2
 _INACTIVE_VARIANCE = 0.03  # of an active talker's: labels and masks are never exact
 
@@ -77,9 +79,9 @@ def as_strength(mixture: Mixture, strength: float | Tensor) -> Tensor | None:
     return strength.to(mixture.frame_share).expand(mixture.n_bins)
 
 
-def _heed_activity(mixture: Mixture, rows: Tensor, weights: Tensor, activity: Tensor) -> Tensor:
+def _heed_activity(mixture: Mixture, state: State, weights: Tensor, activity: Tensor) -> Tensor:
     """Raise the weights where a talker is known to be quiet, without changing the rows' scale."""
-    per_bin = activity.ndim == len(mixture.batch_shape) + 3
+    rows, per_bin = state.rows, activity.ndim == len(mixture.batch_shape) + 3
     activity = flatten_batch(activity if per_bin else activity.unsqueeze(-2), mixture.batch_shape, 3, "activity")
     n_given, n_cells, n_frames = activity.shape[1:]
     if n_given > rows.shape[1] or n_cells not in (1, mixture.n_bins) or n_frames != mixture.n_frames:
@@ -93,7 +95,7 @@ def _heed_activity(mixture: Mixture, rows: Tensor, weights: Tensor, activity: Te
         weights = mixture.cells["band"].spread(weights)
     raised = weights / (activity + _INACTIVE_VARIANCE)
     resolution: Resolution = next(name for name, cells in mixture.cells.items() if len(cells.bins) == raised.shape[2])
-    power = mixture.power(rows, resolution)
+    power = mixture.power_of(rows, state.band_power, resolution)
     return raised * ((weights * power).sum(-1, keepdim=True) / (raised * power).sum(-1, keepdim=True))
 
 
@@ -116,7 +118,7 @@ def step(
     """
     weights, memory = mixture.weigh(as_source_model(source_model), state.rows, state.band_power, state.memory)
     if activity is not None:
-        weights = _heed_activity(mixture, state.rows, weights, activity)
+        weights = _heed_activity(mixture, state, weights, activity)
     if present is not None:
         talkers = flatten_batch(present, mixture.batch_shape, 1, "present")[:, :, None, None]
         weights = torch.where(talkers, weights, mixture.frame_share)
@@ -127,7 +129,7 @@ def step(
 def iterate(
     mixture: Mixture,
     state: State,
-    schedule: Sequence[tuple[nn.Module, float | Tensor]],
+    schedule: Schedule,
     *,
     update: str | UpdateRule,
     backward: str,

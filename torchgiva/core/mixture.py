@@ -69,10 +69,14 @@ class Mixture:
             "band": Cells((self.n_bins - band_starts).clamp_max(BAND_BINS).to(share), share, self.n_bins),
             "bin": Cells(share.new_ones(self.n_bins, 1), share, self.n_bins),
         }
-        self.whitening = whiten(self.covariance() / valid.sum(-1, keepdim=True), floors, spec.dtype)
-        self.penalty = None if prior is None else whiten_prior(prior, self.whitening, self.batch_shape)
+        n_frames = valid.sum(-1, keepdim=True)
+        self.whitening = whiten(self.covariance() / n_frames, n_frames.to(share), floors, spec.dtype)
+        self.set_prior(prior)
         if needs_grad(spec):
             self.products  # noqa: B018 - built now, so that a first use under no_grad cannot cut its graph
+
+    def set_prior(self, prior: Prior | None) -> None:
+        self.penalty = None if prior is None else whiten_prior(prior, self.whitening, self.batch_shape)
 
     def _bin_blocks(self) -> list[slice]:
         whole = self.spec.device.type != "cpu" or needs_grad(self.spec)
@@ -124,14 +128,17 @@ class Mixture:
             shortfall = (norms * (self.whitening.diffuse / 2) - power).clamp_min_(0)
         return (shortfall + power)[:, :, :n_cells].contiguous()
 
+    def power_of(self, rows: Tensor, band_power: Tensor | None, resolution: Resolution) -> Tensor:
+        """`power`, from the rows' `band_power` where a sweep has left that."""
+        if band_power is None or resolution == "bin":
+            return self.power(rows, resolution)
+        return band_power.sum(2, keepdim=True) if resolution == "frame" else band_power
+
     def weigh(
         self, model: SourceModel, rows: Tensor, band_power: Tensor | None, memory: Memory
     ) -> tuple[Tensor, Memory]:
         """The source model's weights, times each frame's share of the average, and its new memory."""
-        if band_power is None or model.resolution == "bin":
-            power = self.power(rows, model.resolution)
-        else:
-            power = band_power.sum(2, keepdim=True) if model.resolution == "frame" else band_power
+        power = self.power_of(rows, band_power, model.resolution)
         weights, memory = model(power, self.cells[model.resolution], memory)
         return weights.to(power.dtype) * self.frame_share, memory
 

@@ -6,25 +6,28 @@ from torchgiva.core.iteration import State
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice
 from torchgiva.tensors import lanes
-from torchgiva.tensors.shapes import restore_batch
+from torchgiva.tensors.shapes import flatten_batch, pick, restore_batch
 
 SCALES = ("inverse", "least_squares", "none")
 
 
 def outputs(
-    mixture: Mixture, state: State, *, scale: str = "inverse", ref_mic: int = 0, n_outputs: int | None = None
+    mixture: Mixture, state: State, *, scale: str = "inverse", ref_mic: int | Tensor = 0, n_outputs: int | None = None
 ) -> Tensor:
     """The first `n_outputs` sources as microphone `ref_mic` hears them: (..., sources, freq, time).
 
     scale: "inverse" takes the gains from the inverse of W, "least_squares" fits each output alone to the
     microphone, and "none" returns W x.
+    ref_mic: a channel, or one per item, (...,).
     """
     require_choice("scale", scale, SCALES)
-    if not 0 <= ref_mic < mixture.n_mics:
+    if not isinstance(ref_mic, Tensor) and not 0 <= ref_mic < mixture.n_mics:
         raise InputError(f"ref_mic is {ref_mic}: choose a channel from 0 to {mixture.n_mics - 1}")
     rows = state.rows
     if scale != "none":
         # The whitened channels have unit covariance, so neither rule needs another pass over the data.
         images = lanes.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
-        rows = rows * lanes.dot(images, mixture.whitening.factor[:, ref_mic, None].to(rows.dtype))
+        if isinstance(ref_mic, Tensor):
+            ref_mic = flatten_batch(ref_mic, mixture.batch_shape, 0, "ref_mic")
+        rows = rows * lanes.dot(images, pick(mixture.whitening.factor, ref_mic).to(rows.dtype))
     return restore_batch(mixture.apply(rows[:, :n_outputs]), mixture.batch_shape)

@@ -14,16 +14,20 @@ class Floors:
 
     sensor: white noise at each microphone, as a share of the bin's power. It tames dead and duplicated channels.
     diffuse: noise with the recording's own covariance, as a share of it. It bounds the weight of a silent frame.
+    scarcity: more white noise for a clip of T frames and M channels, scarcity · (M / T)². Without it, the filters
+        fit the noise of the few frames that there are.
     """
 
     sensor: float | None = None
     diffuse: float | None = None
+    scarcity: float = 0.0
 
 
 @dataclass(frozen=True)
 class Whitening:
     """z = L⁻¹ x has unit covariance, sensor noise included. Matrices are (batch, M, M, bins)."""
 
+    covariance: Tensor  # without the floors, in double precision
     factor: Tensor  # L, in double precision
     inverse: Tensor  # L⁻¹, in double precision
     level: Tensor  # mean power per microphone, (batch, 1, 1, bins), in double precision
@@ -32,11 +36,16 @@ class Whitening:
     diffuse: float
 
 
-def whiten(covariance: Tensor, floors: Floors, dtype: torch.dtype) -> Whitening:
-    """Factor a double-precision covariance (batch, M, M, bins), for iterations that run in the complex `dtype`."""
+def whiten(covariance: Tensor, n_frames: Tensor, floors: Floors, dtype: torch.dtype) -> Whitening:
+    """Factor a double-precision covariance (batch, M, M, bins) of `n_frames` (batch, 1, 1, 1).
+
+    The iterations will run in the complex `dtype`.
+    """
     single = dtype == torch.complex64
     least_sensor = 1e-5 if covariance.dtype == torch.complex64 else 1e-8 if single else 1e-13
-    sensor = max(floors.sensor or 0, least_sensor)
+    sensor: float | Tensor = max(floors.sensor or 0, least_sensor)
+    if floors.scarcity:
+        sensor = sensor + floors.scarcity * covariance.shape[-2] ** 2 / n_frames.square()
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)
 
     power = lanes.mean_diagonal(covariance)
@@ -49,4 +58,4 @@ def whiten(covariance: Tensor, floors: Floors, dtype: torch.dtype) -> Whitening:
     scaled = (inverse * level.sqrt()).to(dtype)
     white = lanes.matmul(scaled, lanes.adjoint(scaled))
     noise = white * (sensor_power / level).to(dtype) + diffuse * identity.to(dtype)
-    return Whitening(factor, inverse, level, white, noise.contiguous(), diffuse)
+    return Whitening(covariance, factor, inverse, level, white, noise.contiguous(), diffuse)

@@ -22,10 +22,9 @@ from torchgiva.dataset.running.caller_thread import CallerThread
 from torchgiva.dataset.running.disk_to_disk import WorkerSetup
 from torchgiva.dataset.running.scheduling import ENGINES, default_memory, run_batches
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
-from torchgiva.errors import InputError, require_choice
+from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.io.output import SAMPLE_FORMATS
 from torchgiva.io.values import parse_angles, parse_channels
-from torchgiva.settings import require_number
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.array_names import parse_array
 from torchgiva.spatial.track import Track

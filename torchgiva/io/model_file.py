@@ -9,7 +9,7 @@ from torchgiva.errors import InputError
 from torchgiva.io.atomic import atomic_path
 from torchgiva.io.text import require_file
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 
 
 def write_model(path: Path, content: dict[str, Any]) -> None:

@@ -1,16 +1,26 @@
 """torchaudio's STFT, framed so that an item gives the same result alone and padded."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
 import torch
-import torchaudio.functional
 from torch import Tensor
+from torch.nn.functional import fold, pad
 
 from torchgiva.tensors.precision import recomputed, wide_dtype
-from torchgiva.tensors.shapes import has_data
 
-WINDOWS = {"hann": torch.hann_window, "hamming": torch.hamming_window}
+try:
+    from torchaudio.functional import spectrogram
+except (ImportError, OSError, RuntimeError):  # its libraries may be built for another torch or CUDA
+    spectrogram = None
+
+WINDOWS: dict[str, Callable[..., Tensor]] = {
+    "hann": torch.hann_window,
+    "hamming": torch.hamming_window,
+    "sine": lambda size, **where: torch.hann_window(size, **where).sqrt(),
+}
+_MOST_SHIFTED_SUMS = 8
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -19,6 +29,27 @@ def fft_size(seconds: float, sample_rate: int) -> int:
     """The quick FFT size, a small multiple of a power of two, that is nearest to a duration."""
     sizes = (factor << shift for factor in (8, 9, 10, 12, 14) for shift in range(1, 19))
     return min(sizes, key=lambda size: abs(size - seconds * sample_rate))
+
+
+def overlap_add(frames: Tensor, hop: int) -> Tensor:
+    """(..., time, size) -> (..., at least (time − 1) · hop + size)."""
+    n_frames, size = frames.shape[-2:]
+    n_parts = -(-size // hop)
+    if n_parts > _MOST_SHIFTED_SUMS:
+        length = (n_frames - 1) * hop + size
+        summed = fold(frames.reshape(-1, n_frames, size).mT, (1, length), (1, size), stride=(1, hop))
+        return summed.view(*frames.shape[:-2], length)
+    parts = (frames if size == n_parts * hop else pad(frames, (0, n_parts * hop - size))).split(hop, -1)
+    summed = pad(parts[0], (0, 0, 0, n_parts - 1))
+    for shift, part in enumerate(parts[1:], 1):
+        summed[..., shift : shift + n_frames, :].add_(part)
+    return summed.flatten(-2)
+
+
+def with_real_ends(spec: Tensor, n_fft: int) -> Tensor:
+    """(..., freq) without the imaginary parts at 0 Hz and half the rate, which cuFFT may not ignore."""
+    bins = torch.arange(spec.shape[-1], device=spec.device)
+    return torch.complex(spec.real, spec.imag * (2 * bins % n_fft != 0))
 
 
 @dataclass(frozen=True)
@@ -40,23 +71,27 @@ class Stft:
         """Of the bins, in Hz."""
         return torch.arange(self.n_bins, dtype=wide_dtype(device), device=device) * (sample_rate / self.n_fft)
 
-    def _arguments(self, like: Tensor) -> tuple[int, Tensor, int, int, int]:
-        window = WINDOWS[self.window](self.n_fft, dtype=like.dtype.to_real(), device=like.device)
-        return 0, window, self.n_fft, self.hop, self.n_fft
+    def _window(self, like: Tensor) -> Tensor:
+        return WINDOWS[self.window](self.n_fft, dtype=like.dtype.to_real(), device=like.device)
 
-    def analyze(self, waveform: Tensor) -> Tensor:
-        """(..., samples) -> complex (..., freq, time)."""
+    def analyze(self, waveform: Tensor, n_frames: int | None = None) -> Tensor:
+        """(..., samples) -> complex (..., freq, time). `n_frames` can ask for more frames than touch the signal."""
         samples, before = waveform.shape[-1], self.n_fft // 2
-        after = (self.n_frames(samples) - 1) * self.hop + self.n_fft - before - samples
+        after = ((n_frames or self.n_frames(samples)) - 1) * self.hop + self.n_fft - before - samples
 
         def transform(signal: Tensor) -> Tensor:
-            padded = torch.nn.functional.pad(signal, (before, after))
-            return torchaudio.functional.spectrogram(padded, *self._arguments(signal), None, False, center=False)
+            padded, window = pad(signal, (before, after)), self._window(signal)
+            if spectrogram is not None:
+                return spectrogram(padded, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
+            flat = padded.reshape(-1, padded.shape[-1])
+            spec = torch.stft(flat, self.n_fft, self.hop, window=window, center=False, return_complex=True)
+            return spec.reshape(*signal.shape[:-1], *spec.shape[-2:])
 
         return recomputed(transform, waveform)
 
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
-        """Complex (..., freq, time) -> (..., samples)."""
-        if not has_data(spec):  # the inverse reads its window's values, and these have none
-            return spec.real.new_empty(*spec.shape[:-2], samples)
-        return torchaudio.functional.inverse_spectrogram(spec, samples, *self._arguments(spec), False)
+        """Complex (..., freq, time) -> (..., samples). It equals `torch.istft`, which is slower and makes a GPU wait."""
+        window, kept = self._window(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples)
+        frames = spec.mT if spec.device.type == "cpu" else with_real_ends(spec.mT, self.n_fft)
+        envelope = overlap_add(window.square().expand(spec.shape[-1], -1), self.hop)
+        return overlap_add(torch.fft.irfft(frames, self.n_fft) * window, self.hop)[..., kept] / envelope[kept]

@@ -1,4 +1,4 @@
-"""Far-field propagation from a direction to the microphones."""
+"""Propagation from a direction to the microphones."""
 
 import math
 from typing import Any
@@ -34,6 +34,26 @@ def steering_vectors(
     angles = as_real_tensor(doa, "doa").to(frequencies), as_real_tensor(elevation, "elevation").to(frequencies)
     phase = path_leads(positions, *angles).unsqueeze(-1) * (frequencies * (2 * math.pi / speed_of_sound))
     return torch.complex(phase.cos(), phase.sin())
+
+
+def spherical_vectors(
+    positions: Tensor, azimuth: Tensor, elevation: Tensor, nearness: Tensor, frequencies: Tensor, speed_of_sound: float
+) -> Tensor:
+    """`steering_vectors` for talkers 1 / `nearness` metres from the array's centre. Their mean power is 1."""
+    ahead = path_leads(positions, azimuth, elevation)
+    ahead, near = ahead - ahead.mean(-1, keepdim=True), nearness.unsqueeze(-1)
+    radius2 = (positions - positions.mean(0)).square().sum(-1).to(ahead)
+    distance = (1 - 2 * near * ahead + near.square() * radius2).clamp_min(0.01).sqrt()  # relative to the centre's
+    leads = (2 * ahead - near * radius2) / (1 + distance)
+    size = distance.reciprocal() * distance.pow(-2).mean(-1, keepdim=True).rsqrt()
+    phase = (leads - leads[..., :1]).to(frequencies).unsqueeze(-1) * (frequencies * (2 * math.pi / speed_of_sound))
+    return torch.complex(phase.cos(), phase.sin()) * size.to(frequencies).unsqueeze(-1)
+
+
+def diffuse_coherence(positions: Tensor, frequencies: Tensor, speed_of_sound: float) -> Tensor:
+    """Of sound that comes from everywhere: real (mics, mics, freq)."""
+    distances = ((positions[:, None] - positions).square().sum(-1) + 1e-12).sqrt().to(frequencies)
+    return torch.sinc(distances.unsqueeze(-1) * (frequencies * (2 / speed_of_sound)))
 
 
 def angle_between(first: Tensor, second: Tensor) -> Tensor:

@@ -4,10 +4,11 @@ import torch
 from torch import Tensor
 
 from torchgiva.signal.stft import Stft, fft_size
-from torchgiva.spatial.refine import phase_only, speech_bins
+from torchgiva.spatial.probe import phase_only, speech_bins
+from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import angle_between, steering_vectors
 from torchgiva.tensors import lanes
-from torchgiva.tensors.precision import exact_matmul
+from torchgiva.tensors.precision import exact_matmul, wide_dtype
 
 GRID_STEP = 2.5  # degrees
 _SMOOTHING = 4.0  # degrees
@@ -20,28 +21,22 @@ def azimuth_grid(device: torch.device) -> Tensor:
     return torch.arange(0, 360, GRID_STEP, dtype=torch.float32, device=device)
 
 
-def _search_space(positions: Tensor) -> tuple[Tensor, Tensor]:
-    """The elevations worth trying, and which azimuths are not mirror images of others. Runs on the host."""
-    centred = positions - positions.mean(0)
-    extents = torch.linalg.svdvals(centred)
-    is_flat = centred[:, 2:].norm() < 1e-3 * extents[0]
-    is_line = extents[1] < 1e-3 * extents[0]
-    elevations = [0.0] if is_line else [0.0, 25.0, 45.0, 60.0] + ([] if is_flat else [-25.0, -45.0])
-    _, ground_extents, axes = torch.linalg.svd(centred[:, :2])
-    grid = azimuth_grid(positions.device).deg2rad()
-    allowed = torch.ones_like(grid, dtype=torch.bool)
-    if ground_extents[1] < 1e-3 * ground_extents[0]:
-        normal = axes[1] * (axes[1, 1] + 1e-3 * axes[1, 0]).sign()  # toward +y, or +x for a line along y
-        allowed = grid.cos() * normal[0] + grid.sin() * normal[1] > -1e-4
-    return torch.tensor(elevations), allowed
+def elevations_to_try(shape: Shape) -> list[float]:
+    return [0.0] if shape.is_line else [0.0, 25.0, 45.0, 60.0] + ([] if shape.is_flat else [-25.0, -45.0])
+
+
+def _unmirrored(shape: Shape, azimuth: Tensor) -> Tensor:
+    """Which azimuths are not mirror images of others."""
+    x, y = shape.front or (0.0, 0.0)
+    return azimuth.deg2rad().cos() * x + azimuth.deg2rad().sin() * y > -1e-4
 
 
 @torch.no_grad()
-def direction_votes(waveform: Tensor, positions: Tensor, sample_rate: int, speed_of_sound: float) -> Tensor:
-    """Votes per azimuth of the grid, (batch, azimuths), for zero-padded (batch, mics, samples) at the reference level.
+def cast_votes(waveform: Tensor, shape: Shape, sample_rate: int, speed_of_sound: float) -> tuple[Tensor, Tensor]:
+    """Each vote's place on the grid and its weight, (batch, bands, frames of 16 ms).
 
-    A vote weighs more where one plane wave fits well, and at onsets, which reverberation has not reached yet.
-    `positions` is on the host.
+    The waveform (batch, mics, samples) is zero-padded and at the reference level. A vote weighs more where one plane
+    wave fits well, and at onsets, which reverberation has not reached yet.
     """
     n_fft, device = fft_size(_WINDOW_SECONDS, sample_rate), waveform.device
     stft = Stft(n_fft, n_fft // 2)
@@ -51,8 +46,8 @@ def direction_votes(waveform: Tensor, positions: Tensor, sample_rate: int, speed
     energy = lanes.abs2(spec).mean((-2, -1))
     onset = energy / (energy + torch.nn.functional.pad(energy, (1, -1)) + 1e-12)
 
-    elevations, allowed = (tensor.to(device) for tensor in _search_space(positions))
-    grid = azimuth_grid(device)
+    grid, positions = azimuth_grid(device), torch.tensor(shape.points, dtype=wide_dtype(device), device=device)
+    elevations, allowed = elevations_to_try(shape), _unmirrored(shape, grid)
     frequencies = stft.frequencies(sample_rate, device)[bins].float()
     steering = steering_vectors(
         positions, grid[:, None], frequencies, elevation=elevations, speed_of_sound=speed_of_sound
@@ -75,9 +70,19 @@ def direction_votes(waveform: Tensor, positions: Tensor, sample_rate: int, speed
         best, choice = scores.masked_fill(~allowed, -1).max(-1)
         fits.append(best.clamp_min(0).square() * (best - scores.mean(-1)).clamp(0, 1))
         choices.append(choice)
-    weights = (torch.cat(fits, 1).view_as(onset) * onset.square()).transpose(0, 1).flatten(1)
-    chosen = torch.cat(choices, 1).view_as(onset).transpose(0, 1).flatten(1)
-    return weights.new_zeros(len(weights), len(grid)).scatter_add(1, chosen, weights)
+    weights = torch.cat(fits, 1).view_as(onset) * onset.square()
+    return torch.cat(choices, 1).view_as(onset).transpose(0, 1), weights.transpose(0, 1)
+
+
+def tally(places: Tensor, weights: Tensor) -> Tensor:
+    """Votes per azimuth of the grid, (batch, azimuths). Unlike `scatter_add`, it is deterministic on CUDA."""
+    grid = torch.arange(round(360 / GRID_STEP), device=places.device)
+    blocks = zip(*(votes.flatten(1)[..., None].split(1 << 12, 1) for votes in (places, weights)), strict=True)
+    return torch.stack([torch.where(place == grid, weight, 0).sum(1) for place, weight in blocks]).sum(0)
+
+
+def direction_votes(waveform: Tensor, shape: Shape, sample_rate: int, speed_of_sound: float) -> Tensor:
+    return tally(*cast_votes(waveform, shape, sample_rate, speed_of_sound))
 
 
 def smooth(votes: Tensor) -> Tensor:

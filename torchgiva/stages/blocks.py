@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError
-from torchgiva.settings import Settings, require_number
+from torchgiva.errors import InputError, require_number
+from torchgiva.settings import Settings
 from torchgiva.spatial.track import Track
 from torchgiva.stages.inputs import as_batch
 
@@ -108,7 +108,9 @@ def separate_blocks(
             demix, learnt_at = result.demix, directions
             if remembers:
                 heard = torch.cat([*excerpts, block], -1)
-                excerpts = _clearest_excerpts(heard, result.waveform, heard[separator.settings.ref_mic], n_old, length)
+                excerpts = _clearest_excerpts(
+                    heard, result.waveform, heard[separator.settings.ref_mic or 0], n_old, length
+                )
         if tail is not None:
             overlap = tail.shape[-1]
             rise = torch.linspace(0, torch.pi / 2, overlap, dtype=tail.dtype, device=tail.device).sin().square()

@@ -1,6 +1,6 @@
 """What a caller knows about the talkers, checked and laid out per item."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ class Cues:
     azimuth: Tensor | None = None  # (batch, talkers), degrees
     elevation: Tensor | None = None
     std: Tensor | None = None
+    nearness: Tensor | None = None  # 1 / distance in metres, once refinement has found it
     steering: Tensor | None = None  # (batch, talkers, mics, bins)
     activity: Tensor | None = None  # (batch, talkers, frames) or (batch, talkers, bins, frames)
     start: Tensor | None = None  # (batch, bins, sources, mics)
@@ -28,6 +29,10 @@ class Cues:
     @property
     def n_guided(self) -> int:
         return next((cue.shape[1] for cue in (self.azimuth, self.steering) if cue is not None), 0)
+
+    @property
+    def is_guided(self) -> bool:
+        return self.n_guided > 0 or self.activity is not None
 
     def select(self, items: slice) -> "Cues":
         given = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -41,10 +46,6 @@ def direction_cues(batch: Batch, positions: Tensor, doa: Any, elevation: Any, st
         return Cues()
     azimuth = as_angles(doa, "doa", batch, check_values)
     count = azimuth.shape[1]
-    if count > len(positions):
-        raise InputError(
-            f"more directions ({count}) than microphones ({len(positions)}): give at most {len(positions)}"
-        )
     height = (
         torch.zeros_like(azimuth)
         if elevation is None
@@ -61,10 +62,10 @@ def direction_cues(batch: Batch, positions: Tensor, doa: Any, elevation: Any, st
 def steering_cue(batch: Batch, steering: Any, stft: Stft, check_values: bool) -> Tensor:
     """A caller's vectors, at the length of free-field ones, so that the prior's strength means the same."""
     vectors, n_mics = torch.as_tensor(steering), batch.waveform.shape[1]
-    if vectors.ndim < 3 or vectors.shape[-2:] != (n_mics, stft.n_bins) or not 1 <= vectors.shape[-3] <= n_mics:
+    if vectors.ndim < 3 or vectors.shape[-2:] != (n_mics, stft.n_bins) or not vectors.shape[-3]:
         raise InputError(
-            f"steering has shape {tuple(vectors.shape)}: give (..., talkers, mics, freq), with at most {n_mics} "
-            f"talkers, {n_mics} microphones and {stft.n_bins} bins"
+            f"steering has shape {tuple(vectors.shape)}: give (..., talkers, mics, freq), "
+            f"with {n_mics} microphones and {stft.n_bins} bins"
         )
     vectors = widen(flatten_batch(vectors, batch.shape, 3, "steering").to(batch.waveform.device)) + 0j
     if check_values:
@@ -91,3 +92,32 @@ def activity_cue(batch: Batch, activity: Any, stft: Stft, check_values: bool) ->
     if check_values:
         require_finite(values, batch.shape, "activity")
     return values
+
+
+def collect_cues(batch: Batch, positions: Tensor, stft: Stft, check_values: bool, given: dict[str, Any]) -> Cues:
+    """From the keywords of `GuidedIVA.separate`."""
+    cues = direction_cues(batch, positions, given["doa"], given["elevation"], given["doa_std"], check_values)
+    if given["steering"] is not None:
+        if cues.azimuth is not None:
+            raise InputError("both doa and steering are given: pass only one")
+        cues = replace(cues, steering=steering_cue(batch, given["steering"], stft, check_values))
+    if given["activity"] is not None:
+        cues = replace(cues, activity=activity_cue(batch, given["activity"], stft, check_values))
+    if given["start"] is not None:
+        start = flatten_batch(given["start"].to(batch.waveform.device), batch.shape, 3, "start")
+        if check_values:
+            require_finite(start, batch.shape, "start")
+        cues = replace(cues, start=start)
+    return cues
+
+
+def require_separable(cues: Cues, n_mics: int, n_sources: int | None, has_postfilter: bool) -> None:
+    count = cues.n_guided
+    if (n_sources or count) < count:
+        raise InputError(f"{count} directions but n_sources={n_sources}: raise n_sources")
+    if count > n_mics and not has_postfilter:
+        raise InputError(
+            f"more directions ({count}) than microphones ({n_mics}): give at most {n_mics}, or set postfilter to 'neural'"
+        )
+    if count > n_mics and cues.activity is not None and cues.activity.shape[1] != count:
+        raise InputError(f"activity has {cues.activity.shape[1]} talkers: give it all {count} of the directions")

@@ -1,69 +1,92 @@
-"""From what is known about the talkers to a prior and a start."""
+"""From what the caller knows about the talkers to what the iterations are told."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchgiva.priors import Prior, null_others, unit_response
 from torchgiva.settings import Settings
-from torchgiva.spatial.refine import direction_offsets
+from torchgiva.spatial.dominance import dominance
+from torchgiva.spatial.locate import find_others
+from torchgiva.spatial.refine import refine_directions
+from torchgiva.spatial.steering import spherical_vectors, steering_vectors
+from torchgiva.spatial.votes import direction_votes
 from torchgiva.stages.cues import Cues
-from torchgiva.tensors import lanes
+from torchgiva.stages.heard import Heard
 
 _DEFAULT_REACH = 15.0  # degrees
 _LONGEST_REACH = 45.0
-_HALF_TRUST_STD = 15.0
 _MOST_OTHERS = 3
-# A unit response must ask for more than the source model's own amplitude. If it asks for less, the output makes up
-# the difference with another talker.
-_RESPONSE_HEADROOM = 4.0
+_NEAREST, _DISTANCES = 0.7, 8  # in apertures, and how many are tried between there and infinity
+
+
+@dataclass(frozen=True)
+class Guide:
+    n_rows: int  # modelled sources
+    n_outputs: int  # the first rows, which are returned
+    steering: Tensor | None = None  # (batch, the first rows, mics, bins)
+    std: Tensor | None = None  # (batch, the first rows), degrees
+    dominance: Tensor | None = None  # (batch, the rows that are steered), from 0 to 1
+    present: Tensor | None = None  # (batch, rows): False for a row that models background
+    activity: Tensor | None = None
+    start: Tensor | None = None
 
 
 def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> int:
     """How many sources are modelled, which can be more than are returned."""
     if not settings.background or settings.update == "gradient":
-        return n_mics
+        return max(n_mics, n_outputs)
     if n_outputs > 1:
         return n_outputs
     # One talker cannot be extracted well unless the others are modelled too.
     return min(n_mics, 1 + _MOST_OTHERS) if settings.find_others and cues.azimuth is not None else 2
 
 
-def refined(cues: Cues, spec: Tensor, bin_width: float, positions: Tensor, speed_of_sound: float) -> Cues:
-    """Move each azimuth by an offset that the backward pass treats as a constant."""
-    assert cues.azimuth is not None and cues.elevation is not None
+def refined(cues: Cues, heard: Heard, settings: Settings) -> Cues:
+    """Move each azimuth by an offset that the backward pass treats as a constant. A wide array finds distances too."""
+    if cues.azimuth is None or cues.elevation is None or not settings.refine:
+        return cues
+    array, nearness = heard.array, None
     reach = (
         torch.full_like(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
     )
-    offsets = direction_offsets(spec, bin_width, positions, cues.azimuth, cues.elevation, reach, speed_of_sound)
-    return replace(cues, azimuth=cues.azimuth + offsets)
+    if settings.revision > 1 and array.shape.wideness and len(array.positions) > 2:
+        nearest = _NEAREST * array.shape.aperture
+        nearness = torch.linspace(0, 1 / nearest, _DISTANCES, dtype=reach.dtype, device=reach.device)
+    offsets, nearness = refine_directions(
+        heard.probe, array.positions, cues.azimuth, cues.elevation, reach, array.speed_of_sound, nearness
+    )
+    return replace(cues, azimuth=cues.azimuth + offsets, nearness=nearness)
 
 
-def build_prior(
-    settings: Settings, steering: Tensor, std: Tensor | None, n_rows: int, amplitude: float
-) -> Prior | None:
-    """At unit strength. A direction with a standard deviation of 15° counts half."""
-    if settings.prior == "off":
-        return None
-    if settings.prior == "null":
-        prior = null_others(steering, n_rows, sigma2=1.0, lambda_e=settings.prior_ridge, scale=settings.prior_scale)
-    else:
-        response = 1.0 if settings.prior_scale == "absolute" else _RESPONSE_HEADROOM * amplitude
-        if settings.start != "directions":
-            # Output k starts as microphone k, so its response is counted from there.
-            steering = steering * steering.diagonal(dim1=1, dim2=2).mT.unsqueeze(2).sgn().conj()
-        prior = unit_response(steering, n_rows, response=response, scale=settings.prior_scale)
-    if std is None:
-        return prior
-    trust = torch.nn.functional.pad(1 / (1 + (std / _HALF_TRUST_STD).square()), (0, n_rows - std.shape[1]), value=1)
-    linear = None if prior.linear is None else prior.linear * trust[:, :, None, None]
-    return replace(prior, weights=prior.weights * trust[:, None, : steering.shape[1], None], linear=linear)
+def _steering(cues: Cues, heard: Heard) -> Tensor | None:
+    if cues.azimuth is None or cues.elevation is None:
+        return cues.steering
+    positions, speed = heard.array.positions, heard.array.speed_of_sound
+    if cues.nearness is not None:
+        return spherical_vectors(positions, cues.azimuth, cues.elevation, cues.nearness, heard.frequencies, speed)
+    return steering_vectors(positions, cues.azimuth, heard.frequencies, elevation=cues.elevation, speed_of_sound=speed)
 
 
-def balanced_identity(spec: Tensor, frames: Tensor | int, n_rows: int, amplitude: float) -> Tensor:
-    """The identity, scaled so that every bin starts at the source model's own amplitude: (batch, bins, rows, mics)."""
-    power = lanes.abs2(spec).mean(1).sum(-1) / (frames[:, None] if isinstance(frames, Tensor) else frames)
-    power = power + 1e-8 * power.mean(-1, keepdim=True)
-    gain = amplitude * torch.where(power > 0, power, 1).rsqrt()
-    return gain[..., None, None] * torch.eye(n_rows, spec.shape[1], dtype=spec.dtype, device=spec.device)
+def _with_others(steering: Tensor, azimuth: Tensor, heard: Heard, n_others: int) -> tuple[Tensor, Tensor]:
+    """Add the vectors of `n_others` talkers that are looked for. Also returns which rows are talkers."""
+    positions, speed = heard.array.positions, heard.array.speed_of_sound
+    votes = direction_votes(heard.waveform, heard.array.shape, heard.sample_rate, speed)
+    others, found = find_others(votes, positions.detach(), azimuth.detach(), n_others)
+    vectors = steering_vectors(positions, others, heard.frequencies, speed_of_sound=speed) * found[:, :, None, None]
+    # The first other row is a talker even without a direction: it may be one that the search cannot resolve.
+    return torch.cat([steering, vectors], 1), pad(found[:, 1:], (2, 0), value=True)
+
+
+def guide_for(cues: Cues, heard: Heard, settings: Settings) -> Guide:
+    array, n_mics = heard.array, len(heard.array.positions)
+    n_outputs = settings.n_sources or cues.n_guided or (n_mics if cues.activity is None else cues.activity.shape[1])
+    n_rows = count_rows(settings, cues, n_outputs, n_mics)
+    steering, present, share = _steering(cues, heard), None, None
+    if steering is not None and cues.azimuth is not None and settings.find_others and n_outputs == 1:
+        steering, present = _with_others(steering, cues.azimuth, heard, n_rows - 1)
+    if steering is not None and settings.revision > 1:
+        steering = steering.to(heard.spec.dtype)
+        share = dominance(heard.probe, steering, array.positions, array.speed_of_sound)
+    return Guide(n_rows, n_outputs, steering, cues.std, share, present, cues.activity, cues.start)

@@ -8,6 +8,7 @@ from torchgiva.errors import InputError
 from torchgiva.signal.level import normalize_level
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.spatial.locate import Directions, pick_directions
+from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.spatial.votes import direction_votes
 from torchgiva.stages.inputs import as_batch
@@ -22,7 +23,7 @@ def spatial_votes(
         raise InputError(f"sample_rate is {sample_rate}: give the recording's rate in Hz")
     batch = as_batch(waveform, lengths, len(mics))
     normalized, _ = normalize_level(batch.waveform.detach(), batch.lengths)
-    votes = direction_votes(normalized, mics.positions.detach().cpu(), sample_rate, speed_of_sound)
+    votes = direction_votes(normalized, shape_of(mics.positions), sample_rate, speed_of_sound)
     return restore_batch(votes, batch.shape)
 
 

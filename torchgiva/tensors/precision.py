@@ -1,6 +1,7 @@
 """Arithmetic whose precision ignores autocast and the global TF32 or bfloat16 matmul settings."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -31,20 +32,29 @@ def recomputed(function: Callable[..., Result], *tensors: Tensor) -> Result:
     return function(*tensors)
 
 
+def _is_autocast(device: torch.device) -> bool:
+    return torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return torch.autocast(device.type, enabled=False) if _is_autocast(device) else nullcontext()
+
+
 def _ieee_matmul(left: Tensor, right: Tensor) -> Tensor:
-    kind = left.device.type
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-        with torch.autocast(kind, enabled=False):
+    if _is_autocast(left.device):
+        with without_autocast(left.device):
             return _ieee_matmul(left, right)
-    library: Any = torch.backends.cuda if kind == "cuda" else torch.backends.mkldnn
-    setting = library.matmul.fp32_precision
+    library: Any = (torch.backends.cuda if left.device.type == "cuda" else torch.backends.mkldnn).matmul
+    setting = library.fp32_precision
     if setting in ("ieee", "none"):
         return left @ right
-    library.matmul.fp32_precision = "ieee"
+    library.fp32_precision = "none"
+    is_inherited = library.fp32_precision == setting  # writing it back would then cut it off from its parent
+    library.fp32_precision = "ieee"
     try:
         return left @ right
     finally:
-        library.matmul.fp32_precision = setting
+        library.fp32_precision = "none" if is_inherited else setting
 
 
 class _ExactMatmul(torch.autograd.Function):

@@ -29,6 +29,14 @@ def prefix_mask(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths.unsqueeze(-1)
 
 
+def pick(tensor: Tensor, index: int | Tensor) -> Tensor:
+    """Entries of (batch, entries, ...), keeping the axis: one for all items, or (batch,) or (batch, count) per item."""
+    if not isinstance(index, Tensor):
+        return tensor[:, index, None]
+    index = index.reshape(len(tensor), -1, *[1] * (tensor.ndim - 2))
+    return tensor.gather(1, index.expand(-1, -1, *tensor.shape[2:]))
+
+
 def has_data(tensor: Tensor) -> bool:
-    """False for meta and fake tensors, whose values cannot be read."""
-    return not tensor.is_meta and tensor.untyped_storage().device.type != "meta"
+    """False for meta and fake tensors, whose values cannot be read, and in a trace, which would freeze them."""
+    return not torch.jit.is_tracing() and not tensor.is_meta and tensor.untyped_storage().device.type != "meta"

@@ -1,0 +1,104 @@
+"""What the two post-filters' recipes share: stored examples, the loss and the optimiser.
+
+The linear stage runs once per example, beforehand. The error of any three gains then follows from ten sums per cell.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchgiva.io.atomic import atomic_path
+
+Example = dict[str, Tensor]  # one talker. "sums" and "cells" are (frames, bands, ...).
+_SHARD_SCENES = 50
+_SPEAKING_FLOOR, _SILENT_FLOOR = 10**-3.6, 1e-5  # errors that are good enough, against the microphone's power
+_SILENT_WEIGHT = 0.3  # more would pay the network for muting a quiet talker whenever it is in doubt
+_FLAT_WEIGHT = 0.35
+
+
+def stored_examples(
+    folder: Path, settings: Mapping[str, Any], make: Callable[[np.random.Generator], list[Example]]
+) -> list[Example]:
+    """Make the shards that are missing, and map them all into memory."""
+    paths = [
+        folder / f"examples-{settings['seed']}-{n}.pt" for n in range(math.ceil(settings["scenes"] / _SHARD_SCENES))
+    ]
+    for number, path in enumerate(tqdm(paths, desc="examples", disable=None)):
+        if not path.exists():
+            rng = np.random.default_rng([settings["seed"], 3, number])
+            with torch.no_grad():
+                examples = [example for _ in range(min(_SHARD_SCENES, settings["scenes"])) for example in make(rng)]
+            with atomic_path(path) as partial, partial.open("wb") as file:
+                torch.save(examples, file)
+    return [example for path in paths for example in torch.load(path, mmap=True, weights_only=True)]
+
+
+def error_sums(products: list[Tensor], with_target: list[Tensor], target: Tensor) -> Tensor:
+    """(..., 10), from the parts' six products, each part's product with the target, and the target's power."""
+    return torch.stack(torch.broadcast_tensors(*products, *with_target, target), -1)
+
+
+def gain_loss(gains: Tensor, sums: Tensor) -> Tensor:
+    """The mean error in dB of gains (3, talkers, frames, bands), as it is and with the spectrum made flatter.
+
+    The second keeps the high bands in play, which a recogniser needs and the error's power hardly notices.
+    """
+    a, b, c = gains
+    aa, bb, cc, ab, ac, bc, at, bt, ct, target = sums.movedim(-1, 0).contiguous()
+    error = (
+        target + a * (a * aa + 2 * (b * ab + c * ac - at)) + b * (b * bb + 2 * (c * bc - bt)) + c * (c * cc - 2 * ct)
+    )
+    error, mic, target = (power.sum(1) for power in (error, aa + bb + cc + 2 * (ab + ac + bc), target))
+    mic = mic.clamp_min(0) + 1e-6
+    is_silent = target.sum(1) < 1e-4 * mic.sum(1)
+    floor, total = torch.where(is_silent, _SILENT_FLOOR, _SPEAKING_FLOOR), 0
+    flat = (mic + 1e-4 * mic.mean(1, keepdim=True)) ** -0.75
+    for weight, emphasis in ((1 - _FLAT_WEIGHT, 1), (_FLAT_WEIGHT, flat)):
+        share = (error * emphasis).sum(1).clamp_min(0) / (mic * emphasis).sum(1)
+        total = total + weight * 10 * (share + floor).log10()
+    return (total * torch.where(is_silent, _SILENT_WEIGHT, 1)).mean()
+
+
+class OrthogonalAdam(torch.optim.Adam):
+    """Adam, except that the step of a hidden matrix is its momentum made orthogonal, as in Muon.
+
+    `torch.optim.Muon` takes no convolutions, and works in bfloat16, which is slow on most CPUs.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        super().__init__(parameters, betas=(0.9, 0.99))
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        group = self.param_groups[0]
+        for weight in group["params"]:
+            if weight.ndim > 1 and min(weight.shape[:2]) >= 16:
+                momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight)).lerp_(weight.grad, 0.05)
+                step = weight.grad.lerp(momentum, 0.95).flatten(1)
+                step = step / (step.norm() + 1e-12)
+                for _ in range(5):  # Newton-Schulz
+                    gram = step @ step.T
+                    step = 3.4445 * step + (2.0315 * gram @ gram - 4.775 * gram) @ step
+                weight.mul_(1 - 0.05 * group["lr"])
+                weight.sub_(step.view_as(weight), alpha=group["lr"] * 0.2 * max(step.shape) ** 0.5)
+                weight.grad = None
+        return super().step(closure)
+
+
+def random_weights(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
+    """A weight and a bias for each layer. The one named "exit" starts near zero, which passes the linear output."""
+    weights = {name: torch.randn(shape) / math.prod(shape[1:]) ** 0.5 for name, shape in shapes.items()}
+    weights["exit"] *= 0.05
+    return weights | {f"{name}_bias": torch.zeros(shape[0]) for name, shape in shapes.items()}
+
+
+def save_weights(network: torch.nn.Module, path: Path) -> None:
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        arrays: dict[str, Any] = {name: tensor.cpu().half().numpy() for name, tensor in network.state_dict().items()}
+        np.savez(file, **arrays)

@@ -1,0 +1,139 @@
+"""Train the post-filter that the package ships."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.signal import resample_poly
+from support.gain_training import (
+    Example,
+    OrthogonalAdam,
+    error_sums,
+    gain_loss,
+    random_weights,
+    save_weights,
+    stored_examples,
+)
+from support.random_arrays import log_uniform
+from support.script_config import load_config
+from support.training import RANK, recipe_command, train, training_device
+from support.training_scenes import SceneMaker
+from torch import Tensor, nn
+
+import torchgiva as tg
+from torchgiva.settings import MOVING
+from torchgiva.signal.level import normalize_level
+from torchgiva.stages.guidance import Guide
+from torchgiva.stages.heard import Heard
+from torchgiva.stages.linear import Linear
+from torchgiva.stages.postfilter.bands import N_BANDS
+from torchgiva.stages.postfilter.evidence import FRAME_GROUP, Evidence, Parts, gather_evidence
+from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
+
+FINE, MIDDLE, COARSE = 16, 32, 48  # channels
+
+
+def untrained() -> GainNetwork:
+    shapes: dict[str, tuple[int, ...]] = {
+        "cells": (FINE, 11, 1, 1),
+        "bands": (FINE, 11, 1, 1),
+        "frames": (FINE, 2, 1, 1),
+        "to_middle": (MIDDLE, FINE, 2, 2),
+        "to_coarse": (COARSE, MIDDLE, 2, 2),
+        "over_bands": (COARSE, 2 * COARSE, 1, 1),
+        "over_time": (COARSE, COARSE, 1, 1),
+        "from_coarse": (MIDDLE, COARSE, 1, 1),
+        "from_middle": (FINE, MIDDLE, 1, 1),
+        "exit": (5, FINE, 1, 1),
+    }
+    for name, width, count in (("fine", FINE, 2), ("middle", MIDDLE, 2), ("coarse", COARSE, 4)):
+        shapes |= {f"{name}_{index}": (width, width, 3, 3) for index in range(count)}
+    places = {"fine_places": torch.zeros(1, FINE, 1, N_BANDS), "coarse_places": torch.zeros(1, COARSE, 1, N_BANDS // 4)}
+    return GainNetwork(random_weights(shapes) | places, learn=True)
+
+
+class Recorder(nn.Module):
+    """Stands in for the post-filter, and keeps what it would have seen."""
+
+    def __init__(self, targets: Tensor, hides_guide: bool) -> None:
+        super().__init__()
+        self.targets, self.hides_guide = targets, hides_guide
+        self.examples: list[Example] = []
+
+    def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
+        parts = Parts(heard, linear, reference)
+        evidence = gather_evidence(parts, replace(guide, steering=None, activity=None) if self.hides_guide else guide)
+        target = parts.analyze(self.targets)
+        crossed = [parts.inner(part, target) for part in (parts.own, parts.outputs - parts.own, parts.rest)]
+        sums = error_sums(parts.products(), crossed, parts.inner(target, target))[0]
+        for k, own in enumerate(sums):
+            seen = {name: getattr(evidence, name)[k].half().contiguous() for name in ("cells", "bands", "frames")}
+            self.examples.append(seen | {"sums": own.clone()})
+        return linear.talkers
+
+
+def make_examples(maker: SceneMaker, rng: np.random.Generator) -> list[Example]:
+    takes_turns, walks = (rng.random() < 0.16, False) if rng.random() > 0.07 else (False, True)
+    is_short = walks or rng.random() < 0.25
+    seconds = rng.uniform(8, 18) if takes_turns else rng.uniform(1.2, 3.2) if is_short else rng.uniform(4, 10)
+    scene, rate = maker.draw(rng, seconds, takes_turns, walks, spare=1), 8000 if rng.random() < 0.05 else 16_000
+    mixture, images = (
+        torch.tensor(resample_poly(x, rate, 16_000, axis=1)).float() for x in (scene.mixture, scene.images)
+    )
+    cues: dict[str, Tensor] = {"doa": torch.tensor(scene.doa)}
+    is_monologue = len(images) > 1 and not scene.labels[1:].any()
+    if rng.random() < (0.65 if takes_turns else 0.25 if is_monologue else 0.02):
+        is_alone = (takes_turns or is_monologue) and rng.random() < 0.75
+        cues = {"activity": torch.tensor(scene.labels)} | ({} if is_alone else cues)
+    elif rng.random() < 0.14:
+        chosen = slice(k := rng.integers(len(images)), k + 1)
+        cues["doa"], images = cues["doa"][chosen], images[chosen]
+    window = 0.384 if rng.random() < 0.85 else log_uniform(rng, 0.032, 0.3)
+    settings: dict[str, Any] = MOVING if walks else {"n_iter": int(rng.integers(8, 21)), "window_seconds": window}
+    separator = tg.GuidedIVA(tg.MicArray(scene.mics), rate, check_values=False, **settings)
+    recorder = Recorder(images[None] / normalize_level(mixture[None], None)[1], hides_guide=rng.random() < 0.03)
+    separator.postfilter = recorder  # type: ignore[assignment]
+    separator(mixture, **cues)
+    return [recorder.examples[k] for k in rng.permutation(len(images))[:3]]
+
+
+class Loss(nn.Module):
+    def __init__(self, network: GainNetwork) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, cells: Tensor, bands: Tensor, frames: Tensor, sums: Tensor) -> Tensor:
+        return gain_loss(self.network(Evidence(cells, bands, frames, None)), sums)
+
+
+def draw_batch(examples: list[Example], lengths: np.ndarray, n_frames: int, rng: np.random.Generator) -> list[Tensor]:
+    """About `n_frames` in all, as excerpts of one length. Short clips get short excerpts, so that nothing is padded."""
+    length = int(rng.choice([size for size in (40, 64, 96, 96, 128, 128) if size <= lengths.max()] or [FRAME_GROUP]))
+    odds = (lengths >= length) * (lengths * 0.2 + 100 * (lengths < 100) if length < 96 else lengths)
+    excerpts = []
+    for index in rng.choice(len(examples), max(1, n_frames // length), p=odds / odds.sum()):
+        span = slice(first := rng.integers(lengths[index] - length + 1), first + length)
+        cells, bands, frames, sums = (examples[index][name] for name in ("cells", "bands", "frames", "sums"))
+        excerpts.append((cells[span], bands, frames[span], sums[span]))
+    return [torch.stack(parts).float() for parts in zip(*excerpts, strict=True)]
+
+
+@recipe_command
+def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
+    """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
+    settings = load_config("train_postfilter.yaml", config, assignments)
+    examples = stored_examples(output, settings, partial(make_examples, SceneMaker(speech)))
+    lengths = np.array([len(example["cells"]) for example in examples])
+    torch.manual_seed(settings["seed"])
+    loss, batches = Loss(untrained()), partial(draw_batch, examples, lengths, settings["batch_frames"])
+    with training_device() as device:
+        train(loss, batches, settings, output, device, OrthogonalAdam)
+    if RANK == 0:
+        save_weights(loss.network, output / WEIGHTS)
+
+
+if __name__ == "__main__":
+    main()

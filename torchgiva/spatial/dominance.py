@@ -1,0 +1,49 @@
+"""Steering vectors that the recording has corrected.
+
+Whitening magnifies whatever part of a free-field vector the room does not bear out. If one talker is far louder than
+the rest, that error is nearly all that is left of their vector, and a null toward it no longer blocks them.
+"""
+
+import torch
+from torch import Tensor
+
+from torchgiva.spatial.probe import Probe
+from torchgiva.spatial.steering import diffuse_coherence
+from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import exact_matmul
+
+_MOST_MICS = 8
+_DOMINANT_SHARES = (0.68, 0.9)  # of the direct sound: from where a talker starts to dominate, to where they do
+_SHRINKAGE = 0.03
+
+
+def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound: float) -> Tensor:
+    """From 0 to 1, (batch, talkers): how nearly all of the direct sound is that of `steering` (batch, talkers, M, freq).
+
+    The cross-spectra of all probed bins are fitted at once, by a plane wave per talker and a diffuse field.
+    """
+    mics, hertz = slice(0, None, -(-len(positions) // _MOST_MICS)), probe.frequencies
+    spec = probe.spec[:, :, mics]
+    covariance = exact_matmul(spec, spec.mH).movedim(1, -1)
+    waves = lanes.outer(steering[:, :, mics, probe.bins].to(spec.dtype))
+    diffuse = diffuse_coherence(positions[mics], hertz, speed_of_sound).expand(len(spec), 1, -1, -1, -1)
+    observed = covariance / (lanes.mean_diagonal(covariance) + 1e-6)
+    weight = (hertz.clamp_min(1000) / 1000).rsqrt() * (hertz < 5000) * (1 - lanes.eye(spec.shape[2], hertz))
+    terms = torch.view_as_real(torch.cat([waves, diffuse.to(waves), observed[:, None]], 1) * weight).flatten(2)
+    products = exact_matmul(terms[:, :-1], terms.mT)
+    gram, fits = products[..., :-1], products[..., -1:]
+    # Shrinkage shares the sound out evenly where the array can hardly tell two directions apart.
+    ridge = (_SHRINKAGE * gram[:, :1, :1] + 1e-6) * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    direct = lanes.solve_batched(gram + ridge, fits)[:, :-1, 0].clamp_min(0)
+    low, high = _DOMINANT_SHARES
+    return ((direct / (direct.sum(1, keepdim=True) + 2e-3) - low) / (high - low)).clamp(0, 1)
+
+
+def heard_part(steering: Tensor, covariance: Tensor, cutoff: float | Tensor) -> Tensor:
+    """Damp the parts of `steering` (batch, talkers, M, bins) along which less than `cutoff` of the power arrives.
+
+    `covariance` is (batch, M, M, bins) with a trace of 1, and `cutoff` broadcasts to (batch, 1, 1, 1).
+    """
+    n_mics = steering.shape[2]
+    loaded = covariance + (cutoff + 1e-4) * lanes.eye(n_mics, covariance)
+    return lanes.normalize(steering - cutoff * lanes.solve(loaded[:, None], steering)) * n_mics**0.5

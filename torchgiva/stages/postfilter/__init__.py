@@ -1,0 +1,1 @@
+"""The learnt post-filters: what they measure, their networks and their weights."""

@@ -1,0 +1,177 @@
+"""What the post-filter sees. All of it is ratios, so one network serves any level, array and number of talkers.
+
+For each talker, the reference microphone is split in three parts: their own linear output, the sum of the other
+outputs, and the rest. The network gives each part a gain.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgiva.signal.stft import Stft, fft_size
+from torchgiva.spatial.steering import diffuse_coherence
+from torchgiva.stages.guidance import Guide
+from torchgiva.stages.heard import Heard
+from torchgiva.stages.linear import Linear
+from torchgiva.stages.postfilter.bands import N_BINS, Bands
+from torchgiva.tensors import lanes
+from torchgiva.tensors.shapes import pick, prefix_mask
+
+FRAME_GROUP = 4  # the network's coarsest step
+_WINDOW_SECONDS = 0.064
+
+
+class Evidence(NamedTuple):
+    """For each talker of each item, as (batch · talkers, frames or 1, bands or 1, features)."""
+
+    cells: Tensor
+    bands: Tensor
+    frames: Tensor
+    valid: Tensor | None  # 0 on padding, with one feature
+
+    def select(self, talkers: slice) -> "Evidence":
+        valid = None if self.valid is None else self.valid[talkers]
+        return Evidence(self.cells[talkers], self.bands[talkers], self.frames[talkers], valid)
+
+
+def planes(spec: Tensor) -> Tensor:
+    """Complex (batch, channels, bins, frames) -> real (2, batch, channels, frames, bins)."""
+    return torch.view_as_real(spec.mT).movedim(-1, 0).contiguous()
+
+
+def best_other(values: Tensor, count: int) -> Tensor:
+    """For each of the first `count` talkers of non-negative (batch, talkers, ...), the largest of the others' values."""
+    if values.shape[1] == 2:
+        return values.flip(1)[:, :count]
+    others = ~torch.eye(count, values.shape[1], dtype=torch.bool, device=values.device)
+    return (values[:, None] * others.view(*others.shape, *[1] * (values.ndim - 2))).amax(2)
+
+
+class Parts:
+    """One batch in the post-filter's STFT. `own`, `outputs` and `rest` are as `planes` gives them."""
+
+    def __init__(self, heard: Heard, linear: Linear, reference: int | Tensor) -> None:
+        n_fft = fft_size(_WINDOW_SECONDS, heard.sample_rate)
+        self.heard, self.stft = heard, Stft(n_fft, n_fft // 2, "sine")
+        self.n_frames = -(-self.stft.n_frames(heard.waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
+        self.bands = Bands(self.stft.n_bins, heard.waveform)
+        self.mics = self.stft.analyze(heard.waveform, self.n_frames)
+        self.own = self.analyze(linear.talkers)
+        self.outputs = self.own.sum(2, keepdim=True)
+        if linear.others is not None:
+            self.outputs = self.outputs + self.analyze(linear.others)
+        self.rest = planes(pick(self.mics, reference)) - self.outputs
+
+    def analyze(self, waveform: Tensor) -> Tensor:
+        return planes(self.stft.analyze(waveform, self.n_frames))
+
+    def inner(self, first: Tensor, second: Tensor) -> Tensor:
+        """Re Σ first · second* per band: (batch, channels, frames, bands)."""
+        (a, b), (c, d) = first[..., :N_BINS], second[..., :N_BINS]
+        return self.bands.sum((a * c).addcmul_(b, d))
+
+    def products(self) -> list[Tensor]:
+        """The powers of own, others and rest, then own · others, own · rest and others · rest."""
+        own, own_all, own_rest = (self.inner(self.own, part) for part in (self.own, self.outputs, self.rest))
+        every, every_rest = (self.inner(self.outputs, part) for part in (self.outputs, self.rest))
+        others = (every - 2 * own_all + own).clamp_min(0)
+        return [own, others, self.inner(self.rest, self.rest), own_all - own, own_rest, every_rest - own_rest]
+
+    def combine(self, gains: Tensor) -> Tensor:
+        """Waveforms (batch, talkers, samples), from gains (3, batch, talkers, frames, bands) on the three parts."""
+        own, others, rest = (self.bands.spread(gain) for gain in (gains[0] - gains[1], gains[1], gains[2]))
+        real, imag = (self.own * own).addcmul_(self.outputs, others).addcmul_(self.rest, rest)
+        return self.stft.synthesize(torch.complex(real, imag).mT, self.heard.waveform.shape[-1])
+
+
+def _beam_shares(parts: Parts, steering: Tensor, array_power: Tensor) -> tuple[Tensor, Tensor]:
+    """The share of the power that a delay-and-sum beam toward each talker passes, of the recording and of diffuse noise."""
+    heard, mics = parts.heard, parts.mics.mT[..., :N_BINS]
+    n_mics, bins = mics.shape[1], torch.arange(mics.shape[-1], device=mics.device)
+    nearest = (bins * heard.stft.n_fft + parts.stft.n_fft // 2) // parts.stft.n_fft
+    vectors = steering[..., nearest.clamp_max(steering.shape[-1] - 1)].to(mics.dtype)
+    filters = (vectors.conj() / n_mics).unsqueeze(3).unbind(2)
+    beams = filters[0] * mics[:, :1]
+    for mic in range(1, n_mics):
+        beams = beams.addcmul_(filters[mic], mics[:, mic, None])
+    hertz = bins.to(array_power) * (heard.sample_rate / parts.stft.n_fft)
+    coherence = diffuse_coherence(heard.array.positions, hertz, heard.array.speed_of_sound)
+    diffuse = lanes.dot(vectors.conj(), lanes.matvec(coherence.to(vectors), vectors)).real / n_mics**2
+    widths = parts.bands.sum(torch.ones_like(hertz)[None]).clamp_min(1)
+    return parts.bands.sum(lanes.abs2(beams)) / array_power, parts.bands.sum(diffuse) / widths
+
+
+def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
+    """Whether each talker speaks and whether another does, from −1 to 1, and 0 if unknown: (batch, talkers, frames, 1, 2)."""
+    n_items, n_talkers, n_frames = like.shape[:3]
+    if activity is None:
+        return like.new_zeros(n_items, n_talkers, n_frames, 1, 2)
+    heard, activity = parts.heard, (activity.amax(2) if activity.ndim == 4 else activity).clamp(0, 1)
+    nearest = (torch.arange(n_frames, device=like.device) * parts.stft.hop + heard.stft.hop // 2) // heard.stft.hop
+    last = activity.shape[-1] - 1 if heard.frames is None else heard.frames[:, None, None] - 1
+    activity = activity.gather(-1, nearest.clamp_max(last).expand(n_items, activity.shape[1], -1))
+    both = torch.stack([activity, best_other(activity, activity.shape[1])], -1) * 2 - 1
+    return pad(both, (0, 0, 0, 0, 0, n_talkers - both.shape[1])).unsqueeze(3)
+
+
+def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
+    heard, n_talkers, n_mics = parts.heard, parts.own.shape[2], parts.mics.shape[1]
+    own, others, rest, own_others, own_rest, others_rest = parts.products()
+    counts = parts.stft.n_frames(heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1))
+
+    def mean(values: Tensor) -> Tensor:  # padding holds zeros
+        return values.sum(2, keepdim=True) / counts
+
+    whole = parts.outputs + parts.rest
+    mic = parts.inner(whole, whole)
+    usual = mean(mic) + 1e-4
+    floor = torch.add(1e-6 * usual, mic, alpha=1e-4)
+    array_power = parts.bands.sum(lanes.abs2(parts.mics.mT[..., :N_BINS]).mean(1, keepdim=True)) + floor
+    mic = mic + floor
+    sizes = [(power + floor).rsqrt() for power in (own, others, rest)]
+    level = mic.log()
+
+    passed = rival = torch.zeros_like(own)
+    diffuse = steered = own.new_zeros(1, 1, 1, 1)
+    if guide.steering is not None:
+        shares, diffuse = _beam_shares(parts, guide.steering, array_power)
+        count = min(n_talkers, shares.shape[1])
+        steered = (
+            shares[:, :count],
+            best_other(shares, count),
+            diffuse[:, :count],
+            torch.ones_like(diffuse[:, :count]),
+        )
+        passed, rival, diffuse, steered = (pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in steered)
+    cells = [
+        *(torch.add(level * -0.3, size.log(), alpha=-0.6) for size in sizes),
+        (level - usual.log()) * 0.3,
+        array_power.log() - level,
+        own_others * sizes[0] * sizes[1],
+        own_rest * sizes[0] * sizes[2],
+        others_rest * sizes[1] * sizes[2],
+        ((own + own_others + own_rest) / mic).clamp(-1, 2),
+        (passed - diffuse) * 3,
+        (passed - rival) * 3,
+    ]
+    weight = mic / usual
+    bands = [
+        *((mean(power) / usual + 1e-4).log() * 0.4 for power in (own, others, rest)),
+        (usual / usual.mean(-1, keepdim=True)).log() * 0.25,
+        (mean(own).sum(-1, keepdim=True) / usual.sum(-1, keepdim=True) + 1e-4).log() * 0.4,
+        (mean(passed * weight) - diffuse) * 3,
+        mean((passed - rival) * weight) * 3,
+        diffuse * 2,
+        steered,
+        own.new_full((1,), 2 / n_mics),
+        own.new_full((1,), float(guide.n_rows > n_mics)),
+    ]
+    valid = None
+    if isinstance(counts, Tensor):
+        groups = (counts.view(-1) + FRAME_GROUP - 1) // FRAME_GROUP
+        valid = prefix_mask(groups * FRAME_GROUP, parts.n_frames).to(own)[:, None, :, None, None]
+        valid = valid.expand(-1, n_talkers, -1, -1, -1).flatten(0, 1)
+    stacked = (torch.stack(torch.broadcast_tensors(*group), 2).movedim(2, -1).flatten(0, 1) for group in (cells, bands))
+    return Evidence(next(stacked), next(stacked), _activity(parts, guide.activity, own).flatten(0, 1), valid)

@@ -1,0 +1,39 @@
+"""The post-filter of `GuidedIVA`."""
+
+import torch
+from torch import Tensor
+
+from torchgiva.signal.level import clear_padding
+from torchgiva.stages.guidance import Guide
+from torchgiva.stages.heard import Heard
+from torchgiva.stages.linear import Linear
+from torchgiva.stages.postfilter.evidence import Evidence, Parts, gather_evidence
+from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
+from torchgiva.stages.postfilter.weights import shipped
+from torchgiva.tensors.precision import without_autocast
+
+_CPU_CELLS = 1 << 15  # at a time, so that the network's layers stay in the cache
+
+
+def limited(filtered: Tensor, linear: Tensor, max_attenuation: float | None) -> Tensor:
+    """Mix back enough of the linear output that at most `max_attenuation` dB of it is removed."""
+    return filtered if max_attenuation is None else torch.lerp(filtered, linear, 10 ** (-max_attenuation / 20))
+
+
+class PostFilter(torch.nn.Module):
+    def __init__(self, learn: bool) -> None:
+        super().__init__()
+        self.network = GainNetwork(shipped(WEIGHTS), learn)
+
+    def _gains(self, evidence: Evidence) -> Tensor:
+        n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()
+        size = max(1, _CPU_CELLS // n_cells) if evidence.cells.device.type == "cpu" else n_talkers
+        groups = (slice(first, first + size) for first in range(0, n_talkers, size))
+        return torch.cat([self.network(evidence.select(group)) for group in groups], 1)
+
+    def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
+        """The talkers, (batch, talkers, samples)."""
+        with without_autocast(heard.waveform.device):
+            parts = Parts(heard, linear, reference)
+            gains = self._gains(gather_evidence(parts, guide)).unflatten(1, linear.talkers.shape[:2])
+            return clear_padding(parts.combine(gains), heard.lengths)
