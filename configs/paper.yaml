@@ -1,5 +1,6 @@
 # The paper's algorithm and settings: the same as --preset paper, and GuidedIVA.paper.
 format: 1
+revision: 1
 n_iter: 100
 source_model: laplace
 window: hamming

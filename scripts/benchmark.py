@@ -18,10 +18,10 @@ from support.rooms import circle, mix, shoebox
 from torch import Tensor
 
 import torchgiva as tg
-from torchgiva.cli.bench import device_name
 from torchgiva.cli.demo import SAMPLE
 from torchgiva.dataset import separate_dataset
 from torchgiva.signal.stft import Stft
+from torchgiva.timing import device_name
 
 SIZES = (2, 4, 8)
 DOA = [45, 135]

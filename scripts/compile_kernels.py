@@ -18,9 +18,11 @@ from torchgiva.backends.cuda.mixture import block_sizes
 COMMON_SIZES = [(2, 2), (3, 3), (4, 2), (4, 4), (6, 3), (8, 2), (8, 4), (8, 8)]  # microphones, rows
 VARIANTS: dict[str, list[dict[str, int]]] = {
     "weigh": [{"MODEL": model} for model in range(3)],
-    "accumulate": [{}],
+    "accumulate": [{"PER_BIN": flag} for flag in (0, 1)],
     "project": [{"HAS_PRIOR": prior, "ADAPTIVE": adaptive} for prior, adaptive in ((0, 0), (1, 0), (1, 1))],
-    "measure": [{}],
+    "measure": [{"PER_BIN": flag} for flag in (0, 1)],
+    "measure_backward": [{"WANTS_SPEC": flag} for flag in (0, 1)],
+    "accumulate_backward": [{"WANTS_SPEC": flag} for flag in (0, 1)],
 }
 
 
@@ -50,7 +52,8 @@ def compile_all(architecture: int, n_mics: int, n_rows: int) -> Iterator[Usage]:
                 argument: "constexpr" if argument in constants else "i32" if argument.startswith("n_") else "*fp32"
                 for argument in kernel.arg_names
             }
-            binary = triton.compile(ASTSource(kernel, signature, constants), target=GPUTarget("cuda", architecture, 32))
+            source, target = ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32)
+            binary = triton.compile(source, target, {"enable_fp_fusion": True})
             yield Usage(name, constants, *resource_usage(binary.asm["cubin"]))
 
 

@@ -10,16 +10,14 @@ import torch
 from scipy.signal import resample_poly
 from support.gain_training import (
     Example,
-    OrthogonalAdam,
     error_sums,
     gain_loss,
     random_weights,
-    save_weights,
-    stored_examples,
+    train_network,
 )
 from support.random_arrays import log_uniform
 from support.script_config import load_config
-from support.training import RANK, recipe_command, train, training_device
+from support.training import recipe_command
 from support.training_scenes import SceneMaker
 from torch import Tensor, nn
 
@@ -29,11 +27,11 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.bands import N_BANDS
-from torchgiva.stages.postfilter.evidence import FRAME_GROUP, Evidence, Parts, gather_evidence
+from torchgiva.stages.postfilter.evidence import LAYOUT, Evidence, Parts, gather_evidence
 from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
 
 FINE, MIDDLE, COARSE = 16, 32, 48  # channels
+EXCERPT_FRAMES = (40, 64, 96, 96, 128, 128)
 
 
 def untrained() -> GainNetwork:
@@ -51,7 +49,10 @@ def untrained() -> GainNetwork:
     }
     for name, width, count in (("fine", FINE, 2), ("middle", MIDDLE, 2), ("coarse", COARSE, 4)):
         shapes |= {f"{name}_{index}": (width, width, 3, 3) for index in range(count)}
-    places = {"fine_places": torch.zeros(1, FINE, 1, N_BANDS), "coarse_places": torch.zeros(1, COARSE, 1, N_BANDS // 4)}
+    places = {
+        "fine_places": torch.zeros(1, FINE, 1, LAYOUT.n_bands),
+        "coarse_places": torch.zeros(1, COARSE, 1, LAYOUT.n_bands // 4),
+    }
     return GainNetwork(random_weights(shapes) | places, learn=True)
 
 
@@ -109,30 +110,14 @@ class Loss(nn.Module):
         return gain_loss(self.network(Evidence(cells, bands, frames, None)), sums)
 
 
-def draw_batch(examples: list[Example], lengths: np.ndarray, n_frames: int, rng: np.random.Generator) -> list[Tensor]:
-    """About `n_frames` in all, as excerpts of one length. Short clips get short excerpts, so that nothing is padded."""
-    length = int(rng.choice([size for size in (40, 64, 96, 96, 128, 128) if size <= lengths.max()] or [FRAME_GROUP]))
-    odds = (lengths >= length) * (lengths * 0.2 + 100 * (lengths < 100) if length < 96 else lengths)
-    excerpts = []
-    for index in rng.choice(len(examples), max(1, n_frames // length), p=odds / odds.sum()):
-        span = slice(first := rng.integers(lengths[index] - length + 1), first + length)
-        cells, bands, frames, sums = (examples[index][name] for name in ("cells", "bands", "frames", "sums"))
-        excerpts.append((cells[span], bands, frames[span], sums[span]))
-    return [torch.stack(parts).float() for parts in zip(*excerpts, strict=True)]
-
-
 @recipe_command
 def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
     """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
     settings = load_config("train_postfilter.yaml", config, assignments)
-    examples = stored_examples(output, settings, partial(make_examples, SceneMaker(speech)))
-    lengths = np.array([len(example["cells"]) for example in examples])
     torch.manual_seed(settings["seed"])
-    loss, batches = Loss(untrained()), partial(draw_batch, examples, lengths, settings["batch_frames"])
-    with training_device() as device:
-        train(loss, batches, settings, output, device, OrthogonalAdam)
-    if RANK == 0:
-        save_weights(loss.network, output / WEIGHTS)
+    train_network(
+        Loss(untrained()), partial(make_examples, SceneMaker(speech)), EXCERPT_FRAMES, settings, output / WEIGHTS
+    )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,8 @@
 """Comparisons of a kernel back end with the reference. Run as a script, they test Triton under its interpreter."""
 
 import sys
+import warnings
+from unittest import mock
 
 import torch
 from helpers import array_of, degenerate_inputs, error_db, random_spec
@@ -23,10 +25,46 @@ def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=
     assert error_db(found, expected) < (-70 if dtype == torch.complex64 else -200)
 
 
+def check_gradients(backend, device, n_mics, n_rows, n_bins, n_frames, scale, update="ip", dtype=torch.complex64):
+    """Of the spectrogram, the prior's vectors and its strength, and of the last two alone."""
+    leaves = [
+        random_spec(2, n_mics, n_bins, n_frames, dtype=dtype).to(device),
+        torch.randn(n_rows, n_mics, n_bins, dtype=dtype, device=device),
+        torch.rand(2, n_bins, dtype=dtype.to_real(), device=device),
+    ]
+    target = torch.randn(2, n_rows, n_bins, n_frames, dtype=dtype, device=device)
+    settings = {"n_iter": 2, "source_model": ["laplace", "band"], "frames": [n_frames, n_frames - 3], "update": update}
+
+    def gradients(name, first):
+        spec, vectors, strength = given = [leaf.clone().requires_grad_(i >= first) for i, leaf in enumerate(leaves)]
+        prior = (
+            tg.priors.unit_response(vectors, scale=scale)
+            if update == "unit"
+            else tg.priors.null_others(vectors, sigma2=3.0, scale=scale)
+        )
+        chosen = settings | {"update": "ip"} if update == "unit" else settings
+        sources = F.iva(
+            spec, prior, strength=strength, diffuse_floor=1e-2, sensor_floor=1e-2, backend=name, **chosen
+        ).sources
+        return torch.autograd.grad((sources * target).real.sum(), given[first:])
+
+    for first in (0, 1):
+        errors = list(map(error_db, gradients(backend, first), gradients("torch", first)))
+        assert max(errors) < (-55 if dtype == torch.complex64 else -180), errors
+
+
+def check_per_bin(backend, device):
+    spec = random_spec(2, 3, 21, 30, dtype=torch.complex64).to(device)
+    for update in ("ip", "iss", "ip2"):
+        settings = {"n_sources": 2, "n_iter": 2, "source_model": "nmf", "update": update, "diffuse_floor": 1e-3}
+        assert error_db(*(F.iva(spec, backend=name, **settings).sources for name in (backend, "torch"))) < -70
+
+
 def check_degenerate(backend, device):
     batch = degenerate_inputs(3, 200)[1].to(device)
     separators = (
-        tg.GuidedIVA(array_of(3), n_fft=30, hop_length=15, n_iter=2, backend=name) for name in (backend, "torch")
+        tg.GuidedIVA(array_of(3), n_fft=30, hop_length=15, n_iter=2, backend=name, postfilter="off")
+        for name in (backend, "torch")
     )
     found, expected = (separator.to(device)(batch, [40, 125]) for separator in separators)
     assert ((found - expected).norm(dim=(1, 2)) <= 0.02 * batch.norm(dim=(1, 2))).all()
@@ -46,10 +84,12 @@ class Launches(TorchDispatchMode):
 
 
 def check_launches(device, n_items):
+    from torchgiva.backends.cuda import mixture as cuda
+
     prior = tg.priors.null_others(torch.randn(2, 3, 17, dtype=torch.complex64, device=device), scale="adaptive")
     mixture = F.prepare(random_spec(n_items, 3, 17, 8, dtype=torch.complex64).to(device), prior, backend="triton")
     state, strength = F.step(mixture, F.initial_state(mixture, 2)), torch.ones(17, device=device)
-    present, launches, launch = torch.ones(n_items, 2, dtype=torch.bool, device=device), Launches(), mixture._launch
+    present, launches, launch = torch.ones(n_items, 2, dtype=torch.bool, device=device), Launches(), cuda.launch
 
     def counted(name, *arguments):
         launches.names.append(name)
@@ -57,8 +97,7 @@ def check_launches(device, n_items):
         launch(name, *arguments)
         launches.inside_kernel = False
 
-    mixture._launch = counted
-    with launches:
+    with launches, mock.patch.object(cuda, "launch", counted):
         F.step(mixture, state, "band", strength=strength, present=present)
     assert launches.names == ["weigh", "where.self", "accumulate", "project", "measure"]
 
@@ -67,11 +106,14 @@ def check_triton(device):
     torch.manual_seed(0)
     for case in [(2, 2, 37, 19, "absolute"), (3, 1, 5, 35, None), (5, 3, 17, 23, "adaptive"), (8, 8, 3, 41, "bin")]:
         check_shape("triton", device, *case)
+    check_gradients("triton", device, 3, 2, 19, 9, "adaptive")
+    check_per_bin("triton", device)
     check_degenerate("triton", device)
     for n_items in (1, 3):
         check_launches(device, n_items)
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("error", ".*is used instead")
     check_triton(torch.device(sys.argv[1]))
     print("all agree")

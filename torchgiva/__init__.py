@@ -8,11 +8,13 @@ from torchgiva.errors import InputError, InputWarning
 
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
+    from torchgiva.meeting.in_memory import separate_turns
     from torchgiva.separator import GuidedIVA
     from torchgiva.spatial.array import MicArray
     from torchgiva.spatial.track import Track
     from torchgiva.stages.blocks import separate_long
     from torchgiva.stages.localization import localize
+    from torchgiva.streaming import Stream
 
 __version__ = "0.2.0"
 __all__ = [
@@ -20,20 +22,24 @@ __all__ = [
     "InputError",
     "InputWarning",
     "MicArray",
+    "Stream",
     "Track",
     "functional",
     "localize",
     "models",
     "priors",
     "separate_long",
+    "separate_turns",
 ]
 # Each is imported at its first use, so that `torchgiva --help` does not wait for PyTorch.
 _HOMES = {
     "GuidedIVA": "separator",
     "MicArray": "spatial.array",
+    "Stream": "streaming",
     "Track": "spatial.track",
     "localize": "stages.localization",
     "separate_long": "stages.blocks",
+    "separate_turns": "meeting.in_memory",
 }
 
 

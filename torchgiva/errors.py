@@ -1,6 +1,7 @@
 """The one error and the one warning that a user's input can cause."""
 
 import difflib
+import errno
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator
@@ -9,6 +10,7 @@ from contextvars import ContextVar
 from typing import Any
 
 SAMPLE_RATES = (1_000, 768_000)  # Hz: the limits of files and modules alike
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 
 _collected: ContextVar[list[tuple[int | None, str]] | None] = ContextVar("warnings", default=None)
 
@@ -26,7 +28,9 @@ def warn(message: str, item: int | None = None, n_items: int = 1) -> None:
     if (collected := _collected.get()) is not None:
         collected.append((item, message))
     else:
-        warnings.warn(message if n_items == 1 else f"item {item}: {message}", InputWarning, stacklevel=3)
+        warnings.warn(
+            message if item is None or n_items == 1 else f"item {item}: {message}", InputWarning, stacklevel=3
+        )
 
 
 @contextmanager
@@ -73,3 +77,16 @@ def require_number(name: str, value: Any, low: float, high: float, whole: bool =
         kind = "a whole number" if whole else "a number"
         raise InputError(f"{name} is {str(value)[:40]!r}: give {kind} from {low:g} to {high:g}")
     return int(value) if whole else float(value)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    is_named = any(kind.__name__ in ("MemoryError", "OutOfMemoryError") for kind in type(error).__mro__)
+    return is_named or "can't allocate memory" in str(error)
+
+
+def describe_error(error: BaseException) -> str:
+    if is_out_of_memory(error):
+        return "out of memory: use a shorter --block-seconds, or a larger device"
+    if isinstance(error, OSError) and error.errno in DISK_FULL:
+        return f"{error}: free some space and run the same command again"
+    return str(error) if isinstance(error, InputError | OSError) else f"{type(error).__name__}: {error}"

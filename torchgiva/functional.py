@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgiva.backends import choose_backend
+from torchgiva.backends import choose_backend, choose_wpe
 from torchgiva.core.cost import cost, descend
 from torchgiva.core.iteration import State, demixing_matrices, initial_state, step
 from torchgiva.core.mixture import Mixture
@@ -19,8 +19,9 @@ from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.priors import Prior
 from torchgiva.priors.start import null_steering
 from torchgiva.settings import BACKWARD_MODES
-from torchgiva.signal.wpe import wpe
+from torchgiva.signal.wpe import Prediction
 from torchgiva.spatial.steering import steering_vectors
+from torchgiva.tensors.shapes import flatten_batch
 from torchgiva.updates import UpdateRule
 
 __all__ = [
@@ -123,3 +124,30 @@ def iva(
     state, costs = descend(mixture, state, schedule, return_cost, **loop)
     sources = outputs(mixture, state, scale=scale, ref_mic=ref_mic, n_outputs=n_outputs)
     return Result(sources, demixing_matrices(mixture, state), *costs)
+
+
+def wpe(
+    spec: Tensor,
+    *,
+    taps: int = 10,
+    delay: int = 3,
+    n_iter: int = 3,
+    frames: Tensor | None = None,
+    power_floor: float = 1e-4,
+    loading: float = 1e-7,
+    backend: str = "auto",
+) -> Tensor:
+    """Subtract from (..., channel, freq, time) what `taps` frames, from `delay` frames back, predict.
+
+    frames: frames per item of a padded batch, (...,).
+    power_floor, loading: added to each frame's power and to the correlation's diagonal, relative to their means.
+    """
+    if not spec.is_complex() or spec.ndim < 3 or min(taps, delay) < 1:
+        raise InputError("wpe needs a complex spectrogram (..., channel, freq, time), and taps and delay of at least 1")
+    n_frames, how = spec.shape[-1], Prediction(int(taps), int(delay), max(int(n_iter), 0), power_floor, loading)
+    counts = (
+        torch.full((), n_frames, device=spec.device) if frames is None else torch.as_tensor(frames, device=spec.device)
+    )
+    counts = flatten_batch(counts, spec.shape[:-3], 0, "frames").long().clamp(1, n_frames)
+    flat = spec.reshape(-1, *spec.shape[-3:]).to(torch.promote_types(spec.dtype, torch.complex64))
+    return choose_wpe(backend, flat, how)(flat, counts, how).reshape(spec.shape).to(spec.dtype)

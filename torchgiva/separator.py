@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +14,19 @@ from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.models.description import describe, rebuild
 from torchgiva.models.low_band import limit_bandwidth
-from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, PRIOR_STRENGTH, Settings
+from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, PRIOR_STRENGTH, Settings, of_first_release
+from torchgiva.signal.channels import channel_power, first_live
 from torchgiva.signal.level import normalize_level
-from torchgiva.signal.wpe import dereverberate
 from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
 from torchgiva.spatial.shape import shape_of
 from torchgiva.stages import guidance, linear
 from torchgiva.stages.cues import Cues, collect_cues, require_separable
+from torchgiva.stages.dereverb import dereverberate
+from torchgiva.stages.health import warn_about_recording
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.inputs import as_batch
 from torchgiva.stages.postfilter.offline import PostFilter, limited
+from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.shapes import has_data, restore_batch
 
 _CPU_GROUP_ELEMENTS = 3 << 20  # of spectrogram at a time: beyond the cache, a larger group is only slower
@@ -115,7 +118,7 @@ class GuidedIVA(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "_keywords" not in state:  # pickled by the first release
-            self._keywords, self._shape = asdict(self.settings), shape_of(self.positions)
+            self._keywords, self._shape = of_first_release(asdict(self.settings)), shape_of(self.positions)
             self._configure(self.source_model)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
@@ -177,7 +180,8 @@ class GuidedIVA(nn.Module):
         content = read_model(Path(path))
         state = content["state"]
         saved = {"source_model": rebuild(content["source_model"]), "prior_strength": state["prior_strength"]}
-        separator = cls(mics, **({"revision": 1} | content["settings"] | saved | overrides))
+        settings = content["settings"] if "revision" in content["settings"] else of_first_release(content["settings"])
+        separator = cls(mics, **(settings | saved | overrides))
         shipped = {name: value for name, value in separator.state_dict().items() if name.startswith("postfilter.")}
         try:
             separator.load_state_dict(
@@ -231,9 +235,9 @@ class GuidedIVA(nn.Module):
     ) -> Separation:
         """`forward`, with the demixing matrices and more. `start` warm-starts from an earlier result's `demix`."""
         check = self.settings.check_values
-        batch = as_batch(waveform, lengths, len(self.positions), check)
+        batch = as_batch(with_traced_shape(waveform), lengths, len(self.positions), check)
         given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
-        cues = collect_cues(batch, self.positions, self.stft, check, given | {"start": start})
+        cues = collect_cues(batch, self._array().shape, self.stft, check, given | {"start": start})
         require_separable(cues, len(self.positions), self.settings.n_sources, self.postfilter is not None)
         results = [
             self._run(
@@ -241,6 +245,7 @@ class GuidedIVA(nn.Module):
                 None if batch.lengths is None else batch.lengths[items],
                 cues.select(items),
                 return_cost,
+                (items.start or 0, len(batch.waveform)),
             )
             for items in self._groups(batch.waveform)
         ]
@@ -279,21 +284,25 @@ class GuidedIVA(nn.Module):
             (limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)
         ]
 
-    def _run(self, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool) -> Separation:
-        """The stages, on one flat and checked batch."""
+    def _run(
+        self, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool, place: tuple[int, int]
+    ) -> Separation:
+        """The stages, on a flat and checked group. `place` is its first item's number, and the batch's size."""
         settings = self.settings
         postfilter = self.postfilter if cues.is_guided or settings.postfilter == "neural" else None
         waveform, gain = normalize_level(waveform, lengths)
-        reference = settings.ref_mic or 0
-        if settings.dereverb:
-            taps, delay = settings.dereverb_taps, settings.dereverb_delay
-            waveform = dereverberate(waveform, lengths, self.sample_rate, taps, delay)
         heard = Heard(waveform, lengths, self.sample_rate, self._array(), self.stft)
+        if settings.check_values and has_data(waveform):
+            warn_about_recording(heard, cues, settings.ref_mic, *place)
+        reference = first_live(channel_power(waveform, lengths)) if settings.ref_mic is None else settings.ref_mic
+        if settings.dereverb:
+            heard = replace(heard, waveform=dereverberate(waveform, lengths, self.sample_rate, settings))
         cues = guidance.refined(cues, heard, settings)
         guide = guidance.guide_for(cues, heard, settings)
         iterations = linear.Iterations(settings, self._schedule(waveform), return_cost)
         result = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
         talkers = result.talkers
         if postfilter is not None:
+            heard = replace(heard)  # without its spectrogram, to make room
             talkers = limited(postfilter(heard, guide, result, reference), talkers, settings.max_attenuation)
         return Separation(talkers * gain, result.demix, cues.azimuth, *result.costs)

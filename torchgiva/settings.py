@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 SOURCE_MODELS = ("laplace", "gauss", "band", "nmf")
 BACKWARD_MODES = ("unrolled", "checkpoint")
 PRIOR_STRENGTH = 0.25
+CONTEXT_SECONDS = 5.0  # heard on each side of a dataset row's span
+BEST_MIC = "auto"  # as the `ref_mic` of a meeting: each speaker's own
 
 
 def _number(default: Any, low: float, high: float, meaning: str) -> Any:
@@ -115,6 +117,11 @@ class Settings:
         return Stft(n_fft, hop, self.window)
 
 
+def of_first_release(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Keywords that give what torchgiva 0.1 gave with these. It wrote a `ref_mic` of 0 where none was chosen."""
+    return {"revision": 1} | {name: value for name, value in stored.items() if (name, value) != ("ref_mic", 0)}
+
+
 def is_whole(declared: Field[Any]) -> bool:
     return declared.type in (int, int | None)
 
@@ -132,6 +139,7 @@ def values_text(declared: Field[Any]) -> str:
 
 DECLARED = {declared.name: declared for declared in fields(Settings)}
 SETTING_NAMES = (*DECLARED, "source_model", "prior_strength")
+LATER_SETTING_NAMES = ("revision", "postfilter", "max_attenuation", "learn_postfilter")  # unknown to torchgiva 0.1
 _FIRST_DEFAULTS: dict[str, Any] = {"n_iter": 30, "overlap": 0.75}
 
 PAPER: dict[str, Any] = {
@@ -164,3 +172,5 @@ PAPER_GRADIENT: dict[str, Any] = PAPER | {
 }
 # Many iterations on a short block fit the talkers' movement instead of separating them.
 MOVING: dict[str, Any] = {"n_iter": 4, "window_seconds": 0.256}
+LIVE: dict[str, Any] = {"n_iter": 1, "sensor_floor": 1e-3}  # a stream's iterations are per round
+LIVE_SETTING_NAMES = (*LIVE, "update", "postfilter", "max_attenuation", "ref_mic", "speed_of_sound", "backend")

@@ -4,7 +4,8 @@ The linear stage runs once per example, beforehand. The error of any three gains
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +14,18 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from support.training import RANK, train, training_device
 from torchgiva.io.atomic import atomic_path
 
 Example = dict[str, Tensor]  # one talker. "sums" and "cells" are (frames, bands, ...).
+MakeExamples = Callable[[np.random.Generator], list[Example]]
 _SHARD_SCENES = 50
-_SPEAKING_FLOOR, _SILENT_FLOOR = 10**-3.6, 1e-5  # errors that are good enough, against the microphone's power
-_SILENT_WEIGHT = 0.3  # more would pay the network for muting a quiet talker whenever it is in doubt
-_FLAT_WEIGHT = 0.35
+_SPEAKING_FLOOR, _SILENT_FLOOR = 10**-3.3, 1e-5  # errors that are good enough, against the microphone's power
+_SILENT_WEIGHT = 0.15  # more would pay the network for muting a quiet talker whenever it is in doubt
+_FLAT_WEIGHT = 0.15
 
 
-def stored_examples(
-    folder: Path, settings: Mapping[str, Any], make: Callable[[np.random.Generator], list[Example]]
-) -> list[Example]:
+def stored_examples(folder: Path, settings: Mapping[str, Any], make: MakeExamples) -> list[Example]:
     """Make the shards that are missing, and map them all into memory."""
     paths = [
         folder / f"examples-{settings['seed']}-{n}.pt" for n in range(math.ceil(settings["scenes"] / _SHARD_SCENES))
@@ -34,7 +35,7 @@ def stored_examples(
             rng = np.random.default_rng([settings["seed"], 3, number])
             with torch.no_grad():
                 examples = [example for _ in range(min(_SHARD_SCENES, settings["scenes"])) for example in make(rng)]
-            with atomic_path(path) as partial, partial.open("wb") as file:
+            with atomic_path(path) as unfinished, unfinished.open("wb") as file:
                 torch.save(examples, file)
     return [example for path in paths for example in torch.load(path, mmap=True, weights_only=True)]
 
@@ -42,6 +43,13 @@ def stored_examples(
 def error_sums(products: list[Tensor], with_target: list[Tensor], target: Tensor) -> Tensor:
     """(..., 10), from the parts' six products, each part's product with the target, and the target's power."""
     return torch.stack(torch.broadcast_tensors(*products, *with_target, target), -1)
+
+
+def odds_of(example: Example) -> float:
+    """Simulated scenes are harder than most real ones, so those that the linear stage does well on are drawn more."""
+    own, _, _, _, _, _, match, _, _, target = example["sums"].sum((0, 1)).tolist()
+    linear_db = 10 * math.log10((target + 1e-9) / max(own - 2 * match + target, 1e-9))
+    return 0.7 if target < 1e-4 * own else min(max(1 + linear_db / 5, 0.4), 4.0)
 
 
 def gain_loss(gains: Tensor, sums: Tensor) -> Tensor:
@@ -79,7 +87,9 @@ class OrthogonalAdam(torch.optim.Adam):
         group = self.param_groups[0]
         for weight in group["params"]:
             if weight.ndim > 1 and min(weight.shape[:2]) >= 16:
-                momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight)).lerp_(weight.grad, 0.05)
+                state = self.state[weight]
+                state.setdefault("step", torch.zeros(()))  # Adam looks for it when it resumes
+                momentum = state.setdefault("momentum", torch.zeros_like(weight)).lerp_(weight.grad, 0.05)
                 step = weight.grad.lerp(momentum, 0.95).flatten(1)
                 step = step / (step.norm() + 1e-12)
                 for _ in range(5):  # Newton-Schulz
@@ -99,6 +109,35 @@ def random_weights(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
 
 
 def save_weights(network: torch.nn.Module, path: Path) -> None:
-    with atomic_path(path) as partial, partial.open("wb") as file:
+    with atomic_path(path) as unfinished, unfinished.open("wb") as file:
         arrays: dict[str, Any] = {name: tensor.cpu().half().numpy() for name, tensor in network.state_dict().items()}
         np.savez(file, **arrays)
+
+
+def _draw_batch(
+    examples: list[Example], odds: np.ndarray, sizes: Sequence[int], n_frames: int, rng: np.random.Generator
+) -> list[Tensor]:
+    """About `n_frames` in all, as excerpts of one length. Short clips get short excerpts, so that nothing is padded."""
+    lengths = np.array([example["sums"].shape[0] for example in examples])
+    length = int(rng.choice([size for size in sizes if size <= lengths.max()] or [lengths.max()]))
+    odds = odds * (lengths >= length) * (lengths * 0.2 + 100 * (lengths < 100) if length < 96 else lengths)
+    excerpts = []
+    for index in rng.choice(len(examples), max(1, n_frames // length), p=odds / odds.sum()):
+        span = slice(first := rng.integers(lengths[index] - length + 1), first + length)
+        excerpts.append([part if len(part) == 1 else part[span] for part in examples[index].values()])
+    return [torch.stack(parts).float() for parts in zip(*excerpts, strict=True)]
+
+
+def train_network(
+    loss: Any, make: MakeExamples, excerpt_sizes: Sequence[int], settings: dict[str, Any], weights: Path
+) -> None:
+    """Train `loss.network`, keeping examples and checkpoints in the folder of `weights`."""
+    examples = stored_examples(weights.parent, settings, make)
+    odds = np.array([odds_of(example) for example in examples])
+    torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
+    batches = partial(_draw_batch, examples, odds, excerpt_sizes, settings["batch_frames"])
+    with training_device() as device:
+        train(loss, batches, settings, weights.parent, device, OrthogonalAdam)
+    torch.set_flush_denormal(False)
+    if RANK == 0:
+        save_weights(loss.network, weights)

@@ -1,4 +1,4 @@
-"""Rooms that are quick to simulate: a shoebox's first reflections, then a diffuse tail whose decay varies with frequency."""
+"""Rooms that are quick to simulate: a shoebox's first reflections, then a diffuse tail."""
 
 from itertools import product
 

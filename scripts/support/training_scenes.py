@@ -53,11 +53,13 @@ class SceneMaker:
         speech = fft.irfft(spectrum, size)[:n_samples]
         return speech / (speech.std() + 1e-9)
 
-    def draw(self, rng: np.random.Generator, seconds: float, takes_turns: bool, walks: bool, spare: int) -> TrainingScene:
+    def draw(
+        self, rng: np.random.Generator, seconds: float, takes_turns: bool, walks: bool, spare: int
+    ) -> TrainingScene:
         """There are at most `spare` more talkers than microphones."""
         mics, n_samples = random_array(rng), round(seconds * SAMPLE_RATE)
-        count = rng.integers(2, 6) if takes_turns else rng.choice(list(_TALKER_COUNTS), p=list(_TALKER_COUNTS.values()))
-        count = min(count, len(mics) + spare, len(self.talkers))
+        drawn = rng.integers(2, 6) if takes_turns else rng.choice(list(_TALKER_COUNTS), p=list(_TALKER_COUNTS.values()))
+        count = min(int(drawn), len(mics) + spare, len(self.talkers))
         room, shape = QuickRoom(rng, mics), shape_of(torch.tensor(mics))
         azimuths = random_azimuths(rng, count, shape.is_line)
         speaking, labels = _turns(rng, count, seconds) if takes_turns else _all_the_time(rng, count, seconds)
@@ -86,10 +88,14 @@ class SceneMaker:
             mic_gains[rng.integers(1, len(mics))] = 0
         mixture = (talk + noise * (talk[0].std() or 1)) * mic_gains
         stated = azimuths + rng.normal(0, rng.choice([1, 3, 7]), count)
-        return TrainingScene(mixture.astype(np.float32), images[:, 0] * np.float32(mic_gains[0]), mics, stated, labels, speeds)
+        return TrainingScene(
+            mixture.astype(np.float32), images[:, 0] * np.float32(mic_gains[0]), mics, stated, labels, speeds
+        )
 
 
-def _heard(room: QuickRoom, voice: np.ndarray, azimuth: float, speed: float, distance: float, height: float) -> np.ndarray:
+def _heard(
+    room: QuickRoom, voice: np.ndarray, azimuth: float, speed: float, distance: float, height: float
+) -> np.ndarray:
     """(mics, samples). A walking voice is cross-faded between places along its path."""
     if not speed:
         return convolve(voice, room.response(azimuth, distance, height))

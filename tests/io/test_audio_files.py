@@ -5,8 +5,8 @@ import torch
 from helpers import RATE, error_db, read_talkers, write_audio
 
 import torchgiva as tg
-from torchgiva.io.audio import Recording
 from torchgiva.io.output import write_talkers
+from torchgiva.io.recording import Recording
 
 TONES = 0.4 * torch.sin(torch.arange(8000) * torch.tensor([[0.05], [0.11]]))
 

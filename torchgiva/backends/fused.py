@@ -1,53 +1,91 @@
 """What the kernel back ends share: which work they cover, and the hand-over to the reference for the rest."""
 
+from functools import cached_property
+
 from torch import Tensor
 
+from torchgiva.backends.agreement import has_sound_gradient
+from torchgiva.backends.passes import Passes, plain
 from torchgiva.core.mixture import Mixture
 from torchgiva.models.base import Resolution
+from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors.precision import needs_grad
 from torchgiva.updates import UpdateRule
 from torchgiva.updates.ip import iterative_projection
 
 
-def plain(tensor: Tensor) -> Tensor:
-    """Contiguous and without a pending conjugation, so that a kernel can read its memory."""
-    return (tensor.clone() if tensor.is_conj() or tensor.is_neg() else tensor).contiguous()
-
-
 class FusedMixture(Mixture):
-    """Covers iterative projection with weights per frame or band and a null prior or none, without gradients."""
+    """Kernels make the passes over the data, unless a gradient is needed per bin.
 
-    def band_power(self, rows: Tensor) -> Tensor:
-        """(batch, outputs, bands, frames)."""
+    Iterative projection with weights per frame or band, and a null prior or none, may be fused with them.
+    """
+
+    passes_type: type[Passes]
+
+    @cached_property
+    def passes(self) -> Passes:
+        return self.passes_type(self.n_mics, self.n_bins, self.n_frames)
+
+    @cached_property
+    def data(self) -> Tensor:
+        """The whitened spectrogram, as the kernels read it."""
+        with self.lasting():
+            return self.lay_out()
+
+    def lay_out(self) -> Tensor:
         raise NotImplementedError
 
-    def project(self, rows: Tensor, weights: Tensor, strength: Tensor | None) -> tuple[Tensor, Tensor]:
-        """`sweep` for the covered case. Every tensor is plain and of the spectrogram's precision."""
+    def project(
+        self, rows: Tensor, weights: Tensor, penalty: Penalty | None, strength: Tensor | None
+    ) -> tuple[Tensor, Tensor] | None:
+        """`sweep` for the fused case, or None if it is not covered. Every tensor is plain."""
         raise NotImplementedError
 
-    def covers(self, rows: Tensor, *others: Tensor | None) -> bool:
-        """Kernels read raw memory, so rows that were made for another mixture go to the reference, which checks."""
-        fits = (rows.shape[0], *rows.shape[2:]) == self.spec.shape[:3]
-        return (
-            fits and (rows.dtype, rows.device) == (self.spec.dtype, self.spec.device) and not needs_grad(rows, *others)
+    def covers(self, *operands: Tensor | None) -> bool:
+        """Kernels read raw memory, so tensors that were made for another mixture go to the reference, which checks."""
+        kind = self.spec.dtype.to_real(), self.spec.device
+        if any((operand.dtype.to_real(), operand.device) != kind for operand in operands if operand is not None):
+            return False
+        return not needs_grad(self.spec, *operands) or has_sound_gradient(type(self), kind[1], self.n_mics)
+
+    def fits(self, rows: Tensor) -> bool:
+        return rows.is_complex() and (rows.shape[0], *rows.shape[2:]) == self.spec.shape[:3]
+
+    def _resolution(self, weights: Tensor) -> Resolution | None:
+        shape = weights.shape[0], *weights.shape[2:]
+        fitting = (
+            name for name, cells in self.cells.items() if shape == (len(self.spec), len(cells.bins), self.n_frames)
         )
+        return next(fitting, None)
 
     def power(self, rows: Tensor, resolution: Resolution) -> Tensor:
-        if resolution == "bin" or not self.covers(rows):
+        if not self.fits(rows) or (resolution == "bin" and needs_grad(self.spec, rows)) or not self.covers(rows):
             return super().power(rows, resolution)
-        power = self.band_power(plain(rows))
-        return power if resolution == "band" else power.sum(2, keepdim=True)
+        if resolution == "bin":
+            return self.passes.run_power(self.data, self.whitening.noise, plain(rows), per_bin=True)
+        return self.power_of(rows, self.passes.power(self.data, self.whitening.noise, plain(rows)), resolution)
+
+    def weighted_covariances(self, weights: Tensor) -> Tensor:
+        resolution = self._resolution(weights)
+        if not resolution or (resolution == "bin" and needs_grad(self.spec, weights)) or not self.covers(weights):
+            return super().weighted_covariances(weights)
+        if resolution == "bin":
+            return self.passes.run_covariances(self.data, self.whitening.noise, weights, per_bin=True)
+        return self.passes.covariances(self.data, self.whitening.noise, plain(weights))
 
     def sweep(
         self, rows: Tensor, weights: Tensor, strength: Tensor | None, rule: UpdateRule
     ) -> tuple[Tensor, Tensor | None]:
         penalty = None if strength is None else self.penalty
-        shapes = [(*rows.shape[:2], n_cells, self.n_frames) for n_cells in (1, self.n_bands)]
         if (
             rule is iterative_projection
-            and weights.shape in shapes
+            and self.fits(rows)
+            and weights.shape[1] == rows.shape[1]
+            and self._resolution(weights) in ("frame", "band")
             and (penalty is None or (penalty.linear is None and penalty.matrix.shape[1] == rows.shape[1]))
             and self.covers(rows, weights, strength, None if penalty is None else penalty.matrix)
         ):
-            return self.project(plain(rows), plain(weights), None if strength is None else plain(strength))
+            gain = None if penalty is None or strength is None else plain(strength)
+            if (result := self.project(plain(rows), plain(weights), penalty, gain)) is not None:
+                return result
         return super().sweep(rows, weights, strength, rule)

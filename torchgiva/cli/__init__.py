@@ -1,4 +1,4 @@
-"""The `torchgiva` command."""
+"""The `torchgiva` command. A command imports PyTorch only when it runs, so that `--help` is quick."""
 
 import sys
 import warnings
@@ -10,16 +10,17 @@ import click
 from torchgiva import __version__
 from torchgiva.cli.batch import batch
 from torchgiva.cli.bench import bench
+from torchgiva.cli.check import check
 from torchgiva.cli.demo import demo
 from torchgiva.cli.evaluate import evaluate
 from torchgiva.cli.locate import locate
 from torchgiva.cli.separate import separate
-from torchgiva.dataset.running.disk_to_disk import describe_error, is_out_of_memory
-from torchgiva.errors import InputError, printable
+from torchgiva.cli.stream import stream
+from torchgiva.errors import InputError, describe_error, is_out_of_memory, printable
 
 
 @click.group(
-    commands=[separate, batch, locate, evaluate, bench, demo],
+    commands=[separate, batch, stream, check, locate, evaluate, bench, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__)

@@ -1,16 +1,23 @@
 """The separator's settings, from YAML and the command line."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from torchgiva.errors import InputError, require_choice
+from torchgiva.errors import InputError, naming, require_choice
 from torchgiva.io.config import read_mapping
 from torchgiva.io.values import parse_number, shown
-from torchgiva.settings import PAPER, PAPER_GRADIENT, SETTING_NAMES, Settings
+from torchgiva.settings import (
+    BEST_MIC,
+    DECLARED,
+    LATER_SETTING_NAMES,
+    PAPER,
+    PAPER_GRADIENT,
+    SETTING_NAMES,
+    of_first_release,
+)
 
 PRESETS: dict[str, dict[str, Any]] = {"default": {}, "paper": PAPER, "paper-gradient": PAPER_GRADIENT}
-_TYPES = {entry.name: entry.type for entry in fields(Settings)} | {"source_model": str, "prior_strength": float}
+_TYPES = {name: entry.type for name, entry in DECLARED.items()} | {"source_model": str, "prior_strength": float}
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
@@ -22,7 +29,7 @@ def parse_setting(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         raise InputError(f"{name} is a list or mapping: give it a single value")
     text = value.strip().lower()
-    if _TYPES[name] is str:
+    if _TYPES[name] is str or (name, text) == ("ref_mic", BEST_MIC):
         return text
     if _TYPES[name] is bool:
         if text not in _TRUTH:
@@ -34,8 +41,9 @@ def parse_setting(name: str, value: Any) -> Any:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    named = read_mapping(path)
-    try:
-        return {name: parse_setting(name, value) for name, value in named.items()}
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    """A file that states its format, and has nothing that torchgiva 0.1 did not know, was written for that release."""
+    named = read_mapping(path, keeps_format=True)
+    is_old = named.pop("format", None) is not None and not named.keys() & LATER_SETTING_NAMES
+    with naming(path):
+        settings = {name: parse_setting(name, value) for name, value in named.items()}
+    return of_first_release(settings) if is_old else settings

@@ -3,26 +3,31 @@
 import json
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
-from torch import Tensor
 
 from torchgiva.cli.options import PATH
 from torchgiva.errors import InputError, printable
 from torchgiva.io.atomic import atomic_path
-from torchgiva.io.audio import AUDIO_SUFFIXES, Recording
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 def _audio_by_name(folder: Path) -> dict[str, Path]:
+    from torchgiva.io.audio import AUDIO_SUFFIXES
+
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder: give the folder that holds the audio")
     files = (path for path in sorted(folder.rglob("*")) if path.suffix.lower() in AUDIO_SUFFIXES)
     return {path.relative_to(folder).with_suffix("").as_posix(): path for path in files}
 
 
-def _talkers(files: dict[str, Path], name: str) -> tuple[Tensor, int]:
+def _talkers(files: dict[str, Path], name: str) -> tuple["Tensor", int]:
     """From NAME_0, NAME_1 and so on, or from NAME with a channel for each talker."""
+    from torchgiva.io.recording import Recording
+
     paths: list[Path] = []
     while f"{name}_{len(paths)}" in files:
         paths.append(files[f"{name}_{len(paths)}"])
@@ -33,7 +38,7 @@ def _talkers(files: dict[str, Path], name: str) -> tuple[Tensor, int]:
 
 
 def _score_item(name: str, outputs: dict[str, Path], references: dict[str, Path]) -> dict[str, Any]:
-    from torchgiva.scoring import score  # SciPy is slow to import
+    from torchgiva.scoring import score
 
     try:
         (estimates, rate), (wanted, wanted_rate) = _talkers(outputs, name), _talkers(references, name)

@@ -1,8 +1,9 @@
-"""The pictures of `demo` and `locate`."""
+"""The pictures of `demo`, `locate` and `check`."""
 
 from pathlib import Path
 
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -57,13 +58,38 @@ def draw_separation(
     save_figure(figure, path)
 
 
-def draw_spatial_spectrum(path: Path, votes: Tensor, azimuths: list[float]) -> None:
-    figure = Figure((8, 3.5), layout="constrained")
-    axis, spectrum = figure.subplots(), smooth(votes)[0]
+def _plot_votes(axis: Axes, votes: Tensor, azimuths: list[float]) -> None:
+    spectrum = smooth(votes)[0]
     axis.plot(azimuth_grid(votes.device), spectrum / spectrum.max().clamp_min(1e-20))
     for azimuth in azimuths:
         axis.axvline(azimuth, color="tab:red", linestyle="--")
         axis.annotate(f" {azimuth:.0f}°", (azimuth, 1.03), color="tab:red")
     axis.set(xlabel="Azimuth (°)", ylabel="Share of the highest peak", xlim=(0, 360), ylim=(0, 1.12))
     axis.set(title="Spatial spectrum", xticks=range(0, 361, 45))
+
+
+def draw_spatial_spectrum(path: Path, votes: Tensor, azimuths: list[float]) -> None:
+    figure = Figure((8, 3.5), layout="constrained")
+    _plot_votes(figure.subplots(), votes, azimuths)
+    save_figure(figure, path)
+
+
+def draw_check(
+    path: Path, levels: dict[int, float], positions: Tensor, votes: Tensor, found: list[float], given: list[float]
+) -> None:
+    """Each channel's level in dB and its place, and the talkers that were found beside the given ones."""
+    figure = Figure((13, 3.8), layout="constrained")
+    bars, layout, spectrum = figure.subplots(1, 3, width_ratios=(1, 1, 2))
+    bars.bar(list(map(str, levels)), [max(level + 100, 0) for level in levels.values()], bottom=-100)
+    bars.set(title="Level", xlabel="Channel", ylabel="dB", ylim=(-100, 0))
+    layout.plot(*positions[:, :2].T, "ko")
+    for channel, (x, y) in zip(levels, positions[:, :2].tolist(), strict=True):
+        layout.annotate(f"  {channel}", (x, y))
+    layout.set(title="The channels from above", xlabel="x (m)", ylabel="y (m)")
+    layout.margins(0.2)
+    layout.set_aspect("equal", "datalim")
+    _plot_votes(spectrum, votes, found)
+    if given:
+        spectrum.plot([azimuth % 360 for azimuth in given], [0.04] * len(given), "g^", markersize=10, label="given")
+        spectrum.legend()
     save_figure(figure, path)

@@ -120,7 +120,7 @@ def step(
     if activity is not None:
         weights = _heed_activity(mixture, state, weights, activity)
     if present is not None:
-        talkers = flatten_batch(present, mixture.batch_shape, 1, "present")[:, :, None, None]
+        talkers = flatten_batch(present, mixture.batch_shape, 1, "present").to(weights.device)[:, :, None, None]
         weights = torch.where(talkers, weights, mixture.frame_share)
     rows, band_power = mixture.sweep(state.rows, weights, as_strength(mixture, strength), as_update_rule(update))
     return State(cap_gradient(rows) if rows.requires_grad else rows, memory, band_power)

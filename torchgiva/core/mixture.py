@@ -4,6 +4,7 @@ The products z zᴴ never change. A Hermitian matrix H is packed into the real m
 products, so the outputs' powers and the weighted covariances are each one real matrix product with them.
 """
 
+from contextlib import AbstractContextManager
 from functools import cached_property
 
 import torch
@@ -17,11 +18,21 @@ from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.precision import exact_matmul, needs_grad, recomputed, widen
+from torchgiva.tensors.precision import exact_matmul, needs_grad, own_graph, recomputed, widen
 from torchgiva.tensors.shapes import flatten_batch, prefix_mask
 from torchgiva.updates import UpdateRule
 
 _BLOCK_ELEMENTS = 1 << 18  # of a spectrogram, converted at a time on a CPU: temporaries then stay in the cache
+_ROUNDING_FLOOR = 1e-5
+
+
+def _sum_of_outers(spec: Tensor) -> Tensor:
+    by_bin = spec.transpose(1, 2).contiguous()
+    return exact_matmul(by_bin, by_bin.mH).permute(0, 2, 3, 1)
+
+
+def _wide_sum_of_outers(spec: Tensor) -> Tensor:
+    return _sum_of_outers(widen(spec.transpose(1, 2).contiguous()).transpose(1, 2))
 
 
 def _pack(hermitian: Tensor) -> Tensor:
@@ -42,6 +53,18 @@ def _packed_outer(rows: Tensor) -> Tensor:
     return packed.addcmul_((real + imag).unsqueeze(-2), imag.unsqueeze(-3))
 
 
+def updated_rows(
+    rows: Tensor, covariances: Tensor, prior: Penalty | None, strength: Tensor | None, rule: UpdateRule
+) -> Tensor:
+    if prior is None or strength is None:
+        return rule(rows, covariances, None)
+    if not prior.adaptive:
+        return rule(rows, covariances, prior.scaled(strength))
+    rows = rule(rows, covariances, prior.scaled(strength * lanes.mean_diagonal(covariances)))
+    # A prior that follows the weights would otherwise shrink the rows a little more in every iteration.
+    return rows * lanes.quadratic(rows, lanes.load_diagonal(covariances)).abs().rsqrt()
+
+
 class Mixture:
     """What the iterations read. Make it with `functional.prepare`.
 
@@ -50,7 +73,8 @@ class Mixture:
     """
 
     def __init__(self, spec: Tensor, frames: Tensor | None, prior: Prior | None, floors: Floors) -> None:
-        self.batch_shape = spec.shape[:-3]
+        self.batch_shape, self.is_tracked = spec.shape[:-3], needs_grad(spec)
+        self.floors = floors
         self.spec = spec.reshape(-1, *spec.shape[-3:])
         n_items, self.n_mics, self.n_bins, self.n_frames = self.spec.shape
         self.n_bands = -(-self.n_bins // BAND_BINS)
@@ -72,8 +96,10 @@ class Mixture:
         n_frames = valid.sum(-1, keepdim=True)
         self.whitening = whiten(self.covariance() / n_frames, n_frames.to(share), floors, spec.dtype)
         self.set_prior(prior)
-        if needs_grad(spec):
-            self.products  # noqa: B018 - built now, so that a first use under no_grad cannot cut its graph
+
+    def lasting(self) -> AbstractContextManager[None]:
+        """For what is built at its first use and then kept: that use must not decide whether it has a gradient."""
+        return own_graph(self.is_tracked)
 
     def set_prior(self, prior: Prior | None) -> None:
         self.penalty = None if prior is None else whiten_prior(prior, self.whitening, self.batch_shape)
@@ -84,17 +110,20 @@ class Mixture:
         return [slice(start, min(start + size, self.n_bins)) for start in range(0, self.n_bins, size)]
 
     def covariance(self) -> Tensor:
-        """Σ x xᴴ over frames, in double precision: (batch, M, M, bins)."""
-
-        def block_sum(block: Tensor) -> Tensor:
-            wide = widen(block.transpose(1, 2).contiguous())
-            return exact_matmul(wide, wide.mH).permute(0, 2, 3, 1)
-
-        return torch.cat([recomputed(block_sum, self.spec[:, :, bins]) for bins in self._bin_blocks()], -1).contiguous()
+        """Σ x xᴴ over frames, as a double-precision tensor: (batch, M, M, bins)."""
+        # Most GPUs are slow in double precision, and a high enough floor covers single precision's rounding.
+        is_rough = self.spec.device.type != "cpu" and (self.floors.sensor or 0) >= _ROUNDING_FLOOR
+        blocks = (self.spec[:, :, bins] for bins in self._bin_blocks())
+        sums = [recomputed(_sum_of_outers if is_rough else _wide_sum_of_outers, block) for block in blocks]
+        return widen(torch.cat(sums, -1)).contiguous()
 
     @cached_property
     def products(self) -> Tensor:
         """Packed z zᴴ plus the noise floors: (batch, bins padded to whole bands, M², frames)."""
+        with self.lasting():
+            return self._products()
+
+    def _products(self) -> Tensor:
         inverse = self.whitening.inverse.to(self.spec.dtype).movedim(-1, 1)
         noise = _pack(self.whitening.noise).movedim(-1, 1)
 
@@ -159,22 +188,8 @@ class Mixture:
 
         Returns the new rows, and their power per band if the back end gets that for free.
         """
-        covariances = self.weighted_covariances(weights)
-        penalty: Penalty | None = None
-        if self.penalty is not None and strength is not None:
-            adaptive = self.penalty.adaptive
-            penalty = self.penalty.scaled(strength * lanes.mean_diagonal(covariances) if adaptive else strength)
-        rows = rule(rows, covariances, penalty)
-        if penalty is not None and penalty.adaptive:
-            # A prior that follows the weights would otherwise shrink the rows a little more in every iteration.
-            rows = rows * lanes.quadratic(rows, lanes.load_diagonal(covariances)).abs().rsqrt()
-        return rows, None
+        return updated_rows(rows, self.weighted_covariances(weights), self.penalty, strength, rule), None
 
     def apply(self, rows: Tensor) -> Tensor:
         """The outputs' spectrogram: (batch, outputs, bins, frames)."""
-        filters = lanes.matmul(widen(rows), self.whitening.inverse).to(rows.dtype)
-        columns, channels = filters[:, :, :, None].unbind(2), self.spec.mT[:, None].unbind(2)
-        outputs = columns[0] * channels[0]
-        for column, channel in zip(columns[1:], channels[1:], strict=True):
-            outputs = outputs.addcmul_(column, channel)
-        return outputs.mT
+        return lanes.filter_frames(lanes.matmul(widen(rows), self.whitening.inverse).to(rows.dtype), self.spec)

@@ -11,6 +11,17 @@ from torchgiva.tensors.shapes import flatten_batch, pick, restore_batch
 SCALES = ("inverse", "least_squares", "none")
 
 
+def scaled_rows(mixture: Mixture, state: State, scale: str, ref_mic: int | Tensor) -> Tensor:
+    rows = state.rows
+    if scale == "none":
+        return rows
+    # The whitened channels have unit covariance, so neither rule needs another pass over the data.
+    images = lanes.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
+    if isinstance(ref_mic, Tensor):
+        ref_mic = flatten_batch(ref_mic, mixture.batch_shape, 0, "ref_mic")
+    return rows * lanes.dot(images, pick(mixture.whitening.factor, ref_mic).to(rows.dtype))
+
+
 def outputs(
     mixture: Mixture, state: State, *, scale: str = "inverse", ref_mic: int | Tensor = 0, n_outputs: int | None = None
 ) -> Tensor:
@@ -23,11 +34,4 @@ def outputs(
     require_choice("scale", scale, SCALES)
     if not isinstance(ref_mic, Tensor) and not 0 <= ref_mic < mixture.n_mics:
         raise InputError(f"ref_mic is {ref_mic}: choose a channel from 0 to {mixture.n_mics - 1}")
-    rows = state.rows
-    if scale != "none":
-        # The whitened channels have unit covariance, so neither rule needs another pass over the data.
-        images = lanes.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
-        if isinstance(ref_mic, Tensor):
-            ref_mic = flatten_batch(ref_mic, mixture.batch_shape, 0, "ref_mic")
-        rows = rows * lanes.dot(images, pick(mixture.whitening.factor, ref_mic).to(rows.dtype))
-    return restore_batch(mixture.apply(rows[:, :n_outputs]), mixture.batch_shape)
+    return restore_batch(mixture.apply(scaled_rows(mixture, state, scale, ref_mic)[:, :n_outputs]), mixture.batch_shape)

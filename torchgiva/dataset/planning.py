@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 from torchgiva.dataset.reading.item import AUTO, Item
 from torchgiva.errors import InputError
-from torchgiva.io.audio import Recording
+from torchgiva.io.output import as_file_name, talker_path
+from torchgiva.io.recording import Recording
+from torchgiva.io.turns import Turn
+from torchgiva.spatial.locate import MAX_LOCATED
 from torchgiva.spatial.track import Track
 from torchgiva.stages.blocks import block_length
 
@@ -22,7 +26,7 @@ class Job:
 
     item: Item
     recording: Recording
-    in_blocks: bool
+    in_blocks: bool  # and so on its own
     number: int = 0  # of its row
     key: str = ""  # changes when the row or its files do
 
@@ -33,6 +37,15 @@ class Job:
         directions = len(item.doa) if isinstance(item.doa, tuple) else item.doa == AUTO and AUTO
         return item.mics, self.recording.sample_rate, item.sources, directions, item.doa_std is None
 
+    def turn_path(self, output: Path, turn: Turn) -> Path:
+        return output / self.item.id / f"{as_file_name(str(turn.id))}.wav"
+
+    def possible_outputs(self, output: Path) -> Iterator[Path]:
+        if self.item.turns:
+            return (self.turn_path(output, turn) for turn in self.item.turns)
+        count = max(len(self.recording.channels), count_directions(self.item), MAX_LOCATED * (self.item.doa == AUTO))
+        return (talker_path(output, self.item.id, talker) for talker in range(count))
+
 
 def count_directions(item: Item) -> int:
     if isinstance(item.doa, Track):
@@ -40,18 +53,20 @@ def count_directions(item: Item) -> int:
     return len(item.doa) if isinstance(item.doa, tuple) else (item.sources or 0) if item.doa == AUTO else 0
 
 
-def plan_job(item: Item, block_seconds: float | None, number: int = 0, key: str = "") -> Job:
-    if item.mics is None:
+def plan_job(item: Item, block_seconds: float | None, context: float = 0, number: int = 0, key: str = "") -> Job:
+    is_meeting, is_counted = item.turns is not None, item.doa == AUTO and not item.sources
+    if item.mics is None and not is_meeting:
         raise InputError("no array is given: pass --mics, or give the row a 'mics'")
-    if item.doa == AUTO and not item.sources:
-        raise InputError("doa is auto, but not the number of talkers: pass --sources N")
+    if is_meeting and item.sources:
+        raise InputError("the turns decide how many outputs there are: leave --sources out")
     for name, values in (("elevation", item.elevation), ("doa_std", item.doa_std)):
         if values is not None and (item.doa is None or len(values) not in (1, count_directions(item))):
             raise InputError(f"{name} has {len(values)} values: give one, or one for each direction in doa")
-    recording = Recording(item.audio, item.channels, item.offset, item.duration)
-    recording.require_channels(len(item.mics))
+    span = item.offset, item.duration
+    recording = Recording(item.audio, item.channels, *span, context=context, wiring=item.wiring, is_ragged=is_meeting)
+    recording.require_channels(len(item.mics or ()))
     is_long = recording.n_samples > block_length(item.doa, block_seconds) * recording.sample_rate
-    return Job(item, recording, is_long or isinstance(item.doa, Track), number, key)
+    return Job(item, recording, is_long or is_meeting or is_counted or isinstance(item.doa, Track), number, key)
 
 
 def batches(jobs: Iterable[Job], memory_bytes: float) -> Iterator[list[Job]]:

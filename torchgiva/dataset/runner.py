@@ -4,32 +4,30 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from torchgiva.dataset.planning import Job, batches
-from torchgiva.dataset.reading.item import Item, parse_doa, parse_item, positions_of
-from torchgiva.dataset.reading.manifest import read_rows
+from torchgiva.dataset.planning import Job, batches, plan_job
+from torchgiva.dataset.reading.corpus import Corpus
+from torchgiva.dataset.reading.item import run_defaults
 from torchgiva.dataset.results.accounting import Accounts
 from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.exports import EXPORTS, MANIFEST_NAME, write_manifest
-from torchgiva.dataset.results.resume_log import ResumeLog, digest
+from torchgiva.dataset.results.resume_log import ResumeLog, digest, is_from_first_release
 from torchgiva.dataset.results.row_table import RowTable
 from torchgiva.dataset.running.caller_thread import CallerThread
 from torchgiva.dataset.running.disk_to_disk import WorkerSetup
-from torchgiva.dataset.running.scheduling import ENGINES, default_memory, run_batches
+from torchgiva.dataset.running.on_device import resolve_devices
+from torchgiva.dataset.running.ranks import own_shard
+from torchgiva.dataset.running.scheduling import ENGINES, run_batches
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.io.output import SAMPLE_FORMATS
-from torchgiva.io.values import parse_angles, parse_channels
-from torchgiva.spatial.array import MicArray
-from torchgiva.spatial.array_names import parse_array
-from torchgiva.spatial.track import Track
+from torchgiva.settings import CONTEXT_SECONDS
 from torchgiva.stages.blocks import require_block_seconds
 
+_ROW_DEFAULTS = ("doa", "elevation", "doa_std", "sources", "mics", "channels", "offset", "duration")
 PathLike = str | os.PathLike[str]
 
 
@@ -42,34 +40,8 @@ class Summary:
     wall_seconds: float
     manifest: Path
     failures: Path | None
-
-
-def run_defaults(
-    mics: Any, unit: str | None, doa: Any, elevation: Any, doa_std: Any, sources: Any, channels: Any
-) -> Item:
-    """What applies to every row that does not give its own."""
-    if mics is not None and not isinstance(mics, MicArray):
-        mics = parse_array(os.fspath(mics) if isinstance(mics, os.PathLike) else mics, unit)
-    return Item(
-        doa=doa if doa is None or isinstance(doa, Track) else parse_doa(doa),
-        elevation=None if elevation is None else parse_angles(elevation, "elevation"),
-        doa_std=None if doa_std is None else parse_angles(doa_std, "doa_std"),
-        sources=None if sources is None else require_number("sources", sources, 1, 64, whole=True),
-        mics=None if mics is None else positions_of(mics),
-        channels=None if channels is None else parse_channels(channels),
-    )
-
-
-def _own_shard(shard: tuple[int, int] | None, device: str, engine: str) -> tuple[int, int, str]:
-    """The shard and device of this process. Under torchrun they follow its rank."""
-    if shard is None and engine == "local" and {"RANK", "WORLD_SIZE"} <= os.environ.keys():
-        shard = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-        if device in ("auto", "cuda") and (n_gpus := torch.cuda.device_count()):
-            device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % n_gpus}"
-    number, count = shard or (0, 1)
-    if not 0 <= number < count:
-        raise InputError(f"the shard is {number}/{count}: give I/N with I from 0 to N − 1")
-    return number, count, device
+    blind: int = 0  # of the items done or skipped, those with neither directions nor turns
+    notes: tuple[str, ...] = ()  # on what was not used: columns, files and turns
 
 
 def separate_dataset(
@@ -95,6 +67,9 @@ def separate_dataset(
     memory_mb: float | None = None,
     overwrite: bool = False,
     progress: bool = True,
+    rttm: PathLike | None = None,
+    supervisions: PathLike | None = None,
+    context: float | None = None,
 ) -> Summary:
     """`torchgiva batch` from Python: separate a folder, a glob or a manifest into `output`, resuming earlier work.
 
@@ -109,52 +84,59 @@ def separate_dataset(
         require_block_seconds(block_seconds)
     source, output = Path(os.path.abspath(source)), Path(os.path.abspath(output))
     defaults = run_defaults(mics, unit, doa, elevation, doa_std, sources, channels)
-    spec = SeparatorSpec(dict(settings or {}), None if model is None else Path(model).absolute())
-    described = spec.describe() | {
-        name: digest(value) for name, value in vars(defaults).items() if name not in ("id", "audio")
-    }
-    described |= {"unit": unit, "block_seconds": block_seconds, "sample_format": sample_format}
-    shard_number, n_shards, device = _own_shard(shard, device, engine)
-    memory = default_memory(device) if memory_mb is None else require_number("memory", memory_mb, 0, 1e9) * 2**20
+    turn_files = [None if path is None else Path(os.path.abspath(path)) for path in (rttm, supervisions)]
+    is_old = not overwrite and not any(turn_files) and is_from_first_release(output)
+    context = (0 if is_old else CONTEXT_SECONDS) if context is None else require_number("context", context, 0, 3600)
+    spec = SeparatorSpec(
+        ({"revision": 1} if is_old else {}) | dict(settings or {}), None if model is None else Path(model).absolute()
+    )
+    described = spec.describe() | {name: digest(getattr(defaults, name)) for name in _ROW_DEFAULTS}
+    described |= {"unit": unit, "block_seconds": block_seconds, "sample_format": sample_format, "context": context}
+    shard_number, n_shards, device = own_shard(shard, device, engine)
+    if engine == "local":
+        resolve_devices(device)
+    memory = None if memory_mb is None else require_number("memory", memory_mb, 0, 1e9) * 2**20
     shard_name = f"-{shard_number}-of-{n_shards}" if n_shards > 1 else ""
     manifest, failures = output / MANIFEST_NAME, output / f"failures{shard_name}.jsonl"
-    if source in (manifest, failures) or any(source.parent == output / name for name in exports):
-        raise InputError(f"{source} would be overwritten by this run: write to another folder")
-    named_array = lru_cache(64)(lambda value: parse_array(value, unit, source.parent))
+    for given in filter(None, (source, *turn_files)):
+        if given in (manifest, failures) or any(output / name in (given, given.parent) for name in exports):
+            raise InputError(f"{given} would be overwritten by this run: write to another folder")
 
-    def read_array(value: Any) -> MicArray:
-        return named_array(value) if isinstance(value, str) else parse_array(value, unit)
-
-    with closing(RowTable()) as index:
-        n_rows = index.add_rows(read_rows(source, output, encoding), source.parent)
+    with (
+        Corpus(source, defaults, unit, encoding, turn_files[0], turn_files[1], not is_old) as corpus,
+        closing(RowTable()) as table,
+    ):
+        n_rows, notes = table.add_rows(corpus.rows(output), corpus.source.parent), tuple(corpus.notes())
         if not n_rows:
-            raise InputError(f"{source} lists no recordings: give a folder of audio, a glob or a manifest")
+            raise InputError(
+                "; ".join([f"{source} lists no recordings: give a folder of audio, a glob or a manifest", *notes])
+            )
         with ResumeLog(output, shard_name, described, overwrite) as stored:
-            index.add_records(stored.records())
+            table.add_records(stored.records())
             report = Console(len(range(shard_number, n_rows, n_shards)), progress)
-            ledger = Accounts(index, stored, report, failures)
+            for note in notes:
+                report.say(f"warning: {note}")
+            accounts = Accounts(table, stored, report, failures)
+            plan = partial(plan_job, block_seconds=block_seconds, context=context)
 
             def jobs() -> Iterator[Job]:
-                for number, row in index.rows(shard_number, n_shards):
+                for number, row in table.rows(shard_number, n_shards):
                     try:
-                        if row.error:
-                            raise InputError(row.error)
-                        folders = (source.parent, Path.cwd()) if row.also_from_cwd else (source.parent,)
-                        item = parse_item(row.fields, defaults, folders, row.decimal_comma, read_array)
-                        job = ledger.job_for(number, item, block_seconds, overwrite)
+                        job = accounts.job_for(number, corpus.item(row), overwrite, plan)
                     except (ValueError, OSError) as error:
-                        ledger.reject(number, row, error)
+                        accounts.reject(number, row, error)
                     else:
                         yield from [job] if job else []
 
-            setup = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds)
-            caller = CallerThread()
-            with closing(report), ENGINES[engine](setup, device, caller) as submitters:
-                for outcome in run_batches(batches(jobs(), memory), submitters, caller):
-                    ledger.account(outcome)
+            setup, caller = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds), CallerThread()
+            with closing(report), ENGINES[engine](setup, device, caller) as pool:
+                for outcome in run_batches(
+                    batches(jobs(), pool.memory if memory is None else memory), pool.submitters, caller
+                ):
+                    accounts.account(outcome)
             with stored.shared_lock:  # the last shard to finish lists them all
-                index.add_records(stored.records())
+                table.add_records(stored.records())
                 for write in (write_manifest, *(EXPORTS[name] for name in exports)):
-                    write(lambda: filter(stored.is_intact, index.finished()), output, stored.scratch, index)
-    counts = (report.done, report.skipped, report.failed)
-    return Summary(*counts, report.audio_seconds, report.elapsed, manifest, failures if report.failed else None)
+                    write(lambda: filter(stored.is_intact, table.finished()), output, stored.scratch, table)
+    counts = (report.done, report.skipped, report.failed, report.audio_seconds, report.elapsed)
+    return Summary(*counts, manifest, failures if report.failed else None, report.blind, notes)

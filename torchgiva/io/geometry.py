@@ -12,7 +12,7 @@ from torchgiva.errors import InputError, naming, require_choice
 from torchgiva.io.structured import check_nesting, normalize_name, parse_yaml
 from torchgiva.io.table import COMMENT, Header, find_header, is_blank, is_comment, split_cells
 from torchgiva.io.text import read_small
-from torchgiva.io.values import parse_number, try_number
+from torchgiva.io.values import parse_count, parse_number, try_number
 
 UNITS = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 _UNIT_WORDS = {
@@ -22,6 +22,8 @@ _UNIT_WORDS = {
 }
 _POSITION_KEYS = ("positions", "mics", "microphones", "mic_positions")
 _AXIS = re.compile(r"(?:pos(?:ition)?_?)?([xyz])(?:_pos)?(?:[_(\[/]+(?:in_)?(\w+)[)\]]?)?")
+_ODAS = re.compile(r"^[^#\n]*\bmics\s*[=:]\s*\(", re.MULTILINE)
+_UNIT_KEYS = ("unit", "units")
 
 Layout = tuple[list[list[float]], str | None]  # rows, and the unit if the file states one
 
@@ -34,7 +36,9 @@ def _acoular(text: str) -> Layout:
     except ElementTree.ParseError as error:
         raise InputError(f"not valid XML ({error}): correct it") from error
     points = [node.attrib for node in root.iter() if node.tag.rpartition("}")[2].lower() == "pos"]
-    return [_point(point, index) for index, point in enumerate(points)], None
+    return [_point(point, index) for index, point in enumerate(points)], _common_unit(
+        [node.get(key) for node in root.iter() for key in _UNIT_KEYS]
+    )
 
 
 def _odas(text: str) -> Layout:
@@ -47,6 +51,26 @@ def _odas(text: str) -> Layout:
         ], None
     except (libconf.ConfigParseError, KeyError, TypeError) as error:
         raise InputError(f"not an ODAS configuration with general.mics[].mu ({error}): correct it") from error
+
+
+def _odas_channels(text: str, n_mics: int) -> tuple[int, ...] | None:
+    mapping = libconf.loads(text).get("mapping")
+    if not isinstance(mapping, dict) or "map" not in mapping:
+        return None
+    numbers = mapping["map"] if isinstance(mapping["map"], list | tuple) else [mapping["map"]]
+    channels = tuple(parse_count(number, "an entry of the map") - 1 for number in numbers)
+    if len(channels) != n_mics or len(set(channels)) < n_mics or min(channels, default=0) < 0:
+        raise InputError(
+            f"the map {numbers} does not give each of the {n_mics} microphones a channel from 1: correct it"
+        )
+    return channels
+
+
+def _common_unit(units: list[Any]) -> str | None:
+    symbols = {_unit_symbol(str(unit)) for unit in units if unit}
+    if len(symbols) > 1:
+        raise InputError(f"the lengths have different units ({', '.join(sorted(symbols))}): use one")
+    return next(iter(symbols), None)
 
 
 def _point(entry: Any, index: int) -> list[float]:
@@ -64,7 +88,7 @@ def _document(content: Any) -> Layout:
     if isinstance(content, dict):
         named = {normalize_name(key): value for key, value in content.items()}
         for key in named:
-            if key not in ("unit", "units") and difflib.get_close_matches(key, ["unit"], cutoff=0.7):
+            if key not in _UNIT_KEYS and difflib.get_close_matches(key, ["unit"], cutoff=0.7):
                 require_choice("key", key, ["unit"])
         unit = named.get("unit", named.get("units"))
         content = next((named[key] for key in _POSITION_KEYS if key in named), None)
@@ -72,7 +96,9 @@ def _document(content: Any) -> Layout:
         content = list(content.values())
     if not isinstance(content, list):
         raise InputError("no positions found: give a list of [x, y, z], alone or under the key 'positions'")
-    return [_point(entry, index) for index, entry in enumerate(content)], None if unit is None else str(unit)
+    entries = (entry.items() for entry in content if isinstance(entry, dict))
+    units = [value for entry in entries for key, value in entry if normalize_name(key) in _UNIT_KEYS]
+    return [_point(entry, index) for index, entry in enumerate(content)], _common_unit([unit, *units])
 
 
 def _unlabelled_cells(line: str) -> list[str]:
@@ -100,16 +126,15 @@ def _table(text: str) -> Layout:
     axes = sorted(
         (match[1], column, match[2]) for column, name in enumerate(header.names) if (match := _AXIS.fullmatch(name))
     )
-    units = {unit for _, _, unit in axes if unit}
-    if len(units) > 1:
-        raise InputError(f"the columns have different units ({', '.join(sorted(units))}): use one")
+    units = [unit for _, _, unit in axes]
     rows = []
     for number, line in below:
         cells = split_cells(line, header.delimiter)
         if not max(column for _, column, _ in axes) < len(cells) <= len(header.names):
             raise InputError(f"line {number} has {len(cells)} cells under {len(header.names)} names: give one for each")
         rows.append([parse_number(cells[column], f"line {number}: {axis}") for axis, column, _ in axes])
-    return rows, next(iter(units), None)
+        units += [cell for name, cell in zip(header.names, cells, strict=False) if name in _UNIT_KEYS]
+    return rows, _common_unit(units)
 
 
 def _unlabelled_rows(lines: list[tuple[int, str]]) -> list[list[float]]:
@@ -143,7 +168,7 @@ def _unlabelled_rows(lines: list[tuple[int, str]]) -> list[list[float]]:
 def _layout(text: str, suffix: str) -> Layout:
     if text.lstrip().startswith("<"):
         return _acoular(text)
-    if re.search(r"^[^#\n]*\bmics\s*[=:]\s*\(", text, re.MULTILINE):
+    if _ODAS.search(text):
         return _odas(text)
     if suffix in (".json", ".yaml", ".yml") or text.lstrip().startswith(("[", "{")):
         return _document(parse_yaml("\n".join("" if is_comment(line) else line for line in text.split("\n"))))
@@ -172,11 +197,11 @@ def parse_positions(content: Any, unit: str | None = None) -> list[list[float]]:
     return _in_metres(_document(content), unit)
 
 
-def read_positions(path: Path, unit: str | None = None) -> list[list[float]]:
-    """Metres, one row per microphone."""
+def read_array(path: Path, unit: str | None = None) -> tuple[list[list[float]], tuple[int, ...] | None]:
+    """Metres, one row per microphone, and their channels from 0 if the file gives them."""
     text = read_small(path)
     with naming(path):
         rows, stated = _layout(text, path.suffix.lower())
         if unit and stated and _unit_symbol(unit) != _unit_symbol(stated):
             raise InputError(f"the file says that its unit is {stated}, not {unit}: leave the unit option out")
-        return _in_metres((rows, stated), unit)
+        return _in_metres((rows, stated), unit), _odas_channels(text, len(rows)) if _ODAS.search(text) else None

@@ -28,5 +28,7 @@ def read_model(path: Path) -> dict[str, Any]:
     if version not in range(1, MODEL_FORMAT + 1):
         raise InputError(f"{path} has format {version}, and this release reads up to {MODEL_FORMAT}: upgrade torchgiva")
     if not content.keys() >= {"settings", "source_model", "state"}:
-        raise InputError(f"{path} is not a torchgiva model: give a file written by GuidedIVA.save")
+        raise InputError(
+            f"{path} is not a torchgiva model: give a file written by GuidedIVA.save, or upgrade torchgiva"
+        )
     return content

@@ -1,75 +1,117 @@
 """Writing talkers: atomically, and never clipped."""
 
 import errno
+import hashlib
+import re
 import shutil
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import soundfile
-from torch import Tensor
 
 from torchgiva.errors import InputError
 from torchgiva.io.atomic import atomic_path
 from torchgiva.io.audio import native_path
 
+if TYPE_CHECKING:
+    from torch import Tensor
+
 SAMPLE_FORMATS = {"float32": "FLOAT", "pcm16": "PCM_16", "pcm24": "PCM_24"}
 _CEILING = 0.999
-_SPOOL_IN_MEMORY = 32 << 20  # bytes
+_LONGEST_NAME = 240  # bytes: file systems allow 255
+_UNSAFE = re.compile(r'^[.-]|[\x00-\x1f\x7f-\x9f\ud800-\udfff%/\\:*?"<>|~]|[^\S ]')
+_SPOOL_IN_MEMORY = 8 << 20  # bytes
 _COPY_SAMPLES = 1 << 20
 _LARGEST_WAV_SAMPLES = 10**9  # beyond this a float WAV passes 4 GiB
 
 
-def talker_path(folder: Path, name: str, index: int) -> Path:
+def talker_path(folder: Path, name: str, index: int | str) -> Path:
     return folder / f"{name}_{index}.wav"
 
 
+def as_file_name(text: str, limit: int = _LONGEST_NAME) -> str:
+    """Any text as one part of a path, of at most `limit` bytes. Different texts give different names."""
+    name = _UNSAFE.sub(lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode(errors="surrogatepass")), text)
+    if len(name.encode()) <= limit:
+        return name
+    return f"{name.encode()[: limit - 13].decode(errors='ignore')}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+
+def require_no_input(outputs: Iterable[Path], is_input: Callable[[Path], bool]) -> None:
+    """`is_input` is asked about resolved paths."""
+    for path in outputs:
+        if is_input(path.resolve()):
+            raise InputError(f"the output {path} would replace an input: write to another folder")
+
+
+class Spool(ExitStack):
+    """Talkers that arrive piece by piece. Their gain is known only at the end, so long ones wait in temporary files."""
+
+    def __init__(self, scratch: Path) -> None:
+        super().__init__()
+        self.scratch, self.peak, self.n_samples = scratch, 0.0, 0
+        self._files: list[tempfile.SpooledTemporaryFile[bytes]] = []
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def add(self, piece: "Tensor") -> None:
+        """(talkers, samples)."""
+        # NumPy copies on this thread alone, where torch would wake a thread pool to compete with the separation.
+        talkers = np.ascontiguousarray(piece.numpy(force=True), np.float32)
+        top = float(np.maximum(talkers.max(initial=0), -talkers.min(initial=0)))
+        if not np.isfinite(top):
+            raise InputError("the result is not finite: check the recording's level and the model's weights")
+        self.peak, self.n_samples = max(self.peak, top), self.n_samples + talkers.shape[1]
+        self._files = self._files or [
+            self.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(self.scratch)))  # noqa: SIM115
+            for _ in talkers
+        ]
+        for file, talker in zip(self._files, talkers, strict=True):
+            file.write(talker.data)
+
+    def save(self, paths: Sequence[Path], sample_rate: int, sample_format: str) -> float:
+        """Write one file per talker. Returns the gain applied, which is 1 unless a talker would clip."""
+        gain = _CEILING / max(self.peak, _CEILING)
+        container = "WAV" if self.n_samples <= _LARGEST_WAV_SAMPLES else "RF64"
+        with ExitStack() as stack:  # all are moved into place together, at the end
+            for spooled, path in zip(self._files, paths, strict=True):
+                partial = stack.enter_context(atomic_path(path, self.scratch))
+                partial.touch()  # so that a refusal comes as an OSError that names its cause
+                spooled.seek(0)
+                try:
+                    with soundfile.SoundFile(
+                        native_path(partial), "w", sample_rate, 1, SAMPLE_FORMATS[sample_format], format=container
+                    ) as file:
+                        while chunk := spooled.read(4 * _COPY_SAMPLES):
+                            file.write(np.frombuffer(chunk, np.float32) * np.float32(gain))
+                except (soundfile.SoundFileError, AssertionError) as error:  # soundfile asserts on a short write
+                    if shutil.disk_usage(self.scratch).free < 4 * _COPY_SAMPLES:
+                        raise OSError(errno.ENOSPC, "No space left on device", str(path)) from error
+                    raise OSError(errno.EIO, "Writing failed; check the disk and its quota", str(path)) from error
+        return gain
+
+
 def write_talkers(
-    pieces: Iterable[Tensor],
+    pieces: Iterable["Tensor"],
     folder: Path,
     name: str,
     sample_rate: int,
     sample_format: str = "float32",
     scratch: Path | None = None,
+    labels: Sequence[str] = (),
 ) -> tuple[list[Path], float]:
-    """Write consecutive pieces (talkers, samples) to NAME_0.wav and so on. Returns the paths and the gain applied.
+    """Write consecutive pieces (talkers, samples) to NAME_0.wav and so on, or to NAME_LABEL.wav.
 
-    The gain is 1 unless a talker would clip. It is known only at the end, so long results wait in a temporary file.
+    Returns the paths and the gain applied.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:
-        spools: list[tempfile.SpooledTemporaryFile[bytes]] = []
-        peak, n_samples = 0.0, 0
+    with Spool(scratch or folder) as spool:
         for piece in pieces:
-            # NumPy copies on this thread alone, where torch would wake a thread pool to compete with the separation.
-            talkers = np.ascontiguousarray(piece.numpy(force=True), np.float32)
-            top = float(np.maximum(talkers.max(), -talkers.min()))
-            if not np.isfinite(top):
-                raise InputError("the result is not finite: check the recording's level and the model's weights")
-            peak, n_samples = max(peak, top), n_samples + talkers.shape[1]
-            spools = spools or [
-                stack.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(scratch or folder)))
-                for _ in talkers
-            ]
-            for spool, talker in zip(spools, talkers, strict=True):
-                spool.write(talker.data)
-        gain = _CEILING / max(peak, _CEILING)
-        paths = [talker_path(folder, name, index) for index in range(len(spools))]
-        container = "WAV" if n_samples <= _LARGEST_WAV_SAMPLES else "RF64"
-        for spool, path in zip(spools, paths, strict=True):
-            partial = stack.enter_context(atomic_path(path, scratch))  # all are moved into place together, at the end
-            partial.touch()  # so that a refusal comes as an OSError that names its cause
-            spool.seek(0)
-            try:
-                with soundfile.SoundFile(
-                    native_path(partial), "w", sample_rate, 1, SAMPLE_FORMATS[sample_format], format=container
-                ) as file:
-                    while chunk := spool.read(4 * _COPY_SAMPLES):
-                        file.write(np.frombuffer(chunk, np.float32) * np.float32(gain))
-            except (soundfile.SoundFileError, AssertionError) as error:  # soundfile asserts on a short write
-                if shutil.disk_usage(folder).free < 4 * _COPY_SAMPLES:
-                    raise OSError(errno.ENOSPC, "No space left on device", str(path)) from error
-                raise OSError(errno.EIO, "Writing failed; check the disk and its quota", str(path)) from error
-    return paths, gain
+            spool.add(piece)
+        paths = [talker_path(folder, name, label) for label in labels or map(str, range(len(spool)))]
+        return paths, spool.save(paths, sample_rate, sample_format)

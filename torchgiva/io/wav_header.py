@@ -1,19 +1,28 @@
 """Checking a WAV header's length against the file, and mending what libsndfile would misread."""
 
-import io
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
+
+from torchgiva.errors import InputError
+from torchgiva.io.mended import Mend
 
 _UNKNOWN_LENGTH = range(0x7FFF0000, 0x80010000), range(0xFFFF0000, 1 << 32)  # as streaming recorders write it
 _MOST_CHUNKS = 1000
+_LONGEST_FORMAT = 1 << 12  # bytes
+_MOST_TRAILING = 1 << 16  # bytes after the samples that are taken for a tag or for padding
 
 
 @dataclass
 class WavHeader:
-    patches: dict[int, bytes] = field(default_factory=dict)  # offset -> what to read there instead
+    mend: Mend | None = None
     missing_bytes: int = 0
+    unread_bytes: int = 0  # after the stated length, and in no chunk
+
+
+def is_unknown_length(size: int) -> bool:
+    return any(size in sizes for sizes in _UNKNOWN_LENGTH)
 
 
 def _is_chunk(head: bytes, order: str, room: int) -> bool:
@@ -24,49 +33,51 @@ def _is_chunk(head: bytes, order: str, room: int) -> bool:
     )
 
 
+def wav_head(format_chunk: bytes, n_bytes: int, order: str = "<") -> bytes:
+    """All that comes before `n_bytes` of samples. It is RF64 if 32 bits cannot count them."""
+    described = b"fmt " + struct.pack(order + "I", len(format_chunk)) + format_chunk + bytes(len(format_chunk) % 2)
+    total = n_bytes + len(described) + 12
+    if total < 1 << 32:
+        outer, inner = (struct.pack(order + "I", size) for size in (total, n_bytes))
+        return (b"RIFF" if order == "<" else b"RIFX") + outer + b"WAVE" + described + b"data" + inner
+    sizes = b"ds64" + struct.pack("<IQQQI", 28, total + 36, n_bytes, 0, 0)
+    return b"RF64\xff\xff\xff\xffWAVE" + sizes + described + b"data\xff\xff\xff\xff"
+
+
+def _true_length(file: BinaryIO, start: int, room: int, size: int, order: str) -> tuple[int, int]:
+    """Of the samples, where the header says `size` and the file has `room`. Also the bytes that are left unread."""
+    wrapped = size + (max(room - size, 0) >> 32 << 32)
+    for length in (size, wrapped):
+        file.seek(start + length + length % 2)
+        if 0 <= room - length <= 1 or _is_chunk(file.read(8), order, room - length):
+            return length, 0
+    if size == 0 or is_unknown_length(size):
+        return room, 0
+    return wrapped, room - wrapped if room - wrapped > _MOST_TRAILING else 0
+
+
 def inspect_wav(path: Path) -> WavHeader:
     """Finds nothing in a file of another format."""
-    header, file_size = WavHeader(), path.stat().st_size
     with path.open("rb") as file:
         magic = file.read(12)
         if magic[:4] not in (b"RIFF", b"RIFX", b"RF64") or magic[8:] != b"WAVE":
-            return header
-        order, long_size = ">" if magic[:4] == b"RIFX" else "<", None
+            return WavHeader()
+        order = ">" if magic[:4] == b"RIFX" else "<"
+        chunks: dict[bytes, bytes] = {}
         for _ in range(_MOST_CHUNKS):
             head, start = file.read(8), file.tell()
             if len(head) < 8:
                 break
-            size, body = struct.unpack(order + "I", head[4:])[0], file.read(16)
-            if head[:4] == b"ds64" and len(body) == 16:
-                long_size = (start + 8, struct.unpack("<Q", body[8:])[0])
-            elif head[:4] == b"data":
-                room = file_size - start
-                declared = size if long_size is None else long_size[1]
-                unknown = long_size is None and any(size in sizes for sizes in _UNKNOWN_LENGTH) and size > room
-                if unknown or (declared == 0 and room and not _is_chunk(body[:8], order, room)):
-                    header.patches[4] = struct.pack(order + "I", min(file_size - 8, 0xFFFFFFFF))
-                    if long_size is None:
-                        header.patches[start - 4] = struct.pack(order + "I", min(room, 0xFFFFFFFF))
-                    else:
-                        header.patches[long_size[0] - 8] = struct.pack("<QQ", file_size - 8, room)
-                else:
-                    header.missing_bytes = max(0, declared - room)
-                break
+            size = struct.unpack(order + "I", head[4:])[0]
+            if head[:4] == b"data" and b"fmt " in chunks:
+                if len(chunks.get(b"ds64", b"")) >= 16:
+                    size = struct.unpack("<Q", chunks[b"ds64"][8:16])[0]
+                room = path.stat().st_size - start
+                length, unread = _true_length(file, start, room, size, order)
+                if order == ">" and length >= 0xFFFF0000:
+                    raise InputError(f"{path} is a big-endian WAV of more than 4 GiB: convert it to FLAC or RF64")
+                mend = None if length == size else Mend(wav_head(chunks[b"fmt "], length, order), start)
+                return WavHeader(mend, max(0, length - room), unread)
+            chunks[head[:4]] = file.read(min(size, _LONGEST_FORMAT))
             file.seek(start + size + size % 2)
-    return header
-
-
-class PatchedFile(io.FileIO):
-    """A file that reads as if its header had been mended."""
-
-    def __init__(self, path: Path, patches: dict[int, bytes]) -> None:
-        super().__init__(path)
-        self._patches = patches
-
-    def readinto(self, buffer: Any) -> int:
-        start, count = self.tell(), super().readinto(buffer) or 0
-        for offset, patch in self._patches.items():
-            first, last = max(offset, start), min(offset + len(patch), start + count)
-            if first < last:
-                buffer[first - start : last - start] = patch[first - offset : last - offset]
-        return count
+    return WavHeader()

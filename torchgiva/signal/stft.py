@@ -71,7 +71,7 @@ class Stft:
         """Of the bins, in Hz."""
         return torch.arange(self.n_bins, dtype=wide_dtype(device), device=device) * (sample_rate / self.n_fft)
 
-    def _window(self, like: Tensor) -> Tensor:
+    def taper(self, like: Tensor) -> Tensor:
         return WINDOWS[self.window](self.n_fft, dtype=like.dtype.to_real(), device=like.device)
 
     def analyze(self, waveform: Tensor, n_frames: int | None = None) -> Tensor:
@@ -80,7 +80,7 @@ class Stft:
         after = ((n_frames or self.n_frames(samples)) - 1) * self.hop + self.n_fft - before - samples
 
         def transform(signal: Tensor) -> Tensor:
-            padded, window = pad(signal, (before, after)), self._window(signal)
+            padded, window = pad(signal, (before, after)), self.taper(signal)
             if spectrogram is not None:
                 return spectrogram(padded, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
             flat = padded.reshape(-1, padded.shape[-1])
@@ -90,8 +90,8 @@ class Stft:
         return recomputed(transform, waveform)
 
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
-        """Complex (..., freq, time) -> (..., samples). It equals `torch.istft`, which is slower and makes a GPU wait."""
-        window, kept = self._window(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples)
+        """Complex (..., freq, time) -> (..., samples). As `torch.istft`, which is slower and makes a GPU wait."""
+        window, kept = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples)
         frames = spec.mT if spec.device.type == "cpu" else with_real_ends(spec.mT, self.n_fft)
         envelope = overlap_add(window.square().expand(spec.shape[-1], -1), self.hop)
         return overlap_add(torch.fft.irfft(frames, self.n_fft) * window, self.hop)[..., kept] / envelope[kept]

@@ -1,77 +1,77 @@
-"""Dereverberation by weighted prediction error (Nakatani et al. 2010)."""
+"""Dereverberation by weighted prediction error (Nakatani et al. 2010), in plain PyTorch.
 
+Neighbouring microphones hear nearly the same, so the past is whitened first. Single precision is then enough.
+"""
+
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.errors import InputError
-from torchgiva.signal.level import clear_padding
-from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.tensors import lanes
 from torchgiva.tensors.precision import exact_matmul, recomputed, widen
-from torchgiva.tensors.shapes import flatten_batch, prefix_mask
+from torchgiva.tensors.shapes import prefix_mask
 
-_WINDOW_SECONDS = 0.032  # the separation's own window is so long that it hides most of the reverberation
-_BLOCK_ELEMENTS = {"cpu": 1 << 20}  # of the stacked past, per block of bins
-_DEFAULT_BLOCK_ELEMENTS = 1 << 26
+WHITENING_FLOOR = 1e-4  # of a bin's power
+ROUNDING_LOAD = 16  # units of rounding that are added to the diagonal
+_CPU_BLOCK_ELEMENTS = 1 << 20  # of the stacked past
+
+
+@dataclass(frozen=True)
+class Prediction:
+    taps: int = 10
+    delay: int = 3
+    n_iter: int = 3
+    power_floor: float = 1e-4
+    loading: float = 1e-7
+
+
+@torch.no_grad()
+def _whitener(observed: Tensor, counts: Tensor, mean_power: Tensor) -> Tensor:
+    """The result does not depend on it, so it needs no gradient."""
+    identity = torch.eye(observed.shape[2], dtype=observed.dtype, device=observed.device)
+    covariance = exact_matmul(observed, observed.mH) / counts + WHITENING_FLOOR * mean_power * identity
+    return lanes.cholesky_with_inverse(covariance.movedim(1, -1))[1].movedim(-1, 1).contiguous()
 
 
 def _dereverberate_bins(
-    spec: Tensor, valid: Tensor, *, taps: int, delay: int, n_iter: int, power_floor: float, loading: float
+    observed: Tensor, whitener: Tensor, mean_power: Tensor, valid: Tensor, how: Prediction
 ) -> Tensor:
-    """On (batch, bins, channels, frames), in double precision because past frames are nearly collinear."""
-    observed = widen(spec.contiguous())
-    n_frames = spec.shape[-1]
-    padded = pad(observed, (delay + taps - 1, 0))
-    past = torch.cat([padded[..., tap : tap + n_frames] for tap in range(taps)], -2)
-    everything = torch.cat([past, observed], -2).mH.resolve_conj()
-    n_past = past.shape[-2]
-    identity = torch.eye(n_past, dtype=past.dtype, device=past.device)
-    mean_power = lanes.abs2(observed).mean(-2, keepdim=True).sum(-1, keepdim=True) / valid.sum(-1, keepdim=True)
-    mean_power = torch.where(mean_power > 0, mean_power, 1)
+    """On (batch, bins, channels, frames)."""
+    (n_mics, n_frames), lead = observed.shape[2:], (how.delay + how.taps - 1, 0)
+    white, power = pad(exact_matmul(whitener, observed), lead), lanes.abs2(observed).mean(2, keepdim=True)
+    stacked = torch.cat([*(white[..., tap : tap + n_frames] for tap in range(how.taps)), observed], 2)
+    past = stacked[:, :, :-n_mics]
+    past_power = pad(power, lead).unfold(-1, how.taps, 1)[..., :n_frames, :].mean(-1)
+    taps = torch.eye(how.taps, dtype=white.dtype, device=white.device)
+    ridge = (taps[:, None, :, None] * exact_matmul(whitener, whitener.mH)[:, :, None, :, None]).flatten(4).flatten(2, 3)
+    identity, eps = torch.eye(past.shape[2], dtype=power.dtype, device=power.device), torch.finfo(power.dtype).eps
     estimate = observed
-    for _ in range(n_iter):
-        weights = valid / (lanes.abs2(estimate).mean(-2, keepdim=True) + power_floor * mean_power)
-        covariance, correlation = exact_matmul(past * weights, everything).split([n_past, spec.shape[-2]], -1)
-        size = covariance.real.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None] + 1
-        filters = lanes.solve_batched(covariance + loading * size * identity, correlation)
-        estimate = observed - exact_matmul(filters.mH, past)
-    return (estimate * valid).to(spec.dtype)
+    for _ in range(how.n_iter):
+        weights = valid / (lanes.abs2(estimate).mean(2, keepdim=True) + how.power_floor * mean_power)
+        covariance, correlation = exact_matmul(past * weights, stacked.mH).split([past.shape[2], n_mics], -1)
+        load = how.loading * ((weights * past_power).sum(-1, keepdim=True) + 1)
+        loaded = widen(covariance) * (1 + ROUNDING_LOAD * eps * identity) + load * ridge
+        estimate = observed - exact_matmul(lanes.solve_batched(loaded, widen(correlation)).to(past.dtype).mH, past)
+    return estimate * valid
 
 
-def wpe(
-    spec: Tensor,
-    *,
-    taps: int = 10,
-    delay: int = 3,
-    n_iter: int = 3,
-    frames: Tensor | None = None,
-    power_floor: float = 1e-4,
-    loading: float = 1e-7,
-) -> Tensor:
-    """Subtract from (..., channel, freq, time) what `taps` frames, from `delay` frames back, predict.
-
-    frames: frames per item of a padded batch, (...,).
-    power_floor, loading: added to each frame's power and to the correlation's diagonal, relative to their means.
-    """
-    if not spec.is_complex() or spec.ndim < 3 or min(taps, delay) < 1:
-        raise InputError("wpe needs a complex spectrogram (..., channel, freq, time), and taps and delay of at least 1")
-    flat = spec.reshape(-1, *spec.shape[-3:]).transpose(1, 2)
-    counts = torch.as_tensor(spec.shape[-1] if frames is None else frames, device=spec.device).clamp_min(1)
-    valid = prefix_mask(flatten_batch(counts, spec.shape[:-3], 0, "frames"), spec.shape[-1])[:, None, None]
-    budget = _BLOCK_ELEMENTS.get(spec.device.type, _DEFAULT_BLOCK_ELEMENTS)
-    blocks = torch.where(valid, flat, 0).split(max(1, budget // (taps * flat[:, 0].numel())), 1)
-    run = partial(_dereverberate_bins, taps=taps, delay=delay, n_iter=n_iter, power_floor=power_floor, loading=loading)
-    return torch.cat([recomputed(run, block, valid) for block in blocks], 1).transpose(1, 2).reshape(spec.shape)
-
-
-def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, taps: int, delay: int) -> Tensor:
-    """WPE on (batch, channels, samples), with an STFT of its own: 32 ms frames every 8 ms."""
-    n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
-    stft = Stft(n_fft, n_fft // 4)
-    spec = wpe(
-        stft.analyze(waveform), taps=taps, delay=delay, frames=None if lengths is None else stft.n_frames(lengths)
+def plain_wpe(spec: Tensor, counts: Tensor, how: Prediction) -> Tensor:
+    """On (batch, channels, bins, frames), of which the first `counts` (batch,) frames are read."""
+    valid, counts = prefix_mask(counts, spec.shape[-1])[:, None, None], counts[:, None, None, None]
+    observed = torch.where(valid, spec.transpose(1, 2), 0).contiguous()
+    peak = torch.view_as_real(observed.detach()).abs().amax((2, 3, 4))[..., None, None]
+    peak = torch.where(peak > torch.finfo(peak.dtype).tiny ** 0.75, peak, 1)
+    observed = observed * peak.reciprocal()  # its squares can neither overflow nor vanish
+    mean_power = lanes.abs2(observed).mean(2, keepdim=True).sum(3, keepdim=True) / counts
+    mean_power = torch.where(mean_power > 1e-20, mean_power, 1)
+    # Off the CPU, a block's stacked past is about twice the spectrogram, which keeps within a batch's planned memory.
+    budget = _CPU_BLOCK_ELEMENTS if spec.device.type == "cpu" else 2 * spec.numel()
+    size = max(1, budget // ((how.taps + 1) * observed[:, 0].numel()))
+    blocks = zip(
+        *(part.split(size, 1) for part in (observed, _whitener(observed, counts, mean_power), mean_power)), strict=True
     )
-    return clear_padding(stft.synthesize(spec, waveform.shape[-1]), lengths)
+    run = partial(_dereverberate_bins, how=how)
+    return torch.cat([recomputed(run, *block, valid) for block in blocks], 1).mul(peak).transpose(1, 2)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, naming, warn
+from torchgiva.errors import InputError, naming, require_choice, warn
+from torchgiva.spatial.devices import ALIASES, DEVICES
 
 MAX_MICS = 64
 _SAME_PLACE = 1e-6  # metres
@@ -32,7 +33,10 @@ class MicArray:
     """Microphone positions in metres, (mics, 2 or 3), as a list, array or tensor.
 
     `positions` is (mics, 3) in float64. A tensor that requires a gradient is kept as it is, so that it gets one.
+    `channels` says, from 0, where the device's own recordings hold the microphones, if that is known.
     """
+
+    channels: tuple[int, ...] | None = None
 
     def __init__(self, positions: Any) -> None:
         given = as_real_tensor(positions, "positions")
@@ -49,6 +53,10 @@ class MicArray:
             raise InputError(f"microphones {first} and {second} are in the same place: give each its own position")
         if distances.max() > _IMPLAUSIBLE_APERTURE:
             warn(f"the array is {distances.max():g} m across, which looks like millimetres: give positions in metres")
+        elif _looks_transposed(given.detach().cpu().double()):
+            warn(
+                "the positions look like one column per microphone, as pyroomacoustics has them: give one row for each"
+            )
         self.positions: Tensor = given if given.requires_grad else points
 
     @classmethod
@@ -67,10 +75,23 @@ class MicArray:
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], unit: str | None = None) -> "MicArray":
         """Read YAML, JSON, CSV, whitespace text, Acoular XML or an ODAS configuration. `unit` is "m", "cm" or "mm"."""
-        from torchgiva.io.geometry import read_positions  # the numerical core must load without the file readers
+        from torchgiva.io.geometry import read_array  # the numerical core must load without the file readers
 
         with naming(path):
-            return cls(read_positions(Path(path), unit))
+            positions, channels = read_array(Path(path), unit)
+            return cls(positions)._wired(channels)
+
+    @classmethod
+    def named(cls, name: str) -> "MicArray":
+        """A common device: "respeaker-usb", "respeaker-square", "uma-16" or "tumbler"."""
+        key = str(name).strip().lower().replace("_", "-")
+        require_choice("array", ALIASES.get(key, key), DEVICES)
+        positions, channels = DEVICES[ALIASES.get(key, key)]
+        return cls(positions)._wired(channels)
+
+    def _wired(self, channels: tuple[int, ...] | None) -> "MicArray":
+        self.channels = channels
+        return self
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -88,3 +109,12 @@ def _check_count(n: int, size: float = 1.0) -> None:
         raise InputError(f"the array has {n} microphone{'s' * (n != 1)}: separation needs 2 to {MAX_MICS}")
     if size < 0:
         raise InputError(f"the array's size is {size}: give a positive length in metres")
+
+
+def _looks_transposed(given: Tensor) -> bool:
+    """Only a square table can be misread without a wrong count of microphones giving it away."""
+    if given.shape[0] != given.shape[1]:
+        return False
+    as_rows, as_columns = (torch.pdist(points) for points in (given, given.T))
+    is_level = len(given) == 3 and given[2].std() == 0 and given[:, 2].std() > 0
+    return bool(as_columns.min() > 2e-3 and (is_level or as_rows.max() > max(0.5, 3 * float(as_columns.max()))))

@@ -18,7 +18,7 @@ _SHRINKAGE = 0.03
 
 
 def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound: float) -> Tensor:
-    """From 0 to 1, (batch, talkers): how nearly all of the direct sound is that of `steering` (batch, talkers, M, freq).
+    """From 0 to 1, (batch, talkers): how much of the direct sound is that of `steering` (batch, talkers, M, freq).
 
     The cross-spectra of all probed bins are fitted at once, by a plane wave per talker and a diffuse field.
     """

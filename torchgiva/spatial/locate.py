@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import InputError
+from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import angle_between, path_leads
 from torchgiva.spatial.votes import GRID_STEP, azimuth_grid, peak_heights
 
@@ -30,24 +31,36 @@ def pick_directions(votes: Tensor, n_sources: int) -> Directions:
     grid = azimuth_grid(votes.device)
     heights, indices = peak_heights(votes).sort(dim=-1, descending=True, stable=True)
     heights, centres = heights[:, :n_sources], grid[indices[:, :n_sources]]
-    offsets = angle_between(grid, centres.unsqueeze(-1))
+    return directions_at(votes, centres, _UNKNOWN_STD * (1 - heights / _TALKER_HEIGHT).clamp_min(0))
+
+
+def directions_at(votes: Tensor, centres: Tensor, doubt: Tensor | float) -> Directions:
+    """The mean and spread of the votes near `centres` (batch, talkers). `doubt` is more spread, in degrees."""
+    offsets = angle_between(azimuth_grid(votes.device), centres.unsqueeze(-1))
     near = votes.unsqueeze(1) * (offsets.abs() <= _PEAK_REACH)
     near = near / near.sum(-1, keepdim=True).clamp_min(1e-20)
     shift = (near * offsets).sum(-1)
     variance = (near * (offsets - shift.unsqueeze(-1)).square()).sum(-1) + GRID_STEP**2
-    doubt = _UNKNOWN_STD * (1 - heights / _TALKER_HEIGHT).clamp_min(0)
     azimuth, order = ((centres + shift) % 360).sort(-1)
-    return Directions(azimuth, (variance + doubt.square()).sqrt().gather(-1, order))
+    return Directions(azimuth, (variance + doubt**2).sqrt().gather(-1, order))
+
+
+def is_near(array: Shape | Tensor, azimuth: Tensor, reach: float | Tensor) -> Tensor:
+    """Which of the grid's azimuths, (batch, azimuths), are within `reach` degrees of any `azimuth` (batch, talkers).
+
+    It is as the array perceives it, so mirror images count as the same.
+    """
+    grid = azimuth_grid(azimuth.device).to(azimuth)
+    positions, level = azimuth.new_tensor(array.points) if isinstance(array, Shape) else array, grid.new_zeros(())
+
+    def distance(others: Tensor) -> Tensor:
+        return (path_leads(positions, others, level) - path_leads(positions, azimuth[..., None], level)).norm(dim=-1)
+
+    limit = torch.maximum(*(distance((azimuth + sign * reach)[..., None]) for sign in (1, -1)))
+    return (distance(grid) <= limit).any(1)
 
 
 def find_others(votes: Tensor, positions: Tensor, azimuth: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """Azimuths (batch, count) of the strongest talkers other than the one at `azimuth` (batch, 1), and which exist."""
-    grid = azimuth_grid(votes.device).to(azimuth)
-    level = grid.new_zeros(())
-
-    def distance(others: Tensor) -> Tensor:  # as the array perceives it, so that mirror images count as the same
-        return (path_leads(positions, others, level) - path_leads(positions, azimuth, level)).norm(dim=-1)
-
-    reach = torch.maximum(distance(azimuth + _SAME_TALKER), distance(azimuth - _SAME_TALKER))
-    heights, indices = (peak_heights(votes) * (distance(grid) > reach)).topk(count)
-    return grid[indices], heights > _TALKER_HEIGHT
+    heights, indices = (peak_heights(votes) * ~is_near(positions, azimuth, _SAME_TALKER)).topk(count)
+    return azimuth_grid(votes.device).to(azimuth)[indices], heights > _TALKER_HEIGHT

@@ -40,3 +40,11 @@ def _shape(points: tuple[tuple[float, ...], ...]) -> Shape:
         is_flat=bool(np.linalg.norm(centred[:, 2]) < 1e-3 * extents[0]),
         front=(float(normal[0]), float(normal[1])) if ground_extents[1] < 1e-3 * ground_extents[0] else None,
     )
+
+
+def spread_out(shape: Shape, first: int, count: int) -> list[int]:
+    """Up to `count` microphones: `first`, and then each time the one farthest from those already chosen."""
+    points, chosen = np.array(shape.points), [first]
+    while len(chosen) < min(count, len(points)):
+        chosen.append(int(np.linalg.norm(points[:, None] - points[chosen], axis=-1).min(1).round(9).argmax()))
+    return chosen

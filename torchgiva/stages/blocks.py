@@ -1,15 +1,17 @@
 """Long recordings and moving talkers: overlapping blocks, each warm-started from the last."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, require_number
+from torchgiva.errors import InputError, collected_warnings, require_number, warn
 from torchgiva.settings import Settings
+from torchgiva.signal.stft import Stft
 from torchgiva.spatial.track import Track
 from torchgiva.stages.inputs import as_batch
 
@@ -28,9 +30,16 @@ class Separator(Protocol):
 
     sample_rate: int
     settings: Settings
+    stft: Stft
     positions: Tensor
 
-    def separate(self, waveform: Tensor, doa: Any = None) -> Any: ...
+    @property
+    def separate(self) -> Callable[..., Any]: ...
+
+
+class _Excerpt(NamedTuple):
+    audio: Tensor  # (mics, samples)
+    places: Tensor  # of its samples in the recording
 
 
 def require_block_seconds(seconds: float) -> float:
@@ -59,8 +68,8 @@ def _joined(excerpts: list[Tensor]) -> Tensor:
     return torch.cat([excerpt * rise * rise.flip(0) for excerpt in excerpts], -1)
 
 
-def _clearest_excerpts(heard: Tensor, talkers: Tensor, reference: Tensor, n_old: int, length: int) -> list[Tensor]:
-    """For each talker, the `length` samples of `heard` where they most outweigh the rest.
+def _clearest_spans(talkers: Tensor, reference: Tensor, n_old: int, length: int) -> list[slice]:
+    """For each talker, the `length` samples where they most outweigh the rest.
 
     The first `n_old` samples are the last such choice. They count half, so that fresh speech replaces them.
     """
@@ -70,7 +79,19 @@ def _clearest_excerpts(heard: Tensor, talkers: Tensor, reference: Tensor, n_old:
     energy = talkers.double().cpu().square().unfold(-1, hop, hop).sum(-1)
     energy[:, : n_old // hop] /= 2
     lead = (2 * energy - energy.sum(0)).unfold(-1, _EXCERPT_STEPS, 1).sum(-1)
-    return [heard[:, hop * step : hop * (step + _EXCERPT_STEPS)] for step in lead.argmax(-1).tolist()]
+    return [slice(hop * step, hop * (step + _EXCERPT_STEPS)) for step in lead.argmax(-1).tolist()]
+
+
+def fade_in(tail: Tensor, talkers: Tensor) -> None:
+    """Cross-fade, in place, from the last block's `tail` to the start of this block's `talkers`."""
+    overlap = tail.shape[-1]
+    rise = torch.linspace(0, torch.pi / 2, overlap, dtype=tail.dtype, device=tail.device).sin().square()
+    talkers[..., :overlap] = torch.lerp(tail, talkers[..., :overlap], rise)
+
+
+def _on_steps(activity: Tensor, places: Tensor, n_samples: int, hop: int) -> Tensor:
+    """The activity of a whole recording, for audio whose samples come from `places`: one step per `hop`."""
+    return activity[..., (places[::hop] * activity.shape[-1] // n_samples).to(activity.device)]
 
 
 @torch.no_grad()
@@ -80,6 +101,7 @@ def separate_blocks(
     n_samples: int,
     doa: Any,
     block_seconds: float | None,
+    activity: Any = None,
     **cues: Any,
 ) -> Iterator[Tensor]:
     """Yield consecutive pieces (talkers, samples) of the result. `read(start, stop)` gives (mics, samples).
@@ -93,28 +115,36 @@ def separate_blocks(
     remembers = len(spans) > 1 and not isinstance(doa, Track)
     length = min(round(_EXCERPT_SECONDS * rate), spans[0][1] // 2)
     places = np.linspace(0, n_samples - length // 2, _FIRST_EXCERPTS + 1, dtype=int)[1:].tolist() if remembers else []
-    excerpts = [read(place, place + length // 2) for place in places]
-    demix, tail, learnt_at = None, None, None
+    excerpts = [
+        _Excerpt(read(place, place + length // 2), torch.arange(place, place + length // 2)) for place in places
+    ]
+    demix, tail, learnt_at, warned = None, None, None, set()
     for (start, stop), (next_start, _) in zip(spans, [*spans[1:], (n_samples, n_samples)], strict=True):
-        block, n_old = read(start, stop), sum(excerpt.shape[-1] for excerpt in excerpts)
+        block, n_old = read(start, stop), sum(len(excerpt.places) for excerpt in excerpts)
+        origins = torch.cat([*(excerpt.places for excerpt in excerpts), torch.arange(start, stop)])
+        if activity is not None:
+            whole = torch.as_tensor(activity)
+            cues["activity"] = whole if len(spans) == 1 else _on_steps(whole, origins, n_samples, separator.stft.hop)
         directions = doa.at((start + stop) / (2 * rate)) if isinstance(doa, Track) else doa
         if isinstance(doa, Track) and learnt_at and np.abs(np.subtract(directions, learnt_at)).max() > _STALE_DEGREES:
             demix = None
-        result = separator.separate(
-            torch.cat([_joined(excerpts), block], -1) if excerpts else block, directions, start=demix, **cues
-        )
+        joined = torch.cat([_joined([excerpt.audio for excerpt in excerpts]), block], -1) if excerpts else block
+        with collected_warnings() as doubts:
+            result = separator.separate(joined, directions, start=demix, **cues)
+        for _, message in doubts:
+            kind = re.sub(r"-?\d+°,? ?", "", message)
+            if kind not in warned:
+                warned.add(kind)
+                warn(message if start == 0 else f"from {start / rate:.0f} s, {message}")
         talkers = result.waveform[:, n_old:]
         if block.any():  # digital silence teaches nothing
             demix, learnt_at = result.demix, directions
             if remembers:
-                heard = torch.cat([*excerpts, block], -1)
-                excerpts = _clearest_excerpts(
-                    heard, result.waveform, heard[separator.settings.ref_mic or 0], n_old, length
-                )
+                heard = torch.cat([*(excerpt.audio for excerpt in excerpts), block], -1)
+                chosen = _clearest_spans(result.waveform, heard[separator.settings.ref_mic or 0], n_old, length)
+                excerpts = [_Excerpt(heard[:, span], origins[span]) for span in chosen]
         if tail is not None:
-            overlap = tail.shape[-1]
-            rise = torch.linspace(0, torch.pi / 2, overlap, dtype=tail.dtype, device=tail.device).sin().square()
-            talkers[..., :overlap] = torch.lerp(tail, talkers[..., :overlap], rise)
+            fade_in(tail, talkers)
         tail = talkers[..., next_start - start :]
         yield talkers[..., : next_start - start]
 
@@ -125,11 +155,13 @@ def separate_long(
     """Separate (mics, samples) block by block, without gradients. `doa` is a list of azimuths or a `Track`.
 
     Blocks last up to 30 s, or 4 s with a track, which `GuidedIVA.moving` suits.
-    `cues` are `elevation`, `doa_std` or `steering`.
+    `cues` are `elevation`, `doa_std`, `steering`, or `activity`, whose steps span the whole recording evenly.
     """
     batch = as_batch(waveform, None, len(separator.positions))
     if batch.shape:
         raise InputError(f"the waveform has shape {tuple(waveform.shape)}: pass one recording, (mics, samples)")
+    if cues.get("lengths") is not None and int(cues.pop("lengths")) != batch.waveform.shape[-1]:
+        raise InputError("a long recording takes no lengths: cut it to its length")
     signal = batch.waveform[0]
     pieces = separate_blocks(
         separator, lambda start, stop: signal[:, start:stop], signal.shape[-1], doa, block_seconds, **cues

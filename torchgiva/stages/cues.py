@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchgiva.errors import InputError
 from torchgiva.signal.stft import Stft
+from torchgiva.spatial.shape import Shape
 from torchgiva.stages.inputs import Batch, as_angles, require_finite, warn_about_directions
 from torchgiva.tensors import lanes
-from torchgiva.tensors.precision import widen
+from torchgiva.tensors.precision import wide_dtype, widen
 from torchgiva.tensors.shapes import flatten_batch, has_data, prefix_mask
 
 
@@ -39,7 +40,7 @@ class Cues:
         return Cues(**{name: None if cue is None else cue[items] for name, cue in given.items()})
 
 
-def direction_cues(batch: Batch, positions: Tensor, doa: Any, elevation: Any, std: Any, check_values: bool) -> Cues:
+def direction_cues(batch: Batch, shape: Shape, doa: Any, elevation: Any, std: Any, check_values: bool) -> Cues:
     if doa is None:
         if elevation is not None or std is not None:
             raise InputError("elevation and doa_std describe the directions in doa: pass doa too")
@@ -53,10 +54,11 @@ def direction_cues(batch: Batch, positions: Tensor, doa: Any, elevation: Any, st
     )
     spread = None if std is None else as_angles(std, "doa_std", batch, check_values, count)
     if check_values:
-        warn_about_directions(positions, azimuth, height)
+        warn_about_directions(shape, azimuth, height)
         if spread is not None and has_data(spread) and (spread < 0).any():
             raise InputError("doa_std is negative: give a standard deviation in degrees, or 0 for an exact direction")
-    return Cues(azimuth, height, spread)
+    device = batch.waveform.device
+    return Cues(*(None if cue is None else cue.to(device, wide_dtype(device)) for cue in (azimuth, height, spread)))
 
 
 def steering_cue(batch: Batch, steering: Any, stft: Stft, check_values: bool) -> Tensor:
@@ -94,9 +96,9 @@ def activity_cue(batch: Batch, activity: Any, stft: Stft, check_values: bool) ->
     return values
 
 
-def collect_cues(batch: Batch, positions: Tensor, stft: Stft, check_values: bool, given: dict[str, Any]) -> Cues:
+def collect_cues(batch: Batch, shape: Shape, stft: Stft, check_values: bool, given: dict[str, Any]) -> Cues:
     """From the keywords of `GuidedIVA.separate`."""
-    cues = direction_cues(batch, positions, given["doa"], given["elevation"], given["doa_std"], check_values)
+    cues = direction_cues(batch, shape, given["doa"], given["elevation"], given["doa_std"], check_values)
     if given["steering"] is not None:
         if cues.azimuth is not None:
             raise InputError("both doa and steering are given: pass only one")
@@ -117,7 +119,7 @@ def require_separable(cues: Cues, n_mics: int, n_sources: int | None, has_postfi
         raise InputError(f"{count} directions but n_sources={n_sources}: raise n_sources")
     if count > n_mics and not has_postfilter:
         raise InputError(
-            f"more directions ({count}) than microphones ({n_mics}): give at most {n_mics}, or set postfilter to 'neural'"
+            f"more directions ({count}) than microphones ({n_mics}): give at most {n_mics}, or turn the post-filter on"
         )
     if count > n_mics and cues.activity is not None and cues.activity.shape[1] != count:
         raise InputError(f"activity has {cues.activity.shape[1]} talkers: give it all {count} of the directions")

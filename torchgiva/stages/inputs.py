@@ -11,11 +11,15 @@ from torch import Tensor
 from torchgiva.errors import InputError, warn
 from torchgiva.signal.level import clear_padding
 from torchgiva.spatial.array import as_real_tensor
+from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import path_leads
 from torchgiva.tensors.precision import wide_dtype
 from torchgiva.tensors.shapes import flatten_batch, has_data
 
 _INDISTINCT_PATHS = 0.01  # of the array's size
+_LEAST_FILLED = 0.02
+_MOST_AZIMUTH = 400.0  # degrees: a little over a turn is a direction plus an error
+_LOUDEST_LIVE = 1e12  # a stream cannot be scaled beforehand, and its powers must fit single precision
 
 
 @dataclass(frozen=True)
@@ -25,7 +29,7 @@ class Batch:
     shape: torch.Size  # the caller's leading axes
 
 
-def _as_float(waveform: Any) -> Tensor:
+def as_float(waveform: Any) -> Tensor:
     if isinstance(waveform, np.ndarray):
         waveform = torch.from_numpy(np.array(waveform, order="C"))
     if not isinstance(waveform, Tensor) or waveform.is_complex() or waveform.dtype == torch.bool:
@@ -65,15 +69,27 @@ def require_finite(values: Tensor, batch_shape: torch.Size, name: str) -> None:
         raise InputError(f"{name} holds NaN or infinity{item}: repair or drop it")
 
 
+def _check_lengths(lengths: Tensor, n_samples: int) -> None:
+    counts = lengths.cpu()
+    if n_samples > 1 and counts.is_floating_point() and 0 < counts.max() <= 1:
+        raise InputError(
+            "lengths look relative, as SpeechBrain's are: give whole numbers of samples, (lengths * samples).round()"
+        )
+    if ((counts < 0) | (counts > n_samples) | (counts % 1 != 0)).any():
+        raise InputError(f"lengths must be whole numbers of samples from 0 to {n_samples}, the waveform's length")
+    if 0 < counts.max() < n_samples * _LEAST_FILLED:
+        warn(f"the longest item fills {counts.max():g} of {n_samples} samples: give lengths in samples")
+
+
 def as_batch(waveform: Any, lengths: Any, n_mics: int, check_values: bool = True) -> Batch:
-    signal = _as_float(waveform)
+    signal = as_float(waveform)
     _check_layout(signal.shape, n_mics)
     shape, n_samples = signal.shape[:-2], signal.shape[-1]
     if lengths is not None:
         lengths = torch.as_tensor(lengths)
         lengths = flatten_batch(lengths if shape else lengths.squeeze(), shape, 0, "lengths")
-        if check_values and has_data(lengths) and ((lengths < 0) | (lengths > n_samples) | (lengths % 1 != 0)).any():
-            raise InputError(f"lengths must be whole numbers of samples from 0 to {n_samples}, the waveform's length")
+        if check_values and has_data(lengths):
+            _check_lengths(lengths, n_samples)
         lengths = lengths.to(signal.device, torch.int64)
     signal = clear_padding(signal.reshape(-1, n_mics, n_samples), lengths)
     if check_values:
@@ -81,33 +97,70 @@ def as_batch(waveform: Any, lengths: Any, n_mics: int, check_values: bool = True
     return Batch(signal, lengths, shape)
 
 
+def as_chunk(chunk: Any, n_mics: int) -> Batch:
+    """A piece of a stream, which may be empty."""
+    signal = as_float(chunk).detach()
+    if signal.ndim < 2 or signal.shape[-2] != n_mics or not signal.shape[:-2].numel():
+        _check_layout(signal.shape, n_mics)
+    shape = signal.shape[:-2]
+    signal = signal.reshape(shape.numel(), n_mics, signal.shape[-1])
+    if signal.numel() and has_data(signal) and not signal.abs().max() < _LOUDEST_LIVE:
+        require_finite(signal, shape, "the chunk")
+        raise InputError(f"the chunk holds a sample beyond {_LOUDEST_LIVE:g}: repair it, or pass zeros in its place")
+    return Batch(signal, None, shape)
+
+
 def as_angles(values: Any, name: str, batch: Batch, check_values: bool, count: int | None = None) -> Tensor:
-    """Degrees as (batch, talkers) on the waveform's device. With `count`, a single value serves every talker."""
+    """Degrees as (batch, talkers), left on their device, so that checking a list makes no GPU wait.
+
+    With `count`, a single value serves every talker.
+    """
     angles = torch.atleast_1d(as_real_tensor(values, name))
+    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor) and angles.ndim == 2:
+        _check_not_collated(angles.shape, batch.shape, name)
     if not angles.shape[-1] or (count is not None and angles.shape[-1] not in (1, count)):
         raise InputError(f"{name} has {angles.shape[-1]} values: give one for each talker in doa")
-    device = batch.waveform.device
-    angles = flatten_batch(angles, batch.shape, 1, name).to(device, wide_dtype(device))
+    angles = flatten_batch(angles, batch.shape, 1, name).to(wide_dtype(angles.device))
     if check_values:
         require_finite(angles, batch.shape, name)
     return angles.expand(-1, count or -1)
 
 
-@torch.no_grad()
-def warn_about_directions(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> None:
-    """Only warnings: a randomly drawn scene must not end a training run."""
-    if not has_data(azimuth) or not has_data(positions):
+def _check_not_collated(shape: torch.Size, batch_shape: torch.Size, name: str) -> None:
+    """A DataLoader turns each item's list into one tensor per talker."""
+    if batch_shape[-1:] != shape[1:] or shape == (1, 1):
         return
+    remedy = f"have the dataset return torch.tensor({name}), or pass torch.stack({name}, 1)"
+    if shape[0] != shape[1]:
+        raise InputError(f"{name} is a list of one tensor per talker, as a DataLoader collates lists: {remedy}")
+    warn(f"{name} is a list of tensors, read as one per item. A DataLoader makes one per talker: if it did, {remedy}")
+
+
+@torch.no_grad()
+def warn_about_directions(shape: Shape, azimuth: Tensor, elevation: Tensor) -> None:
+    """Only warnings: a randomly drawn scene must not end a training run."""
+    if not has_data(azimuth) or not has_data(elevation):
+        return
+    azimuth, elevation = azimuth.cpu().double(), elevation.cpu().double()
     steps = azimuth * (10 if azimuth.shape[1] == 1 else 1)  # one talker at 2.5° is ordinary, two within 6° are not
-    if (azimuth.abs() <= 2 * math.pi).all() and ((steps - steps.round()).abs() > 1e-4).any():
-        warn("every direction is within ±2π, which looks like radians: give degrees")
-    leads = path_leads(positions, azimuth, elevation)
+    is_small = (azimuth.abs() <= 2 * math.pi).all(1)
+    doubts = {
+        "every direction is within ±2π, which looks like radians: give degrees": (
+            is_small & ((steps - steps.round()).abs() > 1e-4).any(1) & (is_small.all() or azimuth.shape[1] > 1)
+        ),
+        "an azimuth is beyond ±360°: give degrees, counter-clockwise from +x": (azimuth.abs() > _MOST_AZIMUTH).any(1),
+        "an elevation is beyond ±90°: give degrees up from the x-y plane, not down from +z": (elevation.abs() > 90).any(
+            1
+        ),
+    }
+    leads = path_leads(torch.tensor(shape.points, device="cpu"), azimuth, elevation)
     gaps = (leads.unsqueeze(1) - leads.unsqueeze(2)).abs().amax(-1)
-    size = (positions - positions[0]).norm(dim=-1).max().to(gaps)
-    same = (gaps < _INDISTINCT_PATHS * size).triu(1).nonzero()
-    if len(same):
-        _, first, second = same[0].tolist()
-        warn(
+    same = (gaps < _INDISTINCT_PATHS * shape.aperture).triu(1)
+    for first, second in same.any(0).nonzero().tolist():
+        doubts[
             f"the array cannot tell directions {first} and {second} apart (a line hears θ and −θ alike), "
             "so the order of those outputs is arbitrary"
-        )
+        ] = same[:, first, second]
+    for message, items in doubts.items():
+        for item in [None] if items.all() else items.nonzero()[:, 0].tolist():
+            warn(message, item, len(items))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.tensors.gradients import gradient_by
+from torchgiva.tensors.precision import exact_matmul
 
 # Up to this size, elementwise elimination beats a batched LAPACK call on a CPU. Elsewhere each operation is a launch.
 LARGEST_CPU_ELIMINATION = 8
@@ -55,6 +56,18 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     for column, row in zip(columns[1:], rows[1:], strict=True):
         total = total.addcmul_(column, row)
     return total
+
+
+def filter_frames(filters: Tensor, spec: Tensor) -> Tensor:
+    """Filters (batch, rows, M, bins) on a spectrogram (batch, M, bins, frames): (batch, rows, bins, frames)."""
+    if filters.shape[1] * filters.shape[2] > 16:
+        by_bin = filters.permute(0, 3, 1, 2).contiguous(), spec.transpose(1, 2).contiguous()
+        return exact_matmul(*by_bin).transpose(1, 2)
+    columns, channels = filters[:, :, :, None].unbind(2), spec.mT[:, None].unbind(2)
+    outputs = columns[0] * channels[0]
+    for column, channel in zip(columns[1:], channels[1:], strict=True):
+        outputs = outputs.addcmul_(column, channel)
+    return outputs.mT
 
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:

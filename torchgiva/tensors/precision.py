@@ -1,7 +1,7 @@
 """Arithmetic whose precision ignores autocast and the global TF32 or bfloat16 matmul settings."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -27,9 +27,20 @@ def widen(tensor: Tensor) -> Tensor:
 
 def recomputed(function: Callable[..., Result], *tensors: Tensor) -> Result:
     """Call `function`, and redo it in the backward pass instead of keeping its large intermediates."""
-    if needs_grad(*tensors):
+    if needs_grad(*tensors) and not torch.jit.is_tracing():
         return checkpoint(function, *tensors, use_reentrant=False, preserve_rng_state=False)
     return function(*tensors)
+
+
+@contextmanager
+def own_graph(is_tracked: bool) -> Iterator[None]:
+    """Record gradients or not, whatever the caller does, and outside any checkpoint that the caller is in."""
+    if not is_tracked:
+        with torch.no_grad():
+            yield
+        return
+    with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):
+        yield
 
 
 def _is_autocast(device: torch.device) -> bool:

@@ -14,14 +14,18 @@ import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from torchgiva.backends.cpu.kernels import KERNELS, Tile
+from torchgiva.backends.cpu import backward, kernels, wpe
+from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index, Program
 
-_SOURCES = ("vectors.py", "matrices.py", "kernels.py")
+_KERNELS: dict[str, Any] = vars(kernels) | vars(backward) | vars(wpe)
+# Numba watches only this file, so the name of a cached kernel has to change with the other sources.
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "signal" / "wpe.py"]
+_DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:8]
 
 
 def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int, double: bool) -> None:
-    program, kernel = Program(builder, double), KERNELS[name]
+    program, kernel = Program(builder, double), _KERNELS[name]
     counter = builder.bitcast(pointer, INT64.as_pointer())
     n_arguments = 4 + len(inspect.signature(kernel).parameters)
     arguments = [Index(builder, builder.load(builder.gep(counter, [INT64(1 + i)]))) for i in range(n_arguments)]
@@ -30,12 +34,12 @@ def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int
     with program.loop(0, n_shares):
         share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))
         with program.loop(share * n_tiles // n_shares, ((share + 1) * n_tiles // n_shares).at_most(n_tiles)) as task:
-            kernel(Tile(program, n_mics, n_rows, n_accumulators, task, n_bins, n_frames, tiles), *own)
+            kernel(Tile(program, n_mics, n_rows, n_accumulators, share, task, n_bins, n_frames, tiles), *own)
 
 
 @intrinsic(prefer_literal=True)
 def _worker(typing_context: Any, pointer: Any, variant: Any) -> Any:
-    name, n_mics, n_rows, bits = variant.literal_value.split("_")
+    name, n_mics, n_rows, bits = variant.literal_value.rsplit("_", 3)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         _emit_worker(builder, arguments[0], name, int(n_mics), int(n_rows), bits == "64")
@@ -51,10 +55,8 @@ def compile_kernel(name: str, n_mics: int, n_rows: int, bits: int, use_cache: bo
     def entry(pointer: Any) -> None:
         _worker(pointer, variant)
 
-    # Numba names cache files after the function and watches only this file. A name of its own keeps processes
-    # that compile different variants apart, and the digest notices changes in the other sources.
-    digest = hashlib.sha256(b"".join((Path(__file__).parent / source).read_bytes() for source in _SOURCES))
-    entry.__name__ = entry.__qualname__ = f"{variant}_{digest.hexdigest()[:8]}"
+    # Numba names cache files after the function. A name of its own keeps processes with other variants apart.
+    entry.__name__ = entry.__qualname__ = f"{variant}_{_DIGEST}"
     try:
         return numba.cfunc("void(voidptr)", cache=use_cache)(entry)
     except (RuntimeError, OSError):  # no writable folder for the cache

@@ -1,4 +1,4 @@
-"""The per-bin matrix algebra of the CPU kernel. It mirrors `core.lanes` and `updates.ip`."""
+"""The per-bin matrix algebra of the CPU kernel. It mirrors `tensors.lanes` and `updates.ip`."""
 
 import numpy as np
 
@@ -31,6 +31,35 @@ def write_entry(packed: Memory, size: int, m: int, n: int, value: Complex) -> No
         packed[n * size + m] = value.imag
 
 
+def packed(program: Program, matrix: Hermitian, size: int) -> Memory:
+    memory = program.scratch(size**2)
+    for (m, n), entry in matrix.items():
+        write_entry(memory, size, m, n, entry)
+    return memory
+
+
+def mean_diagonal(packed: Memory, size: int) -> Real:
+    return total(packed[m * size + m] for m in range(size)) * (1 / size)
+
+
+def loading(program: Program, size: int) -> float:
+    """The gain on a diagonal that keeps rounding from making a matrix indefinite."""
+    return 1 + 4 * size * limits(program)[0]
+
+
+def conjugate(vector: list[Complex]) -> list[Complex]:
+    return [entry.conj() for entry in vector]
+
+
+def plus(vector: list[Complex], amount: Complex, direction: list[Complex]) -> list[Complex]:
+    return [entry.plus(amount, step) for entry, step in zip(vector, direction, strict=True)]
+
+
+def matvec(matrix: Hermitian, vector: list[Complex]) -> list[Complex]:
+    columns = range(len(vector))
+    return [dot([matrix[m, n] if n <= m else matrix[n, m].conj() for n in columns], vector) for m in columns]
+
+
 def quadratic(row: list[Complex], matrix: Hermitian, diagonal_gain: float = 1.0) -> Real:
     """wᴴ D w for a row that holds wᴴ."""
     result = total(entry.abs2() * matrix[m, m].real for m, entry in enumerate(row)) * diagonal_gain
@@ -40,10 +69,10 @@ def quadratic(row: list[Complex], matrix: Hermitian, diagonal_gain: float = 1.0)
     return result
 
 
-def solve(program: Program, matrix: Hermitian, vector: list[Complex], diagonal_gain: float) -> list[Complex]:
+def solve(program: Program, matrix: Hermitian, vector: list[Complex]) -> list[Complex]:
     """D⁻¹ b by elimination without pivoting, which is stable for a positive definite D."""
     size, tiny = len(vector), limits(program)[1]
-    matrix = {(m, n): entry * diagonal_gain if m == n else entry for (m, n), entry in matrix.items()}
+    matrix = {(m, n): entry * loading(program, size) if m == n else entry for (m, n), entry in matrix.items()}
     vector, factors = list(vector), {}
     for pivot in range(size):
         inverse = (abs(matrix[pivot, pivot].real) + tiny**0.5).reciprocal()
@@ -70,8 +99,7 @@ def subtract_multiples(
     """rows[j] −= dot(rows[j], probe) · direction, for j from `start` to `stop`."""
     with program.loop(start, stop) as index:
         row = rows.row(index, len(probe))
-        amount = -dot(row, probe)
-        rows.set_row(index, [entry.plus(amount, step) for entry, step in zip(row, direction, strict=True)])
+        rows.set_row(index, plus(row, -dot(row, probe), direction))
 
 
 def dual_basis(program: Program, rows: Memory, n_rows: int, size: int) -> Memory:

@@ -1,55 +1,148 @@
 """The CPU back end: tensors in, kernels run, tensors out."""
 
-from functools import cached_property
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgiva.backends.cpu.compiler import compile_kernel
 from torchgiva.backends.cpu.threads import run_on_threads
 from torchgiva.backends.cpu.vectors import LANES
-from torchgiva.backends.fused import FusedMixture, plain
+from torchgiva.backends.fused import FusedMixture
+from torchgiva.backends.passes import Passes, fused, plain
+from torchgiva.core.mixture import updated_rows
 from torchgiva.errors import InputError
+from torchgiva.priors.penalty import Penalty
+from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import needs_grad, recomputed
+from torchgiva.updates.ip import iterative_projection
+
+
+class NumbaPasses(Passes):
+    def run(self, name: str, tiles: Tensor, *arguments: Tensor | int | None, n_rows: int = 0) -> None:
+        kernel = compile_kernel(name, self.n_mics, n_rows, 8 * tiles.element_size())
+        run_on_threads(kernel, len(tiles) * self.n_bands, [self.n_bins, self.n_frames, tiles, *arguments])
+
+    def channels(self, data: Tensor) -> Tensor:
+        parts = data.permute(4, 0, 3, 1, 5, 2).flatten(3, 4)[..., : self.n_bins, : self.n_frames]
+        return torch.complex(*parts)
+
+    def run_power(self, data: Tensor, noise: Tensor, rows: Tensor, per_bin: bool = False) -> Tensor:
+        if per_bin:
+            power = data.new_empty(*rows.shape[:2], self.n_frames, self.n_bins)
+            self.run("bin_power", data, rows, noise, power, n_rows=rows.shape[1])
+            return power.mT.contiguous()
+        power = data.new_empty(*rows.shape[:2], self.n_bands, self.n_frames)
+        self.run("iterate", data, rows, noise, power, *[None] * 6, n_rows=rows.shape[1])
+        return power
+
+    def run_covariances(self, data: Tensor, noise: Tensor, weights: Tensor, per_bin: bool = False) -> Tensor:
+        n_rows = weights.shape[1]
+        sums = noise.new_empty(len(noise), n_rows, *noise.shape[1:])
+        if per_bin:
+            banded = pad(weights, (0, 0, 0, -self.n_bins % LANES)).unflatten(2, (-1, LANES)).mT
+            self.run("bin_covariances", data, noise, plain(banded), sums, n_rows=n_rows)
+        else:
+            self.run("covariances", data, noise, weights, weights.shape[2], sums, n_rows=n_rows)
+        return sums
+
+    def run_power_backward(self, data: Tensor, rows: Tensor, grad: Tensor, data_grad: Tensor | None) -> Tensor:
+        rows_grad = torch.empty_like(rows)
+        self.run("power_backward", data, rows, grad, rows_grad, data_grad, n_rows=rows.shape[1])
+        return rows_grad
+
+    def run_covariances_backward(
+        self, data: Tensor, weights: Tensor, doubled: Tensor, data_grad: Tensor | None
+    ) -> Tensor:
+        n_rows, n_cells = weights.shape[1:3]
+        grad = weights.new_empty(len(weights), n_rows, self.n_bands, self.n_frames)
+        self.run("covariances_backward", data, weights, n_cells, doubled, grad, data_grad, n_rows=n_rows)
+        return grad
+
+    def _iterate(self, adaptive: bool, data: Tensor, noise: Tensor, rows: Tensor, weights: Tensor, *prior: Any) -> Any:
+        new_rows, power = torch.empty_like(rows), data.new_empty(*rows.shape[:2], self.n_bands, self.n_frames)
+        update: tuple[Any, ...] = (new_rows, weights, weights.shape[2], *prior, adaptive)
+        self.run("iterate", data, rows, noise, power, *update, n_rows=rows.shape[1])
+        return new_rows, power
+
+    def _iterate_backward(self, adaptive: bool, wanted: Any, *tensors: Any) -> Any:
+        data, noise, rows, weights, matrix, strength, new_rows, new_rows_grad, power_grad = tensors
+        likes = (data, noise, rows, power_grad, matrix, rows.real[:, :, 0])
+        grads = [
+            like.new_empty(like.shape) if wants or like is rows else None
+            for like, wants in zip(likes, wanted, strict=True)
+        ]
+        given = (
+            rows,
+            noise,
+            new_rows,
+            weights,
+            weights.shape[2],
+            matrix,
+            strength,
+            adaptive,
+            new_rows_grad,
+            power_grad,
+        )
+        self.run("iterate_backward", data, *given, *grads, n_rows=rows.shape[1])
+        return [
+            None if grad is None else grad.sum_to_size(like.shape) for grad, like in zip(grads, tensors, strict=False)
+        ]
+
+    def _plain_iterate(
+        self, adaptive: bool, data: Tensor, noise: Tensor, rows: Tensor, weights: Tensor, *prior: Any
+    ) -> Any:
+        matrix, strength = prior
+        penalty = None if matrix is None else Penalty(matrix, None, adaptive, noise)  # its basis is not read
+        rows = updated_rows(rows, self.plain_covariances(data, noise, weights), penalty, strength, iterative_projection)
+        return rows, self.plain_power(data, noise, rows)
+
+    def iterate(self, adaptive: bool, *inputs: Tensor | None) -> Any:
+        """New rows and their power, from the data, noise, rows, weights, and the prior's matrix and strength."""
+        rules = (partial(rule, adaptive) for rule in (self._iterate, self._iterate_backward, self._plain_iterate))
+        return fused(next(rules), next(rules), next(rules), *inputs)
+
+
+def _whitened_tiles(spec: Tensor, inverse: Tensor) -> Tensor:
+    """What the kernels `pack` and `whiten` do, differentiably."""
+    white = torch.view_as_real(lanes.filter_frames(inverse, spec).mT)
+    padded = pad(white, (0, 0, 0, -spec.shape[2] % LANES, 0, -spec.shape[3] % LANES))
+    return padded.unflatten(3, (-1, LANES)).permute(0, 3, 2, 1, 5, 4).contiguous()
 
 
 class NumbaMixture(FusedMixture):
-    def _run(self, name: str, tiles: Tensor, *arguments: Tensor | int | None, n_rows: int = 0) -> None:
-        kernel = compile_kernel(name, self.n_mics, n_rows, 8 * tiles.element_size())
-        values = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in arguments]
-        common = [self.n_bins, self.n_frames, tiles.data_ptr()]
-        run_on_threads(kernel, tiles.shape[0] * self.n_bands, common + values)
+    passes_type = NumbaPasses
+    passes: NumbaPasses
 
     def covariance(self) -> Tensor:
         if self.spec.device.type != "cpu":
             raise InputError(f"backend='numba' runs on the CPU, but the input is on {self.spec.device}: use 'auto'")
+        if self.is_tracked:
+            return super().covariance()
         n_items, padded_frames = len(self.spec), -(-self.n_frames // LANES) * LANES
-        self._raw_tiles = self.frame_share.new_empty(n_items, self.n_bands, padded_frames, self.n_mics, 2, LANES)
+        self._tiles = self.frame_share.new_empty(n_items, self.n_bands, padded_frames, self.n_mics, 2, LANES)
         covariance = self.spec.new_empty(n_items, self.n_mics, self.n_mics, self.n_bins, dtype=torch.complex128)
-        self._run("pack", self._raw_tiles, plain(self.spec.mT), covariance)
+        self.passes.run("pack", self._tiles, plain(self.spec.mT), covariance)
         return covariance
 
-    @cached_property
-    def _tiles(self) -> Tensor:
-        self._run("whiten", self._raw_tiles, plain(self.whitening.inverse.to(self.spec.dtype)))
-        return self._raw_tiles
+    def lay_out(self) -> Tensor:
+        inverse = plain(self.whitening.inverse.to(self.spec.dtype))
+        if self.is_tracked:
+            return recomputed(_whitened_tiles, self.spec, inverse)
+        self.passes.run("whiten", self._tiles, inverse)
+        return self._tiles
 
-    def _iterate(self, rows: Tensor, *update: Tensor | int | None) -> Tensor:
-        power = self.frame_share.new_empty(*rows.shape[:2], self.n_bands, self.n_frames)
-        self._run("iterate", self._tiles, rows, self.whitening.noise, power, *update, n_rows=rows.shape[1])
-        return power
-
-    def band_power(self, rows: Tensor) -> Tensor:
-        return self._iterate(rows, *[None] * 6)
-
-    def project(self, rows: Tensor, weights: Tensor, strength: Tensor | None) -> tuple[Tensor, Tensor]:
-        new_rows = torch.empty_like(rows)
-        penalty = None if strength is None else self.penalty
-        prior = (None, None, 0) if penalty is None else (penalty.matrix, strength, int(penalty.adaptive))
-        return new_rows, self._iterate(rows, new_rows, weights, weights.shape[2], *prior)
+    def project(
+        self, rows: Tensor, weights: Tensor, penalty: Penalty | None, strength: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        adaptive, matrix = (False, None) if penalty is None else (penalty.adaptive, penalty.matrix)
+        return self.passes.iterate(adaptive, self.data, self.whitening.noise, rows, weights, matrix, strength)
 
     def apply(self, rows: Tensor) -> Tensor:
-        if not self.covers(rows):
+        if needs_grad(self.spec, rows) or not (self.fits(rows) and self.covers(rows)):
             return super().apply(rows)
         outputs = rows.new_empty(*rows.shape[:2], self.n_frames, self.n_bins)
-        self._run("apply", self._tiles, plain(rows), rows.shape[1], outputs)
+        self.passes.run("apply", self.data, plain(rows), rows.shape[1], outputs)
         return outputs.mT

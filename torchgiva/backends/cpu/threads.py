@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
 
 @cache
@@ -27,9 +28,11 @@ def _openmp_parallel() -> Any:
 _POOL_OWNER = os.getpid()  # OpenMP's pool does not survive a fork
 
 
-def run_on_threads(kernel: Any, n_tiles: int, arguments: list[int]) -> None:
-    n_threads = min(torch.get_num_threads(), n_tiles)
-    block = (ctypes.c_int64 * (3 + len(arguments)))(0, n_threads, n_tiles, *arguments)
+def run_on_threads(kernel: Any, n_tiles: int, arguments: list[Tensor | int | None], n_threads: int = 0) -> None:
+    """A tensor is passed as its address, and None as null."""
+    n_threads = min(n_threads or torch.get_num_threads(), n_tiles)
+    values = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in arguments]
+    block = (ctypes.c_int64 * (3 + len(arguments)))(0, n_threads, n_tiles, *values)
     address = ctypes.addressof(block)
     if n_threads > 1 and os.getpid() == _POOL_OWNER and _openmp_parallel() is not None:
         _openmp_parallel()(kernel.address, address, n_threads, 0)

@@ -75,6 +75,14 @@ class Index:
     def at_most(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.select(self.below(other), self.value, _integer(other)))
 
+    def integer_at(self, index: "Index") -> "Index":
+        """From the int64 tensor at this address."""
+        pointer = self.builder.gep(self.builder.inttoptr(self.value, INT64.as_pointer()), [index.value])
+        return Index(self.builder, self.builder.load(pointer))
+
+    def to_real(self, program: "Program") -> "Real":
+        return Real(self.builder, _splat(self.builder, self.builder.sitofp(self.value, program.element), LANES))
+
     def mask(self, repeat: int = 1) -> Any:
         """True for the first `self` lanes, each `repeat` times."""
         lane = ir.VectorType(INT32, LANES * repeat)([index // repeat for index in range(LANES * repeat)])
@@ -131,6 +139,11 @@ class Real:
     def first(self, count: Index) -> "Real":
         """Zero beyond the first `count` lanes."""
         return Real(self.builder, self.builder.select(count.mask(), self.value, self.constant(0).value))
+
+    def at_least(self, other: "Real") -> "Real":
+        """`other` also where this is NaN."""
+        is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
+        return Real(self.builder, self.builder.select(is_larger, self.value, other.value))
 
     def widened(self) -> "Real":
         wide = ir.VectorType(ir.DoubleType(), LANES)
@@ -218,6 +231,12 @@ class Memory:
         start = self.shifted(index * (2 * size * LANES))
         return [Complex(start[2 * column], start[2 * column + 1]) for column in range(size)]
 
+    def entry(self, index: Index | int) -> Complex:
+        return self.row(index, 1)[0]
+
+    def set_entry(self, index: Index | int, value: Complex) -> None:
+        self.set_row(index, [value])
+
     def set_row(self, index: Index | int, values: list[Complex]) -> None:
         start = self.shifted(index * (2 * len(values) * LANES))
         for column, value in enumerate(values):
@@ -275,6 +294,12 @@ class Program:
             slot = self.builder.alloca(ir.ArrayType(ir.VectorType(self.element, LANES), n_vectors))
             slot.align = 64
             return Memory(self.builder, self.builder.bitcast(slot, self.element.as_pointer()), self.element)
+
+    def zeros(self, n_vectors: int) -> Memory:
+        scratch = self.scratch(n_vectors)
+        for index in range(n_vectors):
+            scratch[index] = self.constant(0)
+        return scratch
 
     @contextmanager
     def loop(self, start: Index | int, stop: Index | int, step: int = 1) -> Iterator[Index]:

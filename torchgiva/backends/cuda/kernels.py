@@ -1,4 +1,4 @@
-"""The four kernels of an iteration: weights, covariances, projection and power. Single precision only.
+"""The four kernels of an iteration: weights, covariances, projection and power, and two gradients. Single precision.
 
 Complex tensors come as their real views. The whitened spectrogram is (batch, M, frames, bins), so that neighbouring
 threads read neighbouring bins. M and K are the microphones and rows, and MP and KP those rounded up to powers of two.
@@ -11,6 +11,9 @@ import triton.language as tl
 BAND = tl.constexpr(16)
 LAPLACE, GAUSS, BANDED = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
 EPS, TINY = tl.constexpr(1.1920929e-07), tl.constexpr(1.17549435e-38)
+
+# Triton would compile another variant for a size of 1 or a multiple of 16, which the self-check has not seen.
+kernel = triton.jit(do_not_specialize=["n_rows", "n_cells", "n_bins", "n_heard_bins", "n_frames"])
 
 
 @triton.jit
@@ -50,7 +53,7 @@ def _item_and_block(n_bins: tl.tensor, BINS: tl.constexpr) -> tuple[tl.tensor, t
     return (tl.program_id(0) // n_blocks).to(tl.int64), tl.program_id(0) % n_blocks
 
 
-@triton.jit
+@kernel
 def weigh(
     power: tl.tensor,
     frame_share: tl.tensor,
@@ -85,7 +88,7 @@ def weigh(
         tl.store(weights + row * n_frames + frame, share / (mean if MODEL == GAUSS else tl.sqrt(mean * n_bins)), inside)
 
 
-@triton.jit
+@kernel
 def accumulate(
     spec: tl.tensor,
     noise: tl.tensor,
@@ -94,6 +97,7 @@ def accumulate(
     n_cells: tl.tensor,
     n_bins: tl.tensor,
     n_frames: tl.tensor,
+    PER_BIN: tl.constexpr,
     M: tl.constexpr,
     K: tl.constexpr,
     MP: tl.constexpr,
@@ -105,9 +109,10 @@ def accumulate(
     k, n = tl.arange(0, KP)[:, None, None], tl.arange(0, MP)[None, :, None]
     bins = band * BAND + tl.arange(0, BAND)[None, None, :]
     inside = (bins < n_bins) & (n < M)
-    own_weights = weights + ((item * K + k) * n_cells + tl.minimum(band, n_cells - 1)) * n_frames
+    cell = tl.minimum(bins if PER_BIN else band, n_cells - 1)
+    own_weights = weights + ((item * K + k) * n_cells + cell) * n_frames
     real, imag = tl.zeros([KP, MP, BAND], tl.float32), tl.zeros([KP, MP, BAND], tl.float32)
-    weight_sum = tl.zeros([KP, 1, 1], tl.float32)
+    weight_sum = tl.zeros([KP, 1, BAND], tl.float32)
     for frame in range(n_frames):
         ar, ai = _load(spec, ((item * M + m) * n_frames + frame) * n_bins + bins, bins < n_bins)
         br, bi = _load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, inside)
@@ -158,7 +163,7 @@ def _solve_conjugate(
     return br, bi
 
 
-@triton.jit
+@kernel
 def project(
     rows: tl.tensor,
     covariances: tl.tensor,
@@ -206,7 +211,7 @@ def project(
         _store(new_rows, ((item * K + k) * M + column) * n_bins + bins, ur, ui, inside)
 
 
-@triton.jit
+@kernel
 def measure(
     spec: tl.tensor,
     noise: tl.tensor,
@@ -214,12 +219,13 @@ def measure(
     power: tl.tensor,
     n_bins: tl.tensor,
     n_frames: tl.tensor,
+    PER_BIN: tl.constexpr,
     M: tl.constexpr,
     K: tl.constexpr,
     KP: tl.constexpr,
     FRAMES: tl.constexpr,
 ) -> None:
-    """The rows' power per band, noise floors included, into (batch, K, bands, frames)."""
+    """The rows' power with the noise floors, into (batch, K, bands or bins, frames)."""
     item, band = _item_and_block(n_bins, BAND)
     k = tl.arange(0, KP)[:, None, None]
     bins = band * BAND + tl.arange(0, BAND)[None, None, :]
@@ -241,6 +247,87 @@ def measure(
             )
             tr, ti = _times(wr, wi, zr, zi)
             yr, yi = yr + tr, yi + ti
-        target = ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames + frame
-        summed = tl.sum(yr * yr + yi * yi + tl.abs(floor), 2, keep_dims=True)
-        tl.store(power + target, summed, (k < K) & (frame < n_frames))
+        value = yr * yr + yi * yi + tl.abs(floor)
+        if PER_BIN:
+            tl.store(power + ((item * K + k) * n_bins + bins) * n_frames + frame, value, has_row & (frame < n_frames))
+        else:
+            target = ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames + frame
+            tl.store(power + target, tl.sum(value, 2, keep_dims=True), (k < K) & (frame < n_frames))
+
+
+@kernel
+def measure_backward(
+    spec: tl.tensor,
+    rows: tl.tensor,
+    power_grad: tl.tensor,
+    rows_grad: tl.tensor,
+    spec_grad: tl.tensor,
+    n_bins: tl.tensor,
+    n_frames: tl.tensor,
+    WANTS_SPEC: tl.constexpr,
+    M: tl.constexpr,
+    K: tl.constexpr,
+    MP: tl.constexpr,
+    KP: tl.constexpr,
+) -> None:
+    """The gradients of `measure` per band, without the noise floors."""
+    item, band = _item_and_block(n_bins, BAND)
+    k, m = tl.arange(0, KP)[:, None, None], tl.arange(0, MP)[None, :, None]
+    bins = band * BAND + tl.arange(0, BAND)[None, None, :]
+    inside, entries = (bins < n_bins) & (m < M), ((item * K + k) * M + m) * n_bins + bins
+    own_grad = power_grad + ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames
+    wr, wi = _load(rows, entries, inside & (k < K))
+    real, imag = tl.zeros_like(wr), tl.zeros_like(wr)
+    for frame in range(n_frames):
+        place = ((item * M + m) * n_frames + frame) * n_bins + bins
+        zr, zi = _load(spec, place, inside)
+        yr, yi = _dot(wr, wi, zr, zi, 1)
+        grad = 2 * tl.load(own_grad + frame, k < K, 0.0)
+        tr, ti = _times(grad * yr, grad * yi, zr, -zi)
+        real, imag = real + tr, imag + ti
+        if WANTS_SPEC:
+            tr, ti = _dot(grad * yr, grad * yi, wr, -wi, 0)
+            _store(spec_grad, place, tr, ti, inside)
+    _store(rows_grad, entries, real, imag, inside & (k < K))
+
+
+@kernel
+def accumulate_backward(
+    spec: tl.tensor,
+    weights: tl.tensor,
+    doubled: tl.tensor,
+    weights_grad: tl.tensor,
+    spec_grad: tl.tensor,
+    n_cells: tl.tensor,
+    n_bins: tl.tensor,
+    n_frames: tl.tensor,
+    WANTS_SPEC: tl.constexpr,
+    M: tl.constexpr,
+    K: tl.constexpr,
+    MP: tl.constexpr,
+    FRAMES: tl.constexpr,
+) -> None:
+    """The gradients of `accumulate` per band, without the noise floors. `doubled` is G + Gᴴ for its gradient G."""
+    item, band = _item_and_block(n_bins, BAND)
+    m, bins = tl.arange(0, MP)[:, None, None], band * BAND + tl.arange(0, BAND)[None, None, :]
+    for first in range(tl.program_id(1) * FRAMES, n_frames, tl.num_programs(1) * FRAMES):
+        frame = first + tl.arange(0, FRAMES)[None, :, None]
+        is_cell = (frame < n_frames) & (bins < n_bins)
+        place = ((item * M + m) * n_frames + frame) * n_bins + bins
+        zr, zi = _load(spec, place, is_cell & (m < M))
+        real, imag = tl.zeros_like(zr), tl.zeros_like(zr)
+        for k in range(K):
+            hr, hi = tl.zeros_like(zr), tl.zeros_like(zr)
+            for n in range(M):
+                ar, ai = _load(doubled, (((item * K + k) * M + m) * M + n) * n_bins + bins, (m < M) & (bins < n_bins))
+                br, bi = _load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, is_cell)
+                tr, ti = _times(ar, ai, br, bi)
+                hr, hi = hr + tr, hi + ti
+            value = 0.5 * tl.sum(tl.sum(zr * hr + zi * hi, 2, keep_dims=True), 0, keep_dims=True)
+            target = ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames + frame
+            tl.store(weights_grad + target, value, frame < n_frames)
+            own = ((item * K + k) * n_cells + tl.minimum(band, n_cells - 1)) * n_frames + frame
+            weight = tl.load(weights + own, frame < n_frames, 0.0)
+            real, imag = real + weight * hr, imag + weight * hi
+        if WANTS_SPEC:
+            _store(spec_grad, place, real, imag, is_cell & (m < M))

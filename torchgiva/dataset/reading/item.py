@@ -1,36 +1,27 @@
 """One recording to separate, and how a manifest's row describes it."""
 
-import difflib
+import math
+import os
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any, Final
 
-from torchgiva.errors import InputError
-from torchgiva.io.structured import normalize_name
+from torchgiva.dataset.reading.spans import parse_span
+from torchgiva.errors import InputError, require_number
+from torchgiva.io.audio import AudioFile
 from torchgiva.io.track import parse_track
-from torchgiva.io.values import parse_angles, parse_channels, parse_count, parse_number, shown
+from torchgiva.io.turns import Turn
+from torchgiva.io.values import parse_angles, parse_channels, parse_count, shown
 from torchgiva.spatial.array import MicArray
+from torchgiva.spatial.array_names import parse_array
 from torchgiva.spatial.track import Track
 
 AUTO = "auto"
-FIELDS = ("id", "audio", "doa", "track", "elevation", "doa_std", "sources", "mics", "channels", "offset", "duration")
-_SYNONYMS = {
-    "audio": ("path", "file", "wav", "audio_filepath", "audio_path", "filename"),
-    "doa": ("azimuth", "azimuths", "doas"),
-    "elevation": ("elevations",),
-    "sources": ("n_sources",),
-    "mics": ("array",),
-    "channels": ("channel",),
-}
-_FIELD_OF = {name: name for name in FIELDS} | {
-    synonym: name for name, others in _SYNONYMS.items() for synonym in others
-}
-_NUMBERED = re.compile(r"(audio|doa|azimuth|elevation|doa_std)_?(\d{1,3})")
-_NOT_TYPOS = ("source", "mic", "tracks", "audio_id", "radio", "uid", "idx", "sid")
+_DATA_ROOT = re.compile(r"^(\$data_root|\$?\{data_root\})/")  # SpeechBrain's
 _ACCENT_FORMS: Final = ("NFC", "NFD")
 _LONGEST_NAME = 240  # bytes: file systems allow 255, and the talker's number is added
 
@@ -47,6 +38,9 @@ class Item:
     channels: tuple[int, ...] | None = None
     offset: float = 0.0
     duration: float | None = None
+    wiring: tuple[int, ...] | None = None  # the array's own channels
+    turns: tuple[Turn, ...] | None = None  # which guide the separation, and give a file each
+    said: tuple[Turn, ...] | None = None  # which are only carried to the exports
 
 
 def positions_of(mics: MicArray) -> tuple[tuple[float, ...], ...]:
@@ -57,38 +51,31 @@ def parse_doa(value: Any, decimal_comma: bool = False) -> tuple[float, ...] | st
     return AUTO if str(value).strip().lower() == AUTO else parse_angles(value, "doa", decimal_comma)
 
 
-@lru_cache(maxsize=1024)
-def field_of(column: str) -> tuple[str | None, int | None]:
-    """The field that a column fills, and its place for columns such as doa_0 and doa_1. Other columns are ignored."""
-    name = re.sub(r"_?[(\[](s|sec|deg|degrees|°)[)\]]$", "", normalize_name(column))
-    if numbered := _NUMBERED.fullmatch(name):
-        return _FIELD_OF[numbered[1]], int(numbered[2])
-    return _FIELD_OF.get(name), None
+def _plain(value: Any) -> Any:
+    """Arrays and tensors as lists."""
+    if isinstance(value, list | tuple | range):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
-@lru_cache(maxsize=1024)
-def refuse_misspelling(column: str) -> None:
-    name = normalize_name(column)
-    close = difflib.get_close_matches(name, FIELDS, 1, 0.8) or [
-        known for known in FIELDS if sorted(known) == sorted(name)
-    ]
-    if close and name not in _NOT_TYPOS and field_of(column)[0] is None:
-        raise InputError(f"unknown field {shown(column)}: did you mean {close[0]!r}? If not, rename it")
+def _placed(mics: MicArray) -> dict[str, Any]:
+    return {"mics": positions_of(mics), "wiring": mics.channels}
 
 
-def collect_fields(row: Mapping[str, Any]) -> dict[str, Any]:
-    """The row's known, non-empty fields under their own names."""
-    found: dict[str, Any] = {}
-    numbered: dict[str, dict[int, Any]] = {}
-    for column, value in row.items():
-        name, place = field_of(column)
-        if name is None or value is None or value == "":
-            continue
-        if place is not None:
-            numbered.setdefault(name, {})[place] = value
-        elif name not in found or normalize_name(column) == name:
-            found[name] = value
-    return {name: [parts[place] for place in sorted(parts)] for name, parts in numbered.items()} | found
+def run_defaults(
+    mics: Any, unit: str | None, doa: Any, elevation: Any, doa_std: Any, sources: Any, channels: Any
+) -> Item:
+    """What applies to every row that does not give its own."""
+    if mics is not None and not isinstance(mics, MicArray):
+        mics = parse_array(os.fspath(mics) if isinstance(mics, os.PathLike) else _plain(mics), unit)
+    return Item(
+        doa=doa if doa is None or isinstance(doa, Track) else parse_doa(_plain(doa)),
+        elevation=None if elevation is None else parse_angles(_plain(elevation), "elevation"),
+        doa_std=None if doa_std is None else parse_angles(_plain(doa_std), "doa_std"),
+        sources=None if sources is None else require_number("sources", _plain(sources), 1, 64, whole=True),
+        channels=None if channels is None else parse_channels(_plain(channels)),
+        **({} if mics is None else _placed(mics)),
+    )
 
 
 def audio_names(fields: Mapping[str, Any]) -> list[str]:
@@ -123,7 +110,7 @@ def require_safe_id(name: str) -> None:
 
 def locate_file(name: str, folders: tuple[Path, ...]) -> Path:
     """The first that exists, allowing for Windows separators and for accents composed another way."""
-    tidy = name.strip().replace("\\", "/").replace("\xa0", " ")
+    tidy = _DATA_ROOT.sub("", name.strip().replace("\\", "/").replace("\xa0", " "))
     for spelling in dict.fromkeys([name, tidy, *(unicodedata.normalize(form, tidy) for form in _ACCENT_FORMS)]):
         for folder in folders:
             if (folder / spelling).exists():
@@ -153,12 +140,14 @@ def parse_item(
             own["doa"] = parse_doa(value, decimal_comma)
         elif name in ("elevation", "doa_std"):
             own[name] = parse_angles(value, name, decimal_comma)
-        elif name in ("offset", "duration"):
-            own[name] = parse_number(value, name)
         elif name == "sources":
             own[name] = parse_count(value, name)
         elif name == "channels":
             own[name] = parse_channels(value)
         elif name == "mics":
-            own[name] = positions_of(read_array(value))
-    return replace(defaults, **own)
+            own |= _placed(read_array(value))
+    for name, unit in fields.get("units", {}).items():
+        if unit == "rad" and isinstance(own.get(name), tuple):
+            own[name] = tuple(map(math.degrees, own[name]))
+    first_file = next((path for path in own["audio"] if path.exists()), own["audio"][0])
+    return replace(defaults, **own, **parse_span(fields, cache(lambda: AudioFile.inspect(first_file))))

@@ -1,8 +1,18 @@
-"""Lhotse's recordings and cuts, as rows of our own."""
+"""Lhotse's recordings, cuts and supervisions, as rows and turns of our own."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, naming
+from torchgiva.io.structured import parse_json
+from torchgiva.io.table import is_blank
+from torchgiva.io.text import numbered_lines, read_small
+from torchgiva.io.turns import Turn, checked_times
+
+MAX_JSON = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
+_DETAILS = ("language", "gender", "custom")
 
 
 def is_lhotse(row: dict[str, Any]) -> bool:
@@ -10,30 +20,61 @@ def is_lhotse(row: dict[str, Any]) -> bool:
     return is_recording or (isinstance(row.get("type"), str) and row["type"].endswith("Cut"))
 
 
-def from_lhotse(row: dict[str, Any]) -> dict[str, Any]:
-    """Directions and the other fields come from `custom`."""
+@contextmanager
+def _expecting_lhotse() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise InputError(f"not a complete Lhotse entry ({error!r}): write the manifest again with Lhotse") from error
+
+
+def _turn(supervision: dict[str, Any], cut_start: float = 0) -> Turn:
+    start = round(cut_start + supervision["start"], 6)
+    speaker, text = (None if supervision.get(name) is None else str(supervision[name]) for name in ("speaker", "text"))
+    details = {name: supervision[name] for name in _DETAILS if supervision.get(name) is not None}
+    times = checked_times(max(start, 0), round(start + supervision["duration"], 6))
+    return Turn(speaker, *times, str(supervision["id"]), text, details or None)
+
+
+def from_lhotse(row: dict[str, Any]) -> tuple[dict[str, Any], str, list[Turn]]:
+    """The row's fields, its recording's id and its supervisions. Directions and the like come from a cut's `custom`."""
     is_cut = "type" in row
     if is_cut and "recording" not in row:
         raise InputError(f"a {row['type']} has no recording of its own: save its audio first, with save_audios")
-    try:
+    with _expecting_lhotse():
         recording = row["recording"] if is_cut else row
         if recording.get("transforms"):
             raise InputError("the recording has transforms, which only Lhotse applies: save its audio first")
-        for source in recording["sources"]:
+        every = sorted(channel for source in recording["sources"] for channel in source["channels"])
+        wanted = row["channel"] if is_cut else recording.get("channel_ids") or every
+        wanted = wanted if isinstance(wanted, list) else [wanted]
+        sources = [source for source in recording["sources"] if set(source["channels"]) & set(wanted)]
+        for source in sources:
             if source["type"] != "file":
                 raise InputError(
                     f"a source of type {source['type']!r} is never fetched or run: save it to a file first"
                 )
-        stored = [channel for source in recording["sources"] for channel in source["channels"]]
-        wanted = row["channel"] if is_cut else recording.get("channel_ids") or sorted(stored)
-        channels = [stored.index(channel) for channel in (wanted if isinstance(wanted, list) else [wanted])]
-        fields = {"id": row["id"], "audio": [source["source"] for source in recording["sources"]]}
-        if channels != list(range(len(stored))):  # otherwise the run's own choice of channels applies
+        stored = [channel for source in sources for channel in source["channels"]]
+        channels = [stored.index(channel) for channel in wanted]
+        fields = {"id": row["id"], "audio": [source["source"] for source in sources]}
+        if channels != list(range(len(every))):  # otherwise the run's own choice of channels applies
             fields["channels"] = channels
         if is_cut:
             fields |= {"offset": row["start"], "duration": row["duration"]}
-        return (row.get("custom") or {}) | fields
-    except (KeyError, TypeError, AttributeError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"not a complete Lhotse entry ({error!r}): write the manifest again with Lhotse") from error
+        turns = [_turn(supervision, row["start"]) for supervision in row.get("supervisions") or ()] if is_cut else []
+        return (row.get("custom") or {}) | fields, str(recording["id"]), turns
+
+
+def read_supervisions(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Turn]]:
+    """Each supervision, with its recording's id."""
+    for number, line in numbered_lines(path, encoding):
+        if is_blank(line):
+            continue
+        with naming(f"{path}, line {number}"), _expecting_lhotse():
+            is_array = line.lstrip().startswith("[")
+            entries = parse_json(read_small(path, MAX_JSON)) if is_array else [parse_json(line)]
+            yield from ((str(entry["recording_id"]), _turn(entry)) for entry in entries)
+        if is_array:
+            return

@@ -2,21 +2,20 @@
 
 import glob
 import os
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, takewhile
 from pathlib import Path
 from typing import Any
 
-from torchgiva.dataset.reading.item import collect_fields, field_of, refuse_misspelling
-from torchgiva.dataset.reading.lhotse import from_lhotse, is_lhotse
+from torchgiva.dataset.reading.columns import collect_fields, column_of, refuse_misspelling
+from torchgiva.dataset.reading.lhotse import MAX_JSON, from_lhotse, is_lhotse
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.structured import parse_json
 from torchgiva.io.table import Header, find_header, is_blank, is_comment, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines, read_small
-
-_MAX_JSON_ARRAY = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
 
 Lines = Iterator[tuple[int, str]]
 
@@ -28,18 +27,39 @@ class Row:
     error: str | None = None
     decimal_comma: bool = False
     also_from_cwd: bool = False  # Kaldi and Lhotse count relative paths from the working directory
+    ignored: Sequence[str] = ()  # columns
+    recording: str | None = None  # its name in a list of turns, if that is not the id
+    turns: Sequence[dict[str, Any]] = ()  # the fields of each `Turn` that the row itself holds
+    is_meeting: bool = False
 
 
-def _audio_files(paths: Iterator[Path], root: Path, exclude: Path) -> Iterator[Row]:
-    for path in paths:
-        if path.suffix.lower() in AUDIO_SUFFIXES and not path.name.startswith(".") and not path.is_relative_to(exclude):
+def _audio_files(paths: Iterator[Path], root: Path, exclude: Path, passed_over: Counter[str]) -> Iterator[Row]:
+    for path in (path for path in paths if not path.name.startswith(".") and not path.is_relative_to(exclude)):
+        if path.suffix.lower() in AUDIO_SUFFIXES:
             yield Row(str(path), {"id": path.relative_to(root).with_suffix("").as_posix(), "audio": [str(path)]})
+        elif not path.is_dir():
+            passed_over[path.suffix.lower() or "no suffix"] += 1
 
 
 def _walk(root: Path) -> Iterator[Path]:
     for folder, subfolders, names in os.walk(root):
         subfolders[:] = sorted(name for name in subfolders if not name.startswith("."))
         yield from (Path(folder, name) for name in sorted(names))
+
+
+def _row(place: str, cells: dict[str, Any], **more: Any) -> Row:
+    try:
+        fields, ignored = collect_fields(cells)
+    except InputError as error:
+        return _failed_row(place, cells, error)
+    return Row(place, fields, ignored=ignored, **more)
+
+
+def _failed_row(place: str, cells: Any, error: InputError) -> Row:
+    names = (
+        [cells[title] for title in cells if column_of(title) == ("id", None, None)] if isinstance(cells, dict) else []
+    )
+    return Row(place, {"id": names[0]} if names else {}, str(error))
 
 
 def _json_row(place: str, content: Any) -> Row:
@@ -49,12 +69,25 @@ def _json_row(place: str, content: Any) -> Row:
         if not isinstance(row, dict):
             raise InputError('not a JSON object: write {"id": "a", "audio": "a.wav", "doa": [45, 135]}')
         if is_lhotse(row):
-            return Row(place, collect_fields(from_lhotse(row)), also_from_cwd=True)
+            cells, recording, turns = from_lhotse(row)
+            return _row(place, cells, also_from_cwd=True, recording=recording, turns=list(map(vars, turns)))
         for key in row:
             refuse_misspelling(key)
-        return Row(place, collect_fields(row))
+        if isinstance(part := row.get("wav"), dict):  # SpeechBrain's
+            row = row | {"wav": part.get("file", part.get("files"))}
+            row |= {f"{end}_samples": part[end] for end in ("start", "stop") if end in part}
+        return _row(place, row)
     except InputError as error:
-        return Row(place, {"id": collect_fields(row).get("id")} if isinstance(row, dict) else {}, str(error))
+        return _failed_row(place, row, error)
+
+
+def _keyed_entries(path: Path) -> dict[str, Any] | None:
+    """SpeechBrain's form: one object, with an entry under each id."""
+    try:
+        content = parse_json(read_small(path, MAX_JSON))
+    except InputError:
+        return None
+    return content if all(isinstance(entry, dict) for entry in content.values()) and "wav" not in content else None
 
 
 def _kaldi_rows(lines: Lines, folder: Path) -> Iterator[Row]:
@@ -72,7 +105,7 @@ def _kaldi_rows(lines: Lines, folder: Path) -> Iterator[Row]:
 
 def _is_header(header: Header) -> bool:
     """A title may mention audio too, so words between spaces must all be names of columns."""
-    known = [field_of(name)[0] for name in header.names]
+    known = [column and column.field for column in map(column_of, header.names)]
     return "audio" in known and (header.delimiter != " " or all(known))
 
 
@@ -82,7 +115,7 @@ def _table_rows(lines: Lines) -> Iterator[Row]:
         raise InputError("no header with an 'audio' column: start the table with a line such as id,audio,doa")
     for name in header.names:
         refuse_misspelling(name)
-        if field_of(name)[0] and header.names.count(name) > 1:
+        if column_of(name) and header.names.count(name) > 1:
             raise InputError(f"the column {name!r} appears twice: keep one")
     for number, line in whole_rows(lines, header.delimiter):
         cells = split_cells(line, header.delimiter)
@@ -91,9 +124,8 @@ def _table_rows(lines: Lines) -> Iterator[Row]:
         error = None
         if len(cells) > len(header.names):
             error = f"{len(cells)} cells under {len(header.names)} names: put quotes around a cell that has a delimiter"
-        yield Row(
-            f"line {number}", collect_fields(dict(zip(header.names, cells, strict=False))), error, header.decimal_comma
-        )
+        named = dict(zip(header.names, cells, strict=False))
+        yield _row(f"line {number}", named, error=error, decimal_comma=header.decimal_comma)
 
 
 def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
@@ -107,22 +139,29 @@ def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
     if suffix == ".scp":
         yield from _kaldi_rows(entries, path.parent)
     elif opening == "[" and suffix not in (".csv", ".tsv"):
-        content = parse_json(read_small(path, _MAX_JSON_ARRAY))
+        content = parse_json(read_small(path, MAX_JSON))
         yield from (_json_row(f"entry {number}", row) for number, row in enumerate(content, 1))
+    elif opening == "{" and suffix == ".json" and (keyed := _keyed_entries(path)):
+        yield from (_json_row(f"entry {key!r}", {"id": key} | row) for key, row in keyed.items())
     elif opening == "{" or suffix in (".jsonl", ".ndjson"):
         yield from (_json_row(f"line {number}", line) for number, line in entries)
     else:
         yield from _table_rows(lines)
 
 
-def read_rows(source: Path, output: Path, encoding: str | None = None) -> Iterator[Row]:
-    """The rows of an absolute `source`. Audio below `output` is not taken for input."""
+def read_rows(
+    source: Path, output: Path, encoding: str | None = None, passed_over: Counter[str] | None = None
+) -> Iterator[Row]:
+    """The rows of an absolute `source`. Audio below `output` is not taken for input.
+
+    `passed_over` counts, by suffix, a folder's files that are not audio that we read.
+    """
     if source.is_dir() or (not source.exists() and glob.has_magic(str(source))):
         root = source if source.is_dir() else Path(*takewhile(lambda part: not glob.has_magic(part), source.parts))
         if root.is_relative_to(output):
             raise InputError(f"the recordings are inside the output folder {output}: write to another folder")
         matches = _walk(root) if source.is_dir() else map(Path, sorted(glob.iglob(str(source), recursive=True)))
-        yield from _audio_files(matches, root, output)
+        yield from _audio_files(matches, root, output, Counter() if passed_over is None else passed_over)
     elif source.suffix.lower() in AUDIO_SUFFIXES:
         yield Row(str(source), {"id": source.stem, "audio": [str(source)]})
     else:

@@ -1,18 +1,19 @@
 """The bookkeeping of a run: what is skipped, done and failed."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from torchgiva.dataset.planning import Job, plan_job
+from torchgiva.dataset.planning import Job
 from torchgiva.dataset.reading.item import Item, item_id
 from torchgiva.dataset.reading.manifest import Row
 from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.resume_log import ResumeLog, digest
 from torchgiva.dataset.results.row_table import RowTable
-from torchgiva.dataset.running.disk_to_disk import Outcome, describe_error
-from torchgiva.errors import InputError
-from torchgiva.io.output import talker_path
+from torchgiva.dataset.running.disk_to_disk import Outcome
+from torchgiva.errors import InputError, describe_error
+from torchgiva.io.output import require_no_input
 
 
 class Accounts:
@@ -22,18 +23,19 @@ class Accounts:
         self.index, self.progress, self.report, self.failures = index, progress, report, failures
         failures.unlink(missing_ok=True)
 
-    def job_for(self, number: int, item: Item, block_seconds: float | None, overwrite: bool) -> Job | None:
+    def job_for(self, number: int, item: Item, overwrite: bool, plan: Callable[..., Job]) -> Job | None:
         """None if an earlier run has finished this item, from the same row and the same files."""
         stamps = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in item.audio if path.exists())]
-        key, record = digest([replace(item, audio=()), stamps]), self.index.record(item.id)
+        wiring = None if item.channels else item.wiring
+        key, record = digest([replace(item, audio=(), wiring=wiring), stamps]), self.index.record(item.id)
         if not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record):
             self.report.skipped += 1
+            self.report.blind += item.doa is None and item.turns is None
             self.report.advance()
             return None
-        for talker in range(len(item.mics or ())):
-            if self.index.is_input(path := talker_path(self.progress.output, item.id, talker)):
-                raise InputError(f"its output {path} would replace an input: write to another folder")
-        return plan_job(item, block_seconds, number, key)
+        job = plan(item, number=number, key=key)
+        require_no_input(job.possible_outputs(self.progress.output), self.index.is_input)
+        return job
 
     def account(self, outcome: Outcome) -> None:
         report, record = self.report, outcome.record
@@ -46,12 +48,16 @@ class Accounts:
         else:
             self.progress.add(record)
             earlier = self.index.record(outcome.id)
-            for talker in range(len(record["outputs"]), len(earlier["outputs"]) if earlier else 0):
-                talker_path(self.progress.output, outcome.id, talker).unlink(missing_ok=True)
+            current = {entry["audio"] for entry in record["outputs"]}
+            for name in {entry["audio"] for entry in (earlier["outputs"] if earlier else ())} - current:
+                path = (self.progress.output / name).resolve()
+                if path.is_relative_to(self.progress.output.resolve()) and not self.index.is_input(path):
+                    path.unlink(missing_ok=True)
             report.done += 1
+            report.blind += record.get("is_blind", False)
             report.audio_seconds += record["samples"] / record["sample_rate"]
             for note in record["warnings"]:
-                report.say(f"warning: {note}")
+                report.say(f"warning: {outcome.id}: {note}")
         report.advance()
 
     def reject(self, number: int, row: Row, error: Exception) -> None:

@@ -15,7 +15,7 @@ class Console:
 
     def __init__(self, total: int, visible: bool) -> None:
         self.total, self.visible = total, visible
-        self.done = self.skipped = self.failed = 0
+        self.done = self.skipped = self.failed = self.blind = 0
         self.audio_seconds = 0.0
         self._started = self._last_line = time.monotonic()
         self._bar = None

@@ -20,6 +20,7 @@ from torchgiva.errors import InputError
 from torchgiva.io.atomic import atomic_path
 
 PROGRESS_FORMAT = 1
+_FIRST_RELEASE = {"revision": 1, "postfilter": "auto", "context": 0}  # what a run that names no revision did
 
 
 def _set_fields(instance: Any) -> dict[str, Any]:
@@ -31,6 +32,14 @@ def digest(value: Any) -> str:
     """Of dataclasses, and anything that JSON can hold."""
     text = json.dumps(value, sort_keys=True, default=_set_fields)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def is_from_first_release(output: Path) -> bool:
+    """Whether `output` holds a run of torchgiva 0.1, which has to finish as it began."""
+    try:
+        return "revision" not in json.loads((output / ".torchgiva/run.json").read_bytes())["settings"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
 
 
 class ResumeLog(ExitStack):
@@ -63,7 +72,14 @@ class ResumeLog(ExitStack):
                 if stored["format"] != PROGRESS_FORMAT:
                     problem = f"progress of format {stored['format']}, and this release reads {PROGRESS_FORMAT}"
                 else:
-                    changed = [name for name, value in stored["settings"].items() if settings.get(name) != value]
+                    before = stored["settings"]
+                    if "revision" not in before:  # it wrote a ref_mic of 0 where none was chosen
+                        before = (
+                            _FIRST_RELEASE
+                            | before
+                            | ({"ref_mic": settings.get("ref_mic") and 0} if before.get("ref_mic") == 0 else {})
+                        )
+                    changed = [name for name, value in before.items() if settings.get(name) != value]
                     if not changed:
                         return stored["run"]
                     problem = f"results with other settings ({', '.join(changed)})"

@@ -1,24 +1,30 @@
 """Separating planned jobs on one device."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchgiva.dataset.planning import Job, count_directions
 from torchgiva.dataset.reading.item import AUTO
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
-from torchgiva.errors import InputError
-from torchgiva.io.audio import Recording
+from torchgiva.errors import InputError, collected_warnings
+from torchgiva.io.recording import Recording
+from torchgiva.meeting.plan import Span
+from torchgiva.meeting.separation import Meeting, as_spans
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
-from torchgiva.spatial.locate import pick_directions
+from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.spatial.track import Track
-from torchgiva.stages.blocks import STATIC_BLOCK_SECONDS, separate_blocks
-from torchgiva.stages.localization import localize, spatial_votes
+from torchgiva.stages.blocks import separate_blocks
+from torchgiva.stages.localization import Survey, localize, survey
+
+Piece = TypeVar("Piece")
 
 
 def resolve_devices(name: str) -> list[torch.device]:
@@ -37,23 +43,58 @@ def resolve_devices(name: str) -> list[torch.device]:
     return devices
 
 
-def recording_votes(
+def load_linalg(device: torch.device) -> None:
+    """PyTorch loads its CUDA solvers at their first use, which threads must not race for."""
+    torch.linalg.solve_ex(*[torch.eye(3, dtype=torch.complex64, device=device)] * 2)
+
+
+def survey_recording(
     recording: Recording, mics: MicArray, device: torch.device, speed_of_sound: float = SPEED_OF_SOUND
-) -> Tensor:
-    """The spatial spectrum of a recording of any length: (1, azimuths)."""
-    size = round(STATIC_BLOCK_SECONDS * recording.sample_rate)
-    blocks = (recording.read(at, min(at + size, recording.n_samples)) for at in range(0, recording.n_samples, size))
-    votes = [spatial_votes(block.to(device), mics, recording.sample_rate, None, speed_of_sound) for block in blocks]
-    return torch.stack(votes).sum(0, keepdim=True)
+) -> Survey:
+    blocks = (block.to(device) for block in recording.blocks())
+    return survey(blocks, shape_of(mics.positions), recording.sample_rate, speed_of_sound)
+
+
+def _noting(pieces: Iterator[Piece], recording: Recording) -> Iterator[Piece]:
+    """Put the warnings that computing the pieces gives among the recording's notes."""
+    while True:
+        with collected_warnings() as doubts:
+            piece = next(pieces, None)
+        _note(recording, [message for _, message in doubts])
+        if piece is None:
+            return
+        yield piece
+
+
+def _note(recording: Recording, messages: list[str]) -> None:
+    def renumbered(match: re.Match[str]) -> str:
+        return f"channel {recording.channels[int(match[1])]}"
+
+    for message in (re.sub(r"\bchannel (\d+)", renumbered, message) for message in messages):
+        recording.notes += [] if message in recording.notes else [message]
+
+
+def _cut_to(pieces: Iterator[Tensor], kept: slice) -> Iterator[Tensor]:
+    start = 0
+    for piece in pieces:
+        yield piece[:, max(0, kept.start - start) : max(0, kept.stop - start)]
+        start += piece.shape[1]
 
 
 class Processor:
     def __init__(self, spec: SeparatorSpec, device: torch.device, block_seconds: float | None) -> None:
-        self.device, self.block_seconds = device, block_seconds
+        self.spec, self.device, self.block_seconds = spec, device, block_seconds
         self._build = lru_cache(16)(lambda mics, *more: spec.build(MicArray(mics), *more).to(device))
 
     def _separator(self, job: Job) -> GuidedIVA:
-        return self._build(job.item.mics, job.recording.sample_rate, job.item.sources, isinstance(job.item.doa, Track))
+        item = job.item
+        if self.spec.chooses_mics:
+            raise InputError("ref_mic is auto, which needs speaker turns: pass --rttm, or give a channel's number")
+        n_sources = None if item.sources == count_directions(item) else item.sources
+        return self._build(item.mics, job.recording.sample_rate, n_sources, isinstance(item.doa, Track))
+
+    def _reader(self, job: Job) -> Callable[[int, int], Tensor]:
+        return lambda start, stop: job.recording.read(start, stop).to(self.device)
 
     @torch.no_grad()
     def separate_batch(self, jobs: list[Job], waveforms: list[Tensor]) -> list[tuple[Tensor, Any]]:
@@ -71,15 +112,25 @@ class Processor:
             return list(values) * (count // len(values)) if values else [0.0] * count
 
         if first.doa == AUTO:
-            speed = separator.settings.speed_of_sound
-            found = localize(padded, MicArray(first.mics), separator.sample_rate, count, speed_of_sound=speed, **cues)
+            spans = [row[:, job.recording.kept] for row, job in zip(padded, jobs, strict=True)]
+            found = localize(
+                pad_sequence([span.T for span in spans], batch_first=True).mT,
+                MicArray(first.mics),
+                separator.sample_rate,
+                count,
+                lengths=[span.shape[1] for span in spans],
+                speed_of_sound=separator.settings.speed_of_sound,
+            )
             doa, cues["doa_std"] = found.azimuth.tolist(), found.std
         if first.doa is not None:
             cues |= {"doa": doa, "elevation": [per_talker(job.item.elevation) for job in jobs]}
         if first.doa_std is not None:
             cues["doa_std"] = [per_talker(job.item.doa_std) for job in jobs]
-        talkers = separator(padded, **cues).cpu()
-        return [(talkers[index, :, :length], doa[index]) for index, length in enumerate(lengths)]
+        with collected_warnings() as doubts:
+            talkers = separator(padded, **cues).cpu()
+        for index, job in enumerate(jobs):
+            _note(job.recording, _without_echoes([text for item, text in doubts if item in (None, index)], job))
+        return [(talkers[index, :, job.recording.kept], doa[index]) for index, job in enumerate(jobs)]
 
     def separate_in_blocks(self, job: Job) -> tuple[Iterator[Tensor], Any]:
         """The talkers piece by piece, as the recording is read, and the directions."""
@@ -87,15 +138,40 @@ class Processor:
         doa: Any = item.doa
         std: Any = item.doa_std
         if doa == AUTO:
-            votes = recording_votes(recording, MicArray(item.mics), self.device, separator.settings.speed_of_sound)
-            found = pick_directions(votes, count_directions(item))
-            doa, std = found.azimuth[0].tolist(), std or found.std[0].tolist()
-
-        def read(start: int, stop: int) -> Tensor:
-            return recording.read(start, stop).to(self.device)
-
+            heard = survey_recording(recording, MicArray(item.mics), self.device, separator.settings.speed_of_sound)
+            found = heard.talkers(item.sources)
+            doa, std = found.azimuth.tolist(), std or found.std.tolist()
+        if isinstance(doa, Track) and recording.kept.start:
+            doa = Track([time + recording.kept.start / recording.sample_rate for time in doa.times], doa.azimuth)
+        if doa == []:
+            _note(recording, ["no talker was found, so nothing is written: check the recording, or pass --sources N"])
+            return iter(()), doa
         cues = {"elevation": item.elevation, "doa_std": std}
-        return separate_blocks(separator, read, recording.n_samples, doa, self.block_seconds, **cues), doa
+        pieces = separate_blocks(separator, self._reader(job), recording.n_samples, doa, self.block_seconds, **cues)
+        return _noting(_cut_to(pieces, recording.kept), recording), doa
+
+    def meeting(self, job: Job) -> tuple[Meeting, list[str], list[Span]]:
+        """With its speakers' names, and its turns in samples."""
+        item, recording, rate = job.item, job.recording, job.recording.sample_rate
+        with collected_warnings() as doubts:
+            names, spans = as_spans(((t.speaker, t.start, t.end) for t in item.turns or ()), recording.n_samples, rate)
+        recording.notes += [message for _, message in doubts]
+
+        def build(mics: MicArray, **more: Any) -> GuidedIVA:
+            return self.spec.build(mics, rate, **more).to(self.device)
+
+        shape, mics = (len(recording.channels), recording.n_samples), item.mics and MicArray(item.mics)
+        own = (mics or None, build, self.block_seconds, self.spec.chooses_mics)
+        return Meeting(self._reader(job), shape, spans, *own), names, spans
+
+    def meeting_pieces(self, job: Job, meeting: Meeting) -> Iterator[tuple[int, dict[int, Tensor]]]:
+        yield from _noting(meeting.pieces(), job.recording)
+        job.recording.notes += meeting.left_out(job.recording.channels)
+
+
+def _without_echoes(messages: list[str], job: Job) -> list[str]:
+    """Directions that we found ourselves are not the user's mistake."""
+    return [message for message in messages if job.item.doa != AUTO or "radians" not in message]
 
 
 def directions_per_output(doa: Any, n_outputs: int) -> list[float | str | None]:

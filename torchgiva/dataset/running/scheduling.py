@@ -5,42 +5,59 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.caller_thread import CallerThread
 from torchgiva.dataset.running.disk_to_disk import BATCHES_IN_FLIGHT, Outcome, Worker, WorkerSetup, failure
-from torchgiva.dataset.running.on_device import resolve_devices
-from torchgiva.errors import InputError
+from torchgiva.dataset.running.on_device import load_linalg, resolve_devices
+from torchgiva.errors import InputError, warn
 
 Submit = Callable[[list[Job]], Future[list[Outcome]]]
 _RETRIES_AFTER_A_DEATH = 3
+_START_SECONDS = 60  # that the other workers get after the first has started
+
+
+class Pool(NamedTuple):
+    submitters: list[Submit]
+    memory: float  # bytes that a batch may take by default
+
+
+def batch_memory(device: torch.device) -> float:
+    """A quarter of a GPU, or on a CPU about what its cache favours."""
+    return torch.cuda.get_device_properties(device).total_memory / 4 if device.type == "cuda" else 256 << 20
 
 
 @contextmanager
-def local_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[list[Submit]]:
+def local_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[Pool]:
     with ExitStack() as stack:
         submitters: list[Submit] = []
-        for own_device in resolve_devices(device):
+        devices = resolve_devices(device)
+        for own_device in (gpu for gpu in devices if gpu.type == "cuda"):
+            load_linalg(own_device)
+        for own_device in devices:
             file_threads = stack.enter_context(ThreadPoolExecutor(BATCHES_IN_FLIGHT))
             device_thread = caller if own_device.type == "cpu" else ThreadPoolExecutor(1)
             # It stops first, so that an interrupt does not wait for a long recording.
             stack.callback(device_thread.shutdown, cancel_futures=True)
             worker = Worker(setup, own_device, device_thread)
             submitters.append(partial(file_threads.submit, worker.process))  # type: ignore[call-arg]
-        yield submitters
+        yield Pool(submitters, min(map(batch_memory, devices)))
 
 
 class RayWorker(Worker):
     def __init__(self, setup: WorkerSetup, device: str) -> None:
         super().__init__(setup, resolve_devices(device)[0], ThreadPoolExecutor(1))  # Ray shows it only its own GPU
 
+    def memory(self) -> float:
+        return batch_memory(self._processor.device)
+
 
 @contextmanager
-def ray_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[list[Submit]]:
-    """One worker per GPU of the cluster, or per CPU if it has none. RAY_ADDRESS names the cluster."""
+def ray_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[Pool]:
+    """One worker per free GPU of the cluster, or per free CPU if it has no GPU. RAY_ADDRESS names the cluster."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
         import ray
@@ -50,33 +67,38 @@ def ray_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterat
         if not ray.is_initialized():
             ray.init(include_dashboard=False, logging_level="warning")
             stack.callback(ray.shutdown)
-        resources = ray.cluster_resources()
-        n_gpus = 0 if device == "cpu" else int(resources.get("GPU", 0))
+        uses_gpus = device != "cpu" and bool(ray.cluster_resources().get("GPU"))
+        if device not in ("auto", "cpu") and not uses_gpus:
+            raise InputError(
+                f"the device {device!r} is not available, since the Ray cluster has no GPU: use auto or cpu"
+            )
+        n_free = int(ray.available_resources().get("GPU" if uses_gpus else "CPU", 0))
+        if not n_free:
+            warn("the Ray cluster is busy: waiting for one worker")
         actor = ray.remote(
             num_cpus=1,
-            num_gpus=min(n_gpus, 1),
+            num_gpus=int(uses_gpus),
             max_concurrency=BATCHES_IN_FLIGHT,
             max_restarts=-1,
             max_task_retries=_RETRIES_AFTER_A_DEATH,
         )(RayWorker)
-        n_workers = n_gpus or max(1, int(resources.get("CPU", 1)))
-        workers = [actor.remote(setup, "cuda" if n_gpus else "cpu") for _ in range(n_workers)]
+        workers = [actor.remote(setup, "cuda" if uses_gpus else "cpu") for _ in range(max(1, n_free))]
         for worker in workers:
             stack.callback(ray.kill, worker)
+        # Another job may take a device meanwhile, and a batch that waited for that worker would hang the run.
+        asked = {worker.memory.remote(): worker for worker in workers}
+        ray.wait(list(asked))
+        ready, late = ray.wait(list(asked), num_returns=len(asked), timeout=_START_SECONDS)
+        for answer in late:
+            ray.kill(asked[answer])
 
         def submit(worker: Any, jobs: list[Job]) -> Future[list[Outcome]]:
             return worker.process.remote(jobs).future()
 
-        yield [partial(submit, worker) for worker in workers]
+        yield Pool([partial(submit, asked[answer]) for answer in ready], min(ray.get(ready)))
 
 
 ENGINES = {"local": local_workers, "ray": ray_workers}
-
-
-def default_memory(device: str) -> float:
-    """Bytes for one batch: a quarter of the smallest GPU, or on a CPU about what its cache favours."""
-    gpus = [found for found in resolve_devices(device) if found.type == "cuda"]
-    return min((torch.cuda.get_device_properties(gpu).total_memory / 4 for gpu in gpus), default=256 << 20)
 
 
 def run_batches(batches: Iterable[list[Job]], submitters: list[Submit], caller: CallerThread) -> Iterator[Outcome]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from torchgiva.separator import GuidedIVA
-from torchgiva.settings import MOVING
+from torchgiva.settings import BEST_MIC, MOVING
 from torchgiva.spatial.array import MicArray
 
 _NO_EFFECT_ON_RESULTS = ("backend", "backward", "grad_iters", "check_values")
@@ -19,18 +19,33 @@ class SeparatorSpec:
     settings: dict[str, Any] = field(default_factory=dict)
     model: Path | None = None
 
-    def build(self, mics: MicArray, sample_rate: int, n_sources: int | None = None, moving: bool = False) -> GuidedIVA:
-        keywords: dict[str, Any] = {"sample_rate": sample_rate} | ({"n_sources": n_sources} if n_sources else {})
-        keywords = (MOVING if moving and self.model is None else {}) | self.settings | keywords
+    @property
+    def chooses_mics(self) -> bool:
+        return self.settings.get("ref_mic") == BEST_MIC
+
+    @property
+    def _own_settings(self) -> dict[str, Any]:
+        return self.settings | ({"ref_mic": None} if self.chooses_mics else {})
+
+    def build(
+        self, mics: MicArray, sample_rate: int, n_sources: int | None = None, moving: bool = False, **more: Any
+    ) -> GuidedIVA:
+        keywords: dict[str, Any] = {"sample_rate": sample_rate} | ({"n_sources": n_sources} if n_sources else {}) | more
+        keywords = (MOVING if moving and self.model is None else {}) | self._own_settings | keywords
         separator = GuidedIVA(mics, **keywords) if self.model is None else GuidedIVA.load(self.model, mics, **keywords)
         return separator.eval()
 
     def describe(self) -> dict[str, Any]:
         """Everything that changes the result, with the defaults filled in. Refuses settings that suit no array."""
         mics = MicArray.circular(64, 1.0)
-        built = GuidedIVA.load(self.model, mics, **self.settings) if self.model else GuidedIVA(mics, **self.settings)
+        built = (
+            GuidedIVA.load(self.model, mics, **self._own_settings)
+            if self.model
+            else GuidedIVA(mics, **self._own_settings)
+        )
         described = {name: value for name, value in asdict(built.settings).items() if name not in _NO_EFFECT_ON_RESULTS}
         return described | {
+            "ref_mic": BEST_MIC if self.chooses_mics else built.settings.ref_mic,
             "source_model": built.source_model if isinstance(built.source_model, str) else "saved",
             "prior_strength": built.prior_strength.tolist(),
             "model": self.model and hashlib.sha256(self.model.read_bytes()).hexdigest(),

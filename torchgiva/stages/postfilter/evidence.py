@@ -4,7 +4,7 @@ For each talker, the reference microphone is split in three parts: their own lin
 outputs, and the rest. The network gives each part a gain.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,12 @@ from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.bands import N_BINS, Bands
+from torchgiva.stages.postfilter.bands import Bands, Layout
 from torchgiva.tensors import lanes
 from torchgiva.tensors.shapes import pick, prefix_mask
 
 FRAME_GROUP = 4  # the network's coarsest step
+LAYOUT = Layout(n_bins=513, n_single=40, n_bands=80)
 _WINDOW_SECONDS = 0.064
 
 
@@ -42,7 +43,7 @@ def planes(spec: Tensor) -> Tensor:
 
 
 def best_other(values: Tensor, count: int) -> Tensor:
-    """For each of the first `count` talkers of non-negative (batch, talkers, ...), the largest of the others' values."""
+    """For the first `count` talkers of non-negative (batch, talkers, ...), the largest of the others' values."""
     if values.shape[1] == 2:
         return values.flip(1)[:, :count]
     others = ~torch.eye(count, values.shape[1], dtype=torch.bool, device=values.device)
@@ -56,7 +57,7 @@ class Parts:
         n_fft = fft_size(_WINDOW_SECONDS, heard.sample_rate)
         self.heard, self.stft = heard, Stft(n_fft, n_fft // 2, "sine")
         self.n_frames = -(-self.stft.n_frames(heard.waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
-        self.bands = Bands(self.stft.n_bins, heard.waveform)
+        self.bands = Bands(LAYOUT, self.stft.n_bins, heard.waveform)
         self.mics = self.stft.analyze(heard.waveform, self.n_frames)
         self.own = self.analyze(linear.talkers)
         self.outputs = self.own.sum(2, keepdim=True)
@@ -69,7 +70,7 @@ class Parts:
 
     def inner(self, first: Tensor, second: Tensor) -> Tensor:
         """Re Σ first · second* per band: (batch, channels, frames, bands)."""
-        (a, b), (c, d) = first[..., :N_BINS], second[..., :N_BINS]
+        (a, b), (c, d) = first[..., : LAYOUT.n_bins], second[..., : LAYOUT.n_bins]
         return self.bands.sum((a * c).addcmul_(b, d))
 
     def products(self) -> list[Tensor]:
@@ -87,8 +88,8 @@ class Parts:
 
 
 def _beam_shares(parts: Parts, steering: Tensor, array_power: Tensor) -> tuple[Tensor, Tensor]:
-    """The share of the power that a delay-and-sum beam toward each talker passes, of the recording and of diffuse noise."""
-    heard, mics = parts.heard, parts.mics.mT[..., :N_BINS]
+    """What share of the recording, and of diffuse noise, a delay-and-sum beam toward each talker passes."""
+    heard, mics = parts.heard, parts.mics.mT[..., : LAYOUT.n_bins]
     n_mics, bins = mics.shape[1], torch.arange(mics.shape[-1], device=mics.device)
     nearest = (bins * heard.stft.n_fft + parts.stft.n_fft // 2) // parts.stft.n_fft
     vectors = steering[..., nearest.clamp_max(steering.shape[-1] - 1)].to(mics.dtype)
@@ -104,7 +105,7 @@ def _beam_shares(parts: Parts, steering: Tensor, array_power: Tensor) -> tuple[T
 
 
 def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
-    """Whether each talker speaks and whether another does, from −1 to 1, and 0 if unknown: (batch, talkers, frames, 1, 2)."""
+    """Whether each talker speaks and whether another does, ±1 or 0 if unknown: (batch, talkers, frames, 1, 2)."""
     n_items, n_talkers, n_frames = like.shape[:3]
     if activity is None:
         return like.new_zeros(n_items, n_talkers, n_frames, 1, 2)
@@ -119,7 +120,8 @@ def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
 def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
     heard, n_talkers, n_mics = parts.heard, parts.own.shape[2], parts.mics.shape[1]
     own, others, rest, own_others, own_rest, others_rest = parts.products()
-    counts = parts.stft.n_frames(heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1))
+    lengths: Any = heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1)
+    counts = parts.stft.n_frames(lengths)
 
     def mean(values: Tensor) -> Tensor:  # padding holds zeros
         return values.sum(2, keepdim=True) / counts
@@ -128,7 +130,7 @@ def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
     mic = parts.inner(whole, whole)
     usual = mean(mic) + 1e-4
     floor = torch.add(1e-6 * usual, mic, alpha=1e-4)
-    array_power = parts.bands.sum(lanes.abs2(parts.mics.mT[..., :N_BINS]).mean(1, keepdim=True)) + floor
+    array_power = parts.bands.sum(lanes.abs2(parts.mics.mT[..., : LAYOUT.n_bins]).mean(1, keepdim=True)) + floor
     mic = mic + floor
     sizes = [(power + floor).rsqrt() for power in (own, others, rest)]
     level = mic.log()
@@ -138,13 +140,13 @@ def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
     if guide.steering is not None:
         shares, diffuse = _beam_shares(parts, guide.steering, array_power)
         count = min(n_talkers, shares.shape[1])
-        steered = (
+        known = (
             shares[:, :count],
             best_other(shares, count),
             diffuse[:, :count],
             torch.ones_like(diffuse[:, :count]),
         )
-        passed, rival, diffuse, steered = (pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in steered)
+        passed, rival, diffuse, steered = (pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in known)
     cells = [
         *(torch.add(level * -0.3, size.log(), alpha=-0.6) for size in sizes),
         (level - usual.log()) * 0.3,
@@ -169,8 +171,8 @@ def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
         own.new_full((1,), float(guide.n_rows > n_mics)),
     ]
     valid = None
-    if isinstance(counts, Tensor):
-        groups = (counts.view(-1) + FRAME_GROUP - 1) // FRAME_GROUP
+    if heard.lengths is not None:
+        groups = (parts.stft.n_frames(heard.lengths) + FRAME_GROUP - 1) // FRAME_GROUP
         valid = prefix_mask(groups * FRAME_GROUP, parts.n_frames).to(own)[:, None, :, None, None]
         valid = valid.expand(-1, n_talkers, -1, -1, -1).flatten(0, 1)
     stacked = (torch.stack(torch.broadcast_tensors(*group), 2).movedim(2, -1).flatten(0, 1) for group in (cells, bands))

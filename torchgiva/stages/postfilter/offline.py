@@ -1,5 +1,7 @@
 """The post-filter of `GuidedIVA`."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -10,7 +12,7 @@ from torchgiva.stages.linear import Linear
 from torchgiva.stages.postfilter.evidence import Evidence, Parts, gather_evidence
 from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
 from torchgiva.stages.postfilter.weights import shipped
-from torchgiva.tensors.precision import without_autocast
+from torchgiva.tensors.precision import recomputed, without_autocast
 
 _CPU_CELLS = 1 << 15  # at a time, so that the network's layers stay in the cache
 
@@ -31,9 +33,13 @@ class PostFilter(torch.nn.Module):
         groups = (slice(first, first + size) for first in range(0, n_talkers, size))
         return torch.cat([self.network(evidence.select(group)) for group in groups], 1)
 
-    def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
-        """The talkers, (batch, talkers, samples)."""
+    def _filter(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         with without_autocast(heard.waveform.device):
             parts = Parts(heard, linear, reference)
             gains = self._gains(gather_evidence(parts, guide)).unflatten(1, linear.talkers.shape[:2])
             return clear_padding(parts.combine(gains), heard.lengths)
+
+    def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
+        """The talkers, (batch, talkers, samples). The backward pass computes them again, and so nothing is kept."""
+        run = partial(self._filter, heard, guide, linear, reference)
+        return recomputed(lambda *_: run(), linear.talkers, *self.parameters())

@@ -1,0 +1,223 @@
+"""The CPU kernel of WPE. It mirrors `signal.wpe`, on 16 bins at a time, and serves any number of channels.
+
+The product of two frames a given lag apart appears in every pair of taps with that lag, under another weight. It is
+formed once, so an entry of the correlation matrix costs two multiply-adds per frame where a matrix product takes eight.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torchgiva.backends.cpu.matrices import limits
+from torchgiva.backends.cpu.tile import Tile
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real
+from torchgiva.signal.wpe import ROUNDING_LOAD, WHITENING_FLOOR
+
+_FRAME_BLOCK = 64  # two channels of it stay in the first-level cache
+_MOST_FRAMES_AT_ONCE = 8
+
+
+def workspace_shape(n_mics: Any, n_frames: Any, taps: int, delay: Any) -> tuple[Any, Any]:
+    """Complex vectors in each padded row of frames, and in one thread's whole workspace."""
+    span = n_frames + delay + (3 * taps + _MOST_FRAMES_AT_ONCE)
+    return span, (n_mics * 2 + 3) * span + n_mics * n_mics * (taps * (taps + 1) + 3)
+
+
+@dataclass(frozen=True)
+class _Table:
+    """Rows of complex vectors."""
+
+    memory: Memory
+    width: Index
+
+    def row(self, index: Index | int) -> Memory:
+        return self.memory.shifted(self.width * index * (2 * LANES))
+
+    def add(self, row: Index, column: Index, value: Complex) -> None:
+        self.row(row).set_entry(column, self.row(row).entry(column) + value)
+
+
+def _clear(program: Program, memory: Memory, n_complex: Index) -> None:
+    with program.loop(0, n_complex * 2) as index:
+        memory[index] = program.constant(0)
+
+
+def _inner(program: Program, left: Memory, right: Memory, count: Index) -> Complex:
+    """Σ left · right* over the first `count` entries, in four chains so that none waits for the last."""
+    sums = program.zeros(4)
+    with program.loop(0, count) as index:
+        a, b = left.entry(index), right.entry(index)
+        for place, (x, y) in enumerate([(a.real, b.real), (a.imag, b.imag), (a.imag, b.real), (a.real, b.imag)]):
+            sums[place] = sums[place] + x * y
+    return Complex(sums[0] + sums[1], sums[2] - sums[3])
+
+
+def _factor(program: Program, table: _Table, n_sides: Index) -> None:
+    """Cholesky in place, with 1 / L's diagonal. The `n_sides` rows below the matrix are multiplied by L⁻ᴴ."""
+    size, (eps, tiny) = table.width, limits(program)
+    with program.loop(0, size + n_sides) as a:
+        own = table.row(a)
+        with program.loop(0, a.at_most(size)) as b:
+            other = table.row(b)
+            own.set_entry(b, (own.entry(b) + -_inner(program, own, other, b)) * other.entry(b).real)
+        with program.loop(a, (a + 1).at_most(size)):
+            load = own[a * 2] * (ROUNDING_LOAD * eps) + tiny**0.5
+            own[a * 2] = (abs(own[a * 2] - _inner(program, own, own, a).real) + load).sqrt().reciprocal()
+
+
+def _finish_solving(program: Program, table: _Table, n_sides: Index) -> None:
+    """Multiply those rows by L⁻¹ too."""
+    size = table.width
+    with program.loop(size, size + n_sides) as side, program.loop(0, size) as step:
+        own, b = table.row(side), size - step - 1
+        value = own.entry(b) * table.row(b).entry(b).real
+        own.set_entry(b, value)
+        with program.loop(0, b) as c:
+            own.set_entry(c, own.entry(c).plus(-value, table.row(b).entry(c)))
+
+
+@dataclass(frozen=True)
+class _Work:
+    tile: Tile
+    n_mics: Index
+    lead: Index  # zeros before the first frame of `white`, so that tap j of frame t is entry t + j
+    observed: _Table
+    white: _Table
+    weights: Memory  # real, with zeros on both sides
+    power: Memory  # real, of the estimate
+    past_power: Memory  # real, averaged over the taps
+    whitening: _Table  # the covariance, and below it L⁻ᴴ
+    ridge: _Table  # L⁻¹ L⁻ᴴ
+    system: _Table  # the taps' correlations with each other, and below with each channel
+
+    @classmethod
+    def of(cls, tile: Tile, n_mics: Index, delay: Index) -> "_Work":
+        taps = tile.n_rows
+        span, size = workspace_shape(n_mics, tile.n_frames, taps, delay)
+        start = tile.program.memory(tile.all_tiles).shifted(tile.share * size * (2 * LANES))
+        _clear(tile.program, start, size)
+        rows = _Table(start, span)
+        small = _Table(rows.row(n_mics * 2 + 3), n_mics)
+        reals = rows.row(n_mics * 2).shifted(taps * LANES), rows.row(n_mics * 2 + 1), rows.row(n_mics * 2 + 2)
+        tables = small, _Table(small.row(n_mics * 2), n_mics), _Table(small.row(n_mics * 3), n_mics * taps)
+        return cls(tile, n_mics, delay + (taps - 1), rows, _Table(rows.row(n_mics), span), *reals, *tables)
+
+    def place(self, channel: Index, frame: Index) -> Index:
+        return (self.tile.item * self.n_mics + channel) * self.tile.n_frames + frame
+
+    def load(self, spec: Index, n_frames: Index) -> tuple[Real, Real]:
+        """Fill `observed`, scaled so that no square leaves the range. Returns that scale and the mean power."""
+        program, tiny, sums = self.tile.program, limits(self.tile.program)[1], self.tile.program.zeros(2)
+        with program.loop(0, self.n_mics) as m, program.loop(0, n_frames) as t:
+            value = self.tile.load(spec, self.place(m, t))
+            self.observed.row(m).set_entry(t, value)
+            sums[0] = sums[0].at_least(abs(value.real) + abs(value.imag))
+        scale, shift = sums[0] + tiny, self.lead
+        inverse, share = scale.reciprocal(), self.n_mics.to_real(program).reciprocal()
+        with program.loop(0, self.n_mics) as m, program.loop(0, n_frames) as t:
+            value = self.observed.row(m).entry(t) * inverse
+            self.observed.row(m).set_entry(t, value)
+            self.power[t] = self.power[t] + value.abs2() * share
+        with program.loop(0, n_frames) as t:
+            sums[1] = sums[1] + self.power[t]
+            for tap in range(self.tile.n_rows):
+                self.past_power[t + shift - tap] = self.past_power[t + shift - tap] + self.power[t]
+        return scale, sums[1] * n_frames.to_real(program).reciprocal() + tiny**0.5
+
+    def whiten(self, n_frames: Index, mean_power: Real) -> None:
+        program, size, table = self.tile.program, self.n_mics, self.whitening
+        zero, share = program.constant(0), n_frames.to_real(program).reciprocal()
+        with program.loop(0, size) as m:
+            with program.loop(0, m + 1) as n:
+                table.add(m, n, _inner(program, self.observed.row(m), self.observed.row(n), n_frames) * share)
+            table.add(m, m, Complex(mean_power * WHITENING_FLOOR, zero))
+            table.add(size + m, m, Complex(program.constant(1), zero))
+        _factor(program, table, size)
+        with program.loop(0, size) as m, program.loop(0, m + 1) as n:
+            gain, target = table.row(size + n).entry(m).conj(), self.white.row(m).shifted(self.lead * (2 * LANES))
+            with program.loop(0, n_frames) as t:
+                target.set_entry(t, target.entry(t).plus(gain, self.observed.row(n).entry(t)))
+            with program.loop(0, size) as c:
+                self.ridge.add(m, n, table.row(size + c).entry(m).conj() * table.row(size + c).entry(n))
+
+    def _sums(
+        self, first: Index, last: Index, taps: int, step: Callable[[Index, int, Complex], Complex]
+    ) -> list[Complex]:
+        """For each tap, what `step(frame, tap, sum so far)` adds up to. A group of taps stays in the registers."""
+        program, size, found = self.tile.program, self.tile.n_accumulators // 2, []
+        for group in (range(start, min(start + size, taps)) for start in range(0, taps, size)):
+            sums = program.zeros(2 * len(group))
+            with program.loop(first, last) as frame:
+                for index, value in enumerate([step(frame, tap, sums.entry(i)) for i, tap in enumerate(group)]):
+                    sums.set_entry(index, value)
+            found += [sums.entry(index) for index in range(len(group))]
+        return found
+
+    def correlate(self, first: Index, last: Index, m: Index, n: Index) -> None:
+        """Add frames `first` to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
+        taps, size, later, earlier = self.tile.n_rows, self.n_mics, self.white.row(m), self.white.row(n)
+        for lag in range(taps):
+
+            def lagged(frame: Index, tap: int, value: Complex, lag: int = lag) -> Complex:
+                return value + later.entry(frame + lag) * earlier.entry(frame).conj() * self.weights[frame - tap]
+
+            with self.tile.program.loop(n, n + 1 if lag else (n + 1).at_most(m + 1)):
+                for tap, value in enumerate(self._sums(first, last, taps - lag, lagged)):
+                    self.system.add(size * (tap + lag) + m, size * tap + n, value)
+
+        def predicted(frame: Index, tap: int, value: Complex) -> Complex:
+            return value.plus(
+                self.observed.row(m).entry(frame) * self.weights[frame], earlier.entry(frame + tap).conj()
+            )
+
+        for tap, value in enumerate(self._sums(first, last, taps, predicted)):
+            self.system.add(size * taps + m, size * tap + n, value)
+
+    def fit(self, n_frames: Index, floor: Real, loading: Real) -> None:
+        program, taps, size, diagonal = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.program.zeros(1)
+        with program.loop(0, n_frames) as t:
+            self.weights[t] = (self.power[t] + floor).reciprocal()
+            diagonal[0] = diagonal[0] + self.weights[t] * self.past_power[t]
+        _clear(program, self.system.memory, self.system.width * size * (taps + 1))
+        with program.loop(0, n_frames + taps, _FRAME_BLOCK) as first, program.loop(0, size * size) as pair:
+            last, m = (first + _FRAME_BLOCK).at_most(n_frames + taps), pair // size
+            self.correlate(first, last, m, pair - m * size)
+        load = loading * (diagonal[0] * (1 / taps) + 1)
+        with program.loop(0, taps) as tap, program.loop(0, size) as m, program.loop(0, m + 1) as n:
+            self.system.add(tap * size + m, tap * size + n, self.ridge.row(m).entry(n) * load)
+        _factor(program, self.system, size)
+        _finish_solving(program, self.system, size)
+
+    def subtract(self, n_frames: Index, scale: Real, output: Index) -> None:
+        """Update `power`, and write the estimate unless `output` is null."""
+        program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
+        count, share = min(_MOST_FRAMES_AT_ONCE, self.tile.n_accumulators // 3), size.to_real(program).reciprocal()
+        with program.loop(0, n_frames, count) as first:
+            for offset in range(count):
+                self.power[first + offset] = program.constant(0)
+            with program.loop(0, size) as m:
+                filters, sums = self.system.row(size * taps + m), program.scratch(2 * count)
+                sums.set_row(0, [self.observed.row(m).entry(first + offset) for offset in range(count)])
+                with program.loop(0, size) as n, program.loop(0, taps) as tap:
+                    gain, past = -filters.entry(tap * size + n), self.white.row(n).shifted((first + tap) * (2 * LANES))
+                    sums.set_row(0, [sums.entry(i).plus(gain, past.entry(i)) for i in range(count)])
+                for offset, value in enumerate(sums.row(0, count)):
+                    self.power[first + offset] = self.power[first + offset] + value.abs2() * share
+                    with output.if_nonzero(), program.loop(first + offset, (first + offset + 1).at_most(n_frames)) as t:
+                        self.tile.store(output, self.place(m, t), value * scale)
+
+
+def wpe(
+    tile: Tile, spec: Index, counts: Index, output: Index, n_mics: Index, delay: Index, n_iter: Index, floors: Index
+) -> None:
+    """From spec to output, both (batch, M, frames, bins), on the first counts (batch,) frames.
+
+    `tile.n_rows` is the number of taps, and `floors` holds the power's floor and the loading.
+    """
+    program, work, n_frames = tile.program, _Work.of(tile, n_mics, delay), counts.integer_at(tile.item)
+    power_floor, loading = (program.memory(floors).broadcast(index) for index in range(2))
+    scale, mean_power = work.load(spec, n_frames)
+    work.whiten(n_frames, mean_power)
+    with program.loop(1, n_iter + 1) as iteration:
+        work.fit(n_frames, power_floor * mean_power + limits(program)[1] ** 0.75, loading)
+        work.subtract(n_frames, scale, output * (iteration // n_iter))

@@ -1,0 +1,128 @@
+"""`torchgiva stream`."""
+
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import IO, TYPE_CHECKING, Any
+
+import click
+
+from torchgiva.cli.options import PATH, array_options, choice, setting_option, take_directions
+from torchgiva.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from torchgiva.streaming import Stream
+
+ENCODING_NAMES = ("s16le", "s24le", "s32le", "f32le", "u8", "f64le")
+_WARM_UP_SECONDS = 0.3
+
+
+def _separated(live: "Stream", chunks: Iterator["Tensor"], track: Any) -> Iterator["Tensor"]:
+    """As long as the input, and in step with it."""
+    done, has_warned = 0, False
+    for chunk in chunks:
+        doa = None if track is None else track.at(done / live.sample_rate)
+        try:
+            talkers = live(chunk, doa)
+        except InputError as error:  # a live run has to go on
+            if not has_warned:
+                warn(f"at {done / live.sample_rate:.1f} s, {error}. Such chunks are replaced by silence.")
+            talkers, has_warned = live(chunk.new_zeros(chunk.shape), doa), True
+        yield talkers[:, max(0, live.latency - done) :]
+        done += chunk.shape[1]
+    yield live.flush()[:, max(0, live.latency - done) :]
+
+
+def _send(pipe: IO[bytes], data: bytes) -> None:
+    pipe.write(data)
+    pipe.flush()
+
+
+@click.command()
+@array_options(required=True)
+@click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135. Channel k of the output is the k-th.")
+@click.option("--track", type=PATH, help="Directions over time: a table of time and one azimuth per talker.")
+@click.option("--rate", type=int, help="Of raw input, in Hz.  [default: 16000]")
+@click.option("--input-channels", type=click.IntRange(2, 1024), help="Of raw input.  [default: one per microphone]")
+@click.option("--format", "encoding", type=choice(ENCODING_NAMES), help="Of raw input.  [default: s16le]")
+@click.option("--output-type", type=choice(("wav", "raw")), help="[default: as the input]")
+@click.option("--latency", type=float, default=0.032, show_default=True, metavar="SECONDS")
+@setting_option("postfilter")
+@setting_option("max_attenuation")
+@setting_option("ref_mic")
+def stream(
+    mics: str,
+    unit: str | None,
+    channels: str | None,
+    device: str,
+    latency: float,
+    output_type: str | None,
+    **options: Any,
+) -> None:
+    """Separate live, from standard input to standard output.
+
+    The input is WAV or raw samples. The output has one channel per talker, in the input's sample format.
+
+    \b
+      arecord -c 6 -r 16000 -f S16_LE | torchgiva stream --mics respeaker-usb --doa 45,135 | aplay
+    """
+    import torch
+
+    from torchgiva.dataset.running.on_device import resolve_devices
+    from torchgiva.io.pcm import PcmFormat, PcmReader
+    from torchgiva.io.values import parse_angles, parse_channels
+    from torchgiva.spatial.array_names import parse_array
+    from torchgiva.streaming import Stream
+
+    array, doa, target = (
+        parse_array(mics, unit),
+        take_directions(options),
+        resolve_devices("cpu" if device == "auto" else device)[0],
+    )
+    if doa is None or sys.stdin.isatty() or sys.stdout.isatty():
+        raise InputError(
+            "pipe sound in and out, and give directions: arecord ... | torchgiva stream --doa 45,135 ... | aplay"
+        )
+    chosen = None if channels is None else parse_channels(channels)
+    stated = {
+        "encoding": options.pop("encoding"),
+        "sample_rate": options.pop("rate"),
+        "n_channels": options.pop("input_channels"),
+    }
+    stated = {name: value for name, value in stated.items() if value is not None}
+    reader = PcmReader(sys.stdin.buffer)
+    is_wav = (output_type or ("wav" if reader.format else "raw")) == "wav"
+    if (
+        reader.format is None
+        and "n_channels" not in stated
+        and (array.channels or sorted(chosen or range(len(array))) != list(range(len(array))))
+    ):
+        raise InputError("raw input does not say how many channels it has: pass --input-channels")
+    if reader.format is not None and replace(reader.format, **stated) != reader.format:
+        raise InputError(f"the input's header says {reader.format}: leave --rate, --input-channels and --format out")
+    given = reader.format = reader.format or replace(PcmFormat("s16le", 16_000, len(array)), **stated)
+    is_wired = array.channels is not None and max(array.channels) < given.n_channels
+    used = list(chosen or (array.channels if is_wired else None) or range(given.n_channels))
+    if len(used) != len(array) or max(used) >= given.n_channels:
+        raise InputError(
+            f"the input has {given.n_channels} channels and the array {len(array)} microphones: "
+            f"pick {len(array)} of them with --channels"
+        )
+
+    track, first = (None, parse_angles(doa, "doa")) if isinstance(doa, str) else (doa, doa.at(0))
+    settings = {name: value for name, value in options.items() if value is not None}
+    live = Stream(array, given.sample_rate, first, latency_seconds=latency, **settings).to(target)
+    torch.set_num_threads(1)  # the operations are too small to share
+    live(torch.randn(len(array), round(_WARM_UP_SECONDS * given.sample_rate), device=target))  # compiles
+    live.flush()
+    written = replace(given, n_channels=len(first))
+    chunks = (torch.from_numpy(chunk[used]).to(target) for chunk in reader.chunks(live.hop))
+    try:
+        _send(sys.stdout.buffer, written.header(reader.n_samples) if is_wav else b"")
+        for talkers in _separated(live, chunks, track):
+            _send(sys.stdout.buffer, written.encode(talkers.cpu().numpy()))
+    except BrokenPipeError:  # the listener has gone, and Python would flush again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,135 @@
+"""A recording: a span of chosen channels, in one file or in one per microphone."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgiva.errors import InputError
+from torchgiva.io.audio import AudioFile
+
+LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
+_BLOCK_SECONDS = 30
+
+
+def _inspect(paths: Sequence[Path], channels: Sequence[int] | None) -> list[AudioFile | None]:
+    """None for an absent file that is not in use. That is known only where each file is one channel."""
+    is_spare = [
+        channels is not None and index not in channels and not path.exists() for index, path in enumerate(paths)
+    ]
+    files = [None if spare else AudioFile.inspect(path) for path, spare in zip(paths, is_spare, strict=True)]
+    if not any(files) or any(file.n_channels > 1 for file in files if file):
+        return [file or AudioFile.inspect(path) for file, path in zip(files, paths, strict=True)]
+    return files
+
+
+def _by_number(path: Path) -> list[str | int]:
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
+
+
+def _truncation_note(file: AudioFile) -> str:
+    return f"{file.path} is truncated: it is shorter than its header says, and only what is there is used"
+
+
+class Recording:
+    """Channels are counted through `paths` in order. Only the headers are read until `read` is called.
+
+    context: seconds that are read on each side of the span, where there are any. `kept` is the span within that.
+    wiring: the channels to use if none are chosen and the files have them.
+    is_ragged: the files may differ in length, and are silent after their ends.
+    """
+
+    def __init__(
+        self,
+        paths: Sequence[Path],
+        channels: Sequence[int] | None = None,
+        offset: float = 0,
+        duration: float | None = None,
+        *,
+        context: float = 0,
+        wiring: Sequence[int] | None = None,
+        is_ragged: bool = False,
+    ) -> None:
+        self.name = str(paths[0])
+        stored = [
+            (file, index) for file in _inspect(paths, channels) for index in range(file.n_channels if file else 1)
+        ]
+        if channels is None and wiring is not None and max(wiring) < len(stored):
+            channels = wiring
+        self.channels = list(range(len(stored)) if channels is None else channels)
+        if max(self.channels) >= len(stored):
+            raise InputError(f"{self.name} has no channel {max(self.channels)}: choose from 0 to {len(stored) - 1}")
+        self._sources = [(file, index) for file, index in map(stored.__getitem__, self.channels) if file]
+        self.files = list(dict.fromkeys(file for file, _ in self._sources))
+        self.sample_rate = rate = self.files[0].sample_rate
+        self.notes = list(self._doubts())
+        lengths = [file.n_samples for file in self.files]
+        length = max(lengths) if is_ragged else min(lengths)
+        is_uneven = duration is None and max(lengths) - length > LENGTH_TOLERANCE * rate
+        if is_uneven or any(file.sample_rate != rate for file in self.files):
+            found = ", ".join(f"{file.n_samples} samples at {file.sample_rate} Hz" for file in self.files)
+            raise InputError(f"the microphones' files differ ({found}): give files of one recording, or a duration")
+        seconds = length / rate
+        if not 0 <= offset < seconds or (
+            duration is not None and not 0 < duration <= seconds - offset + LENGTH_TOLERANCE
+        ):
+            raise InputError(f"offset {offset} and duration {duration} do not fit the {seconds:g} s of {self.name}")
+        start = min(round(offset * rate), length - 1)
+        stop = length if duration is None else min(length, start + max(1, round(duration * rate)))
+        self.first = max(0, start - round(context * rate))
+        self.n_samples = min(length, stop + round(context * rate)) - self.first
+        self.kept = slice(start - self.first, stop - self.first)
+
+    def _doubts(self) -> Iterator[str]:
+        for file in self.files:
+            if file.is_truncated:
+                yield _truncation_note(file)
+            if file.unread_bytes:
+                yield (
+                    f"{file.path} has {file.unread_bytes} bytes more than its header says, which are not used: "
+                    "if they are sound, mend the header"
+                )
+            own = [index for source, index in self._sources if source == file]
+            if file.original_order and own == sorted(own) and own != [file.original_order[index] for index in own]:
+                undoing = ",".join(str(file.original_order[index]) for index in own)
+                yield (
+                    f"FFmpeg wrote {file.path}, and it reorders the channels of Ogg and Opus files: "
+                    f"--channels {undoing} undoes that"
+                )
+        paths = [file.path for file in self.files]
+        if paths == sorted(paths, key=str) and paths != sorted(paths, key=_by_number):
+            listed = ", ".join(path.name for path in paths[:4])
+            yield f"the numbered files come in alphabetical order ({listed}, ...): list them in the microphones' order"
+
+    def require_channels(self, n_mics: int | None) -> None:
+        """None accepts any array."""
+        count = len(self.channels)
+        if count == 1:
+            raise InputError(f"{self.name} is mono: separation needs one channel for each microphone")
+        if n_mics and count != n_mics:
+            remedy = "pick the microphones with --channels" if count > n_mics else "correct --mics"
+            raise InputError(f"{self.name} has {count} channels but the array has {n_mics} microphones: {remedy}")
+
+    def read(self, start: int = 0, stop: int | None = None) -> Tensor:
+        """float32 (channels, samples), counted from the start of the context."""
+        start, stop = self.first + start, self.first + (self.n_samples if stop is None else stop)
+        samples = np.zeros((len(self.channels), stop - start), np.float32)
+        for file in (file for file in self.files if start < file.n_samples):
+            part = file.read(start, min(stop, file.n_samples))
+            is_short = min(stop, file.n_samples) - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate
+            if is_short and _truncation_note(file) not in self.notes:
+                self.notes.append(_truncation_note(file))
+            for row, (source, index) in zip(samples, self._sources, strict=True):
+                if source == file:
+                    row[: part.shape[1]] = part[index]
+        if not np.isfinite(samples).all():
+            raise InputError(f"{self.name} holds NaN or infinity: repair or drop it")
+        return torch.from_numpy(samples)
+
+    def blocks(self) -> Iterator[Tensor]:
+        """The span without its context, in pieces of bounded size."""
+        size = _BLOCK_SECONDS * self.sample_rate
+        return (self.read(at, min(at + size, self.kept.stop)) for at in range(self.kept.start, self.kept.stop, size))

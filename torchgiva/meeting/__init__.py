@@ -1,0 +1,1 @@
+"""Recordings with speaker turns: who speaks when guides the separation, block by block."""

@@ -1,0 +1,62 @@
+"""A meeting that is held in a tensor."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
+from torchgiva.meeting.separation import Meeting, as_spans
+from torchgiva.separator import GuidedIVA
+from torchgiva.settings import BEST_MIC
+from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
+from torchgiva.stages.inputs import as_batch, as_float
+
+
+class Speakers(NamedTuple):
+    names: list[Any]  # in the order in which the turns first list them
+    waveform: Tensor  # (speakers, samples)
+    doa: list[float] | None  # degrees, if the array was given
+    ref_mic: list[int]
+
+
+def separate_turns(
+    waveform: Any,
+    turns: Iterable[tuple[Any, float, float]],
+    sample_rate: int,
+    mics: MicArray | None = None,
+    *,
+    block_seconds: float | None = None,
+    **settings: Any,
+) -> Speakers:
+    """Separate (mics, samples) into one track per speaker, given `turns` of (speaker, start, end) in seconds.
+
+    `settings` are keywords of `GuidedIVA`, and ref_mic="auto" takes each speaker's best microphone. It has no gradient.
+    """
+    signal, array = as_float(waveform).detach(), None if mics is None else as_array(mics)
+    if signal.ndim != 2 or len(signal) > signal.shape[1]:
+        raise InputError(f"the waveform has shape {tuple(signal.shape)}: pass one recording, (mics, samples)")
+    as_batch(signal, None, len(array) if array else max(len(signal), 2))
+    chooses_mics = settings.get("ref_mic") == BEST_MIC
+    keywords: dict[str, Any] = settings | {"sample_rate": sample_rate} | ({"ref_mic": None} if chooses_mics else {})
+    listed = [(speaker, *as_real_tensor(times, "a turn's times").tolist()) for speaker, *times in turns]
+    names, spans = as_spans(listed, signal.shape[1], require_number("sample_rate", sample_rate, *SAMPLE_RATES))
+
+    def build(mics: MicArray, **more: Any) -> GuidedIVA:
+        return GuidedIVA(mics, **(keywords | more)).to(signal.device)
+
+    meeting = Meeting(
+        lambda start, stop: signal[:, start:stop],
+        (len(signal), signal.shape[1]),
+        spans,
+        array,
+        build,
+        block_seconds,
+        chooses_mics,
+    )
+    tracks, reports = torch.cat(list(meeting.whole_tracks()), 1), list(map(meeting.report_for, range(len(names))))
+    for note in meeting.left_out():
+        warn(note)
+    doa = [report.doa.get(k, float("nan")) for k, report in enumerate(reports)] if array else None
+    return Speakers(names, tracks, doa, [report.ref_mic[k] for k, report in enumerate(reports)])

@@ -1,0 +1,177 @@
+"""Separating a meeting block by block, into one track per speaker."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgiva.errors import InputError, warn
+from torchgiva.meeting.microphones import clarity, unusable_channels
+from torchgiva.meeting.plan import Block, Span, plan_blocks
+from torchgiva.meeting.seats import find_seats
+from torchgiva.separator import GuidedIVA
+from torchgiva.signal.channels import Fault
+from torchgiva.signal.level import normalize_level
+from torchgiva.spatial.array import MicArray
+from torchgiva.spatial.shape import shape_of
+from torchgiva.stages.blocks import fade_in
+from torchgiva.stages.dereverb import dereverberate
+
+_BLOCK_SECONDS = 60.0
+_BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
+_SHORTEST_BLOCK_SECONDS = 15.0
+_LATE_SECONDS = 0.5  # by which a turn may outlast the recording without a warning
+_PIECE_SAMPLES = 1 << 20
+
+
+@dataclass
+class Report:
+    """How one block was separated."""
+
+    block: Block
+    left_out: list[Fault]
+    ref_mic: dict[int, int] = field(default_factory=dict)  # per speaker
+    doa: dict[int, float] = field(default_factory=dict)
+
+
+def as_spans(
+    turns: Iterable[tuple[Any, float, float | None]], n_samples: int, sample_rate: int
+) -> tuple[list[Any], list[Span]]:
+    """The speakers, in the order in which they are first listed, and the turns in samples."""
+    speakers: dict[Any, int] = {}
+    spans, seconds = [], n_samples / sample_rate
+    for speaker, start, given_end in turns:
+        end = seconds if given_end is None else given_end
+        if not 0 <= start < min(end, seconds):
+            raise InputError(
+                f"the turn of {speaker!r} from {start:g} to {end:g} is not within the recording's {seconds:g} s: "
+                "give (speaker, start, end) in seconds, for this recording"
+            )
+        if end > seconds + _LATE_SECONDS:
+            warn(f"the turn of {speaker!r} ends at {end:g} s, and is cut at the recording's end, {seconds:g} s")
+        first = min(round(start * sample_rate), n_samples - 1)
+        last = min(first + max(1, round((min(end, seconds) - start) * sample_rate)), n_samples)
+        spans.append(Span(speakers.setdefault(speaker, len(speakers)), first, last))
+    if not spans:
+        raise InputError("the recording has no turns: give at least one, as (speaker, start, end) in seconds")
+    return list(speakers), spans
+
+
+class Meeting:
+    """`read(start, stop)` gives (mics, samples), and `build(mics, **settings)` a separator on that device."""
+
+    def __init__(
+        self,
+        read: Callable[[int, int], Tensor],
+        shape: tuple[int, int],
+        turns: Sequence[Span],
+        mics: MicArray | None,
+        build: Callable[..., GuidedIVA],
+        block_seconds: float | None,
+        chooses_mics: bool,
+    ) -> None:
+        (n_mics, self.n_samples), self.read, self.is_placed = shape, read, mics is not None
+        positions = (mics or MicArray.linear(n_mics, 0.01)).positions.detach()  # only directions need true ones
+        whole = build(MicArray(positions))
+        self.settings, self.rate, self.has_postfilter = whole.settings, whole.sample_rate, whole.postfilter is not None
+        if self.settings.n_sources:
+            raise InputError("the turns decide how many outputs there are: leave n_sources (--sources) out")
+        own = {"dereverb": False, "check_values": False}
+        self._separator = lru_cache(8)(lambda used, mic: build(MicArray(positions[list(used)]), ref_mic=mic, **own))
+        fitting = max(_SHORTEST_BLOCK_SECONDS, _BLOCK_SAMPLES / (n_mics * self.rate))
+        self.blocks = plan_blocks(
+            turns, self.n_samples, self.rate, block_seconds or min(_BLOCK_SECONDS, fitting), n_mics
+        )
+        self.n_speakers = 1 + max(turn.speaker for turn in turns)
+        self.reports: list[Report] = []
+        self._merit = torch.zeros(self.n_speakers, n_mics)  # of each microphone as a speaker's reference
+        if chooses_mics:
+            for block in self.blocks:
+                audio = normalize_level(read(block.start, block.stop)[None], None)[0][0]
+                self._merit[block.speakers] += clarity(audio, block.activity(self.rate), self.rate).cpu()
+        elif self.settings.ref_mic is not None:
+            self._merit[:, self.settings.ref_mic] = 1
+
+    def _separate(self, block: Block) -> Tensor:
+        """(the block's speakers, samples)."""
+        audio, gain = (part[0] for part in normalize_level(self.read(block.start, block.stop)[None], None))
+        report, speakers = Report(block, unusable_channels(audio, self.rate)), block.speakers
+        self.reports.append(report)
+        used = tuple(sorted(set(range(len(audio))) - {fault.channel for fault in report.left_out})) or (0,)
+        references = self._merit[speakers][:, used].argmax(1).tolist()
+        report.ref_mic = {speaker: used[mic] for speaker, mic in zip(speakers, references, strict=True)}
+        audio, activity, cues = audio[list(used)], block.activity(self.rate), {}
+        if len(used) < 2:
+            if audio.any():
+                warn(f"from {block.start / self.rate:.0f} s only channel {used[0]} is usable: it is written as it is")
+            return (audio * gain).repeat(len(speakers), 1)
+        if self.is_placed:
+            shape = shape_of(self._separator(used, references[0]).positions)
+            seats = find_seats(audio, activity, shape, self.rate, self.settings.speed_of_sound)
+            report.doa = dict(zip(speakers, seats.azimuth.tolist(), strict=True))
+            if len(speakers) > 1 and (len(speakers) <= len(used) or self.has_postfilter):
+                cues = {"doa": seats.azimuth, "doa_std": seats.std}
+        if self.settings.dereverb:
+            audio = dereverberate(audio[None], None, self.rate, self.settings)[0]
+        if len(speakers) == 1:  # the second output takes what is heard outside the turns
+            activity = torch.cat([activity, torch.zeros_like(activity)])
+        tracks = audio.new_empty(len(speakers), audio.shape[-1])
+        for mic in set(references):
+            own = [row for row, reference in enumerate(references) if reference == mic]
+            is_lone = len(speakers) == 1 and not self.has_postfilter  # a linear stage could only split them
+            tracks[own] = audio[mic] if is_lone else self._separator(used, mic)(audio, activity=activity, **cues)[own]
+        return tracks * gain
+
+    @torch.no_grad()
+    def pieces(self) -> Iterator[tuple[int, dict[int, Tensor]]]:
+        """In order and without overlap: each piece's first sample, and the tracks of those who speak near it."""
+        tails: dict[int, Tensor] = {}
+        for block, next_start in zip(self.blocks, [*(b.start for b in self.blocks[1:]), self.n_samples], strict=True):
+            tracks, length = dict(zip(block.speakers, self._separate(block), strict=True)), next_start - block.start
+            silence = next(iter(tracks.values())).new_zeros(block.stop - block.start)
+            for speaker in tracks.keys() | tails.keys() if tails else ():
+                tail = tails.get(speaker, silence[: len(next(iter(tails.values())))])
+                fade_in(tail, tracks.setdefault(speaker, silence.clone()))
+            tails = {speaker: tracks[speaker][length:] for speaker in block.speakers if next_start < block.stop}
+            yield block.start, {speaker: track[:length] for speaker, track in tracks.items()}
+
+    def whole_tracks(self) -> Iterator[Tensor]:
+        """Consecutive pieces (speakers, samples) of the whole recording, silent far from a speaker's turns."""
+        done, like = 0, self.read(0, 1)
+
+        def silence(stop: int) -> Iterator[Tensor]:
+            return (
+                like.new_zeros(self.n_speakers, min(_PIECE_SAMPLES, stop - at))
+                for at in range(done, stop, _PIECE_SAMPLES)
+            )
+
+        for start, tracks in self.pieces():
+            yield from silence(start)
+            piece = like.new_zeros(self.n_speakers, len(next(iter(tracks.values()))))
+            for speaker, track in tracks.items():
+                piece[speaker] = track
+            done = start + piece.shape[1]
+            yield piece
+        yield from silence(self.n_samples)
+
+    def report_for(self, speaker: int, turn: Span | None = None) -> Report:
+        """Of the block, among those done, that holds most of this turn, or of all the speaker's turns."""
+
+        def shared(report: Report) -> int:
+            start, stop, turns = report.block
+            own = [turn] if turn else [span for span in turns if span.speaker == speaker]
+            return sum(min(stop, span.stop) - max(start, span.start) for span in own)
+
+        return max((report for report in self.reports if speaker in report.ref_mic), key=shared)
+
+    def left_out(self, numbers: list[int] | None = None) -> list[str]:
+        """One sentence for each fault. `numbers` are what the user calls the channels."""
+        counts = Counter(fault for report in self.reports for fault in report.left_out)
+        return [
+            f"{fault.describe(numbers)}, and was left out of {count} of {len(self.reports)} blocks"
+            for fault, count in counts.items()
+        ]

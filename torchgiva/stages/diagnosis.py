@@ -1,0 +1,42 @@
+"""A thorough look at whether a recording fits its array and directions."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchgiva.signal.channels import Fault, list_faults, measure_faults
+from torchgiva.signal.level import normalize_level
+from torchgiva.signal.stft import Stft, fft_size
+from torchgiva.spatial.probe import Probe
+from torchgiva.spatial.shape import shape_of
+from torchgiva.spatial.steering import SPEED_OF_SOUND
+from torchgiva.spatial.wiring import MOST_REORDERED, better_orders, inverted_channels, low_coherence
+from torchgiva.stages.health import talkers_elsewhere
+from torchgiva.stages.localization import Survey, survey
+
+_WINDOW_SECONDS = 0.064
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    faults: list[Fault]
+    heard: Survey  # with the polarity put right
+    is_elsewhere: bool  # whether the talkers are clearly at none of the given directions
+    orders: list[list[int]]  # of the channels, which fit far better
+
+
+@torch.no_grad()
+def diagnose(waveform: Tensor, positions: Tensor, sample_rate: int, doa: list[float] | None) -> Diagnosis:
+    """Of (mics, samples) on the CPU."""
+    level, shape = normalize_level(waveform[None], None)[0], shape_of(positions)
+    n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
+    spec, bin_width = Stft(n_fft, n_fft // 2).analyze(level), sample_rate / n_fft
+    inverted = inverted_channels(low_coherence(spec, bin_width, shape, SPEED_OF_SOUND)[0].numpy())
+    faults = list_faults(measure_faults(level, None)[0])
+    signs = torch.tensor([-1.0 if channel in inverted else 1.0 for channel in range(len(waveform))])
+    heard, orders = survey([level[0] * signs[:, None]], shape, sample_rate), []
+    is_elsewhere = doa is not None and bool(talkers_elsewhere(heard, torch.tensor(doa)))
+    if not faults and len(waveform) <= MOST_REORDERED and shape.wideness < 1:
+        orders = better_orders(Probe.of(spec, bin_width), signs, positions, doa, SPEED_OF_SOUND)
+    return Diagnosis(faults + [Fault("inverted", channel) for channel in inverted], heard, is_elsewhere, orders)

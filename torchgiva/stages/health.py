@@ -1,0 +1,93 @@
+"""Warnings about a recording that does not fit what the user said. They make a GPU wait once."""
+
+import torch
+from torch import Tensor
+
+from torchgiva.errors import warn
+from torchgiva.signal.channels import Fault, list_faults, measure_faults
+from torchgiva.spatial.locate import is_near
+from torchgiva.spatial.steering import steering_vectors
+from torchgiva.spatial.votes import azimuth_grid
+from torchgiva.spatial.wiring import inverted_channels, low_coherence
+from torchgiva.stages.cues import Cues
+from torchgiva.stages.heard import Heard
+from torchgiva.stages.localization import Survey, survey
+
+_REACH = 25.0  # degrees by which a given direction may be off
+_SUSPECT_RESPONSE = 0.6  # of the best direction's
+_UNSUPPORTED_VOTES = 0.12  # of the strongest talker's
+_SURVEYED_SECONDS = 30
+REMEDIES = {
+    "dead": "repair it, or leave it out (--channels) and take it from the array",
+    "copy": "record each microphone on a channel of its own, or leave it out (--channels)",
+    "clipped": "record at a lower gain, or leave it out (--channels)",
+    "inverted": "its polarity is the opposite of the others', so swap its wires or multiply it by −1",
+}
+
+
+def _has_little_support(heard: Heard, azimuth: Tensor) -> Tensor:
+    """(batch,): a quick look, which leaves few items for the thorough one."""
+    array, grid = heard.array, azimuth_grid(azimuth.device)[::2]
+    vectors = steering_vectors(
+        array.positions, grid[None], heard.probe.frequencies, speed_of_sound=array.speed_of_sound
+    )
+    response = heard.probe.response(vectors)
+    response = response - response.mean(1, keepdim=True)
+    near = is_near(array.positions, azimuth.float(), _REACH)[:, ::2]
+    return (response * near).amax(1) < _SUSPECT_RESPONSE * response.amax(1)
+
+
+def talkers_elsewhere(found: Survey, azimuth: Tensor, reach: float = _REACH) -> list[float]:
+    """The talkers' azimuths, if clearly none of the given ones (talkers,) is among them. Otherwise none."""
+    talkers = found.talkers().azimuth
+    if not len(talkers) or found.shape.wideness == 1:  # a wide array hears no plane waves
+        return []
+    given, strongest = (
+        (found.votes * is_near(found.shape, angles[:, None].to(talkers), within)).sum(1).max()
+        for angles, within in ((azimuth, reach), (talkers, _REACH))
+    )
+    is_met = is_near(found.shape, azimuth[None].to(talkers), reach) & is_near(found.shape, talkers[None], 5.0)
+    return talkers.tolist() if given < _UNSUPPORTED_VOTES * strongest and not is_met.any() else []
+
+
+def degrees(angles: list[float]) -> str:
+    return ", ".join(f"{angle:.0f}°" for angle in angles)
+
+
+def _problems(
+    heard: Heard, cues: Cues, item: int, faults: list[Fault], is_suspect: bool, ref_mic: int | None
+) -> list[str]:
+    dead = [fault.channel for fault in faults if fault.kind == "dead"]
+    if len(dead) == heard.waveform.shape[1]:
+        return ["every channel is dead, so the outputs are silent: check the recording and its channels (--channels)"]
+    problems = [f"{fault.describe()}: {REMEDIES[fault.kind]}" for fault in faults]
+    if (ref_mic or 0) in dead:
+        stand_in = next(channel for channel in range(len(dead) + 1) if channel not in dead)
+        outcome = f"the outputs are as channel {stand_in} hears them" if ref_mic is None else "the outputs are silent"
+        problems.append(f"the reference microphone is dead, so {outcome}: choose another with ref_mic (--ref-mic)")
+    if is_suspect and cues.azimuth is not None and not problems:
+        excerpt = heard.waveform[item, :, : _SURVEYED_SECONDS * heard.sample_rate]
+        found = survey([excerpt], heard.array.shape, heard.sample_rate, heard.array.speed_of_sound)
+        reach = _REACH if cues.std is None else min(max(_REACH, 3 * float(cues.std[item].max())), 180)
+        if elsewhere := talkers_elsewhere(found, cues.azimuth[item], reach):
+            problems.append(
+                f"the talkers are heard at {degrees(elsewhere)}, and none at {degrees(cues.azimuth[item].tolist())}: "
+                "check the directions, and the channels' order and polarity (torchgiva check)"
+            )
+    return problems
+
+
+@torch.no_grad()
+def warn_about_recording(heard: Heard, cues: Cues, ref_mic: int | None, first_item: int, n_items: int) -> None:
+    """`heard` holds the items from `first_item` of a batch of `n_items`."""
+    faults, n_mics = measure_faults(heard.waveform, heard.lengths), heard.waveform.shape[1]
+    placed = faults.new_zeros(len(faults), n_mics, n_mics + 1)
+    if cues.azimuth is not None:  # otherwise the positions need not be true
+        bin_width, array = heard.sample_rate / heard.stft.n_fft, heard.array
+        is_suspect = _has_little_support(heard, cues.azimuth)[:, None, None].expand(-1, n_mics, 1)
+        placed = torch.cat([low_coherence(heard.spec, bin_width, array.shape, array.speed_of_sound), is_suspect], 2)
+    for item, measured in enumerate(torch.cat([faults, placed], 2).float().cpu()):
+        found = list_faults(measured[:, : n_mics + 2] > 0)
+        found += [Fault("inverted", channel) for channel in inverted_channels(measured[:, n_mics + 2 : -1].numpy())]
+        for problem in _problems(heard, cues, item, found, bool(measured[0, -1]), ref_mic):
+            warn(problem, first_item + item, n_items)

@@ -1,0 +1,135 @@
+"""Demixing filters that follow a stream: a few iterations on its last seconds, again and again.
+
+The frames are kept, not running covariances, so that each round can weigh the past by what the filters now know.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgiva.backends import choose_backend
+from torchgiva.core.iteration import Schedule, State, demixing_matrices, initial_state, step
+from torchgiva.core.mixture import Mixture
+from torchgiva.core.scale import scaled_rows
+from torchgiva.core.whitening import Floors
+from torchgiva.priors.start import null_steering
+from torchgiva.settings import Settings
+from torchgiva.signal.channels import first_live
+from torchgiva.signal.stft import Stft
+from torchgiva.spatial.steering import angle_between, steering_vectors
+from torchgiva.stages.guidance import Guide
+from torchgiva.stages.heard import Array
+from torchgiva.stages.prior import build_prior
+
+N_STEPS = 3  # a round is spread over this many hops, so that no chunk takes long
+_KEPT_FRAMES = 48
+_MEMORY_FRAMES = 60.0
+_SAME_PLACE = 22.0  # degrees: a frame that was heard this far from today's directions counts 1/e
+_JUMP = 20.0  # degrees between two rounds, after which the filters start afresh
+_EARLY_FRAMES = 40.0  # until about this many count, the prior is stronger, or the filters would settle on chance
+
+
+class Fit(NamedTuple):
+    filters: Tensor  # (batch, rows, mics, bins)
+    reference: Tensor  # (batch,): the microphone that they imitate
+    evidence: Tensor  # (batch,): how many frames count
+    afresh: Tensor  # (batch,): whether they owe nothing to the last ones
+
+
+@dataclass
+class _Round:
+    mixture: Mixture
+    guide: Guide
+    afresh: Tensor
+    evidence: Tensor
+    state: State | None = None
+
+
+class Adaptation:
+    """A round is `remember` and `begin`, then `start`, then `finish`."""
+
+    def __init__(
+        self,
+        array: Array,
+        sample_rate: int,
+        stft: Stft,
+        settings: Settings,
+        schedule: Schedule,
+        doa: Tensor,
+        elevation: Tensor,
+    ) -> None:
+        self.array, self.stft, self.settings, self.schedule = array, stft, settings, schedule
+        self.hertz, self.elevation = stft.frequencies(sample_rate, doa.device).to(doa), elevation
+        self.n_rows = max(doa.shape[1], 2)
+        n_items, n_mics = len(doa), len(array.positions)
+        self.frames = doa.new_zeros(n_items, n_mics, _KEPT_FRAMES, stft.n_bins, dtype=doa.dtype.to_complex())
+        self.sizes = doa.new_zeros(n_items, _KEPT_FRAMES)  # the frames are stored at unit size
+        self.shares = doa.new_zeros(n_items, _KEPT_FRAMES)
+        self.heard_at = doa[:, None].repeat(1, _KEPT_FRAMES, 1)
+        self.count, self.doa = 0, doa
+        self.demix: Tensor | None = None
+        self._round: _Round | None = None
+
+    def _steering(self) -> Tensor:
+        speed = self.array.speed_of_sound
+        return steering_vectors(
+            self.array.positions, self.doa, self.hertz, elevation=self.elevation, speed_of_sound=speed
+        )
+
+    def remember(self, samples: Tensor, doa: Tensor) -> None:
+        """Add one window (batch, mics, n_fft), heard with the talkers at `doa`."""
+        slot, self.count = self.count % _KEPT_FRAMES, self.count + 1
+        peak = samples.abs().amax((1, 2))
+        is_audible = peak > 1e-30
+        frame = torch.fft.rfft(samples / torch.where(is_audible, peak, 1)[:, None, None] * self.stft.taper(samples))
+        self.frames[:, :, slot], self.sizes[:, slot], self.heard_at[:, slot] = frame, peak, doa
+        self.shares *= 1 - 1 / _MEMORY_FRAMES
+        self.shares[:, slot] = is_audible
+
+    def begin(self, doa: Tensor) -> None:
+        """The first step of a round: whiten the frames."""
+        afresh, self.doa = angle_between(doa, self.doa).abs().amax(1) > _JUMP, doa
+        moved = angle_between(self.heard_at, doa[:, None]).abs().amax(2)
+        shares = self.shares * ((-(moved / _SAME_PLACE).square()).exp() + 1e-3)
+        evidence = shares.sum(1)
+        shares = (shares + 1e-12) / (evidence[:, None] + 1e-12 * _KEPT_FRAMES)
+        sizes = self.sizes * shares.sqrt()
+        sizes = sizes / (sizes.amax(1, keepdim=True) + 1e-36)
+        spec, settings = (self.frames * sizes[:, None, :, None]).mT, self.settings
+        floors = Floors(settings.sensor_floor, settings.diffuse_floor)
+        mixture = choose_backend(settings.backend, spec)(spec, None, None, floors)
+        mixture.frame_share = shares[:, None, None].contiguous()
+        steering = self._steering()
+        self._round = _Round(mixture, Guide(self.n_rows, doa.shape[1], steering), afresh | (evidence < 1.5), evidence)
+
+    def start(self) -> None:
+        """The second step: the prior, and the filters to go on from."""
+        now = self._round
+        assert now is not None and now.guide.steering is not None
+        now.mixture.set_prior(build_prior(self.settings, now.guide, now.mixture, 1.0, self.array.shape.wideness))
+        start = self.demix
+        if start is None or start.device.type != "cpu" or now.afresh.any():
+            steered = null_steering(now.guide.steering, self.n_rows)
+            start = steered if start is None else torch.where(now.afresh[:, None, None, None], steered, start)
+        now.state = initial_state(now.mixture, self.n_rows, start, normalize=True)
+        if now.mixture.penalty is not None:
+            now.mixture.penalty = now.mixture.penalty.scaled(
+                (1 + (_EARLY_FRAMES / (now.evidence + 1)) ** 2)[:, None, None, None, None]
+            )
+
+    def finish(self) -> Fit:
+        """The last step: iterate."""
+        now = self._round
+        assert now is not None and now.state is not None
+        mixture, state, self._round = now.mixture, now.state, None
+        for model, strength in self.schedule:
+            state = step(mixture, state, model, update=self.settings.update, strength=strength)
+        self.demix = demixing_matrices(mixture, state)
+        power = mixture.whitening.covariance.real.diagonal(dim1=1, dim2=2).sum(1)
+        reference = (
+            first_live(power) if self.settings.ref_mic is None else torch.zeros_like(now.afresh, dtype=torch.long)
+        )
+        gains = scaled_rows(mixture, state, "inverse", reference)
+        return Fit(demixing_matrices(mixture, State(gains)).permute(0, 2, 3, 1), reference, now.evidence, now.afresh)

@@ -1,0 +1,119 @@
+"""The linear stage of a stream: long filters, applied to short frames that end at the newest sample.
+
+A filter looks a little ahead. Where that reaches past the newest sample it finds zeros, but the frame has faded out
+by then. Frames overlap by half, so new filters fade in and cannot click.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchgiva.signal.stft import Stft, with_real_ends
+from torchgiva.stages.live.adaptation import N_STEPS, Adaptation, Fit
+
+_HOP_SECONDS = 0.016
+_ROUND_HOPS = 8
+_WINDOW_HOPS = 24
+_TAIL_HOPS = 12
+_AHEAD_HOPS = 2
+_FULL_EVIDENCE = 25.0  # frames
+_LEAST_TRUST = 0.05
+_KEPT_SHARE = 0.6  # of the last filters
+
+
+def inverse_fft(spec: Tensor, size: int) -> Tensor:
+    return torch.fft.irfft(spec if spec.device.type == "cpu" else with_real_ends(spec, size), size)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """In samples."""
+
+    hop: int  # a frame is two
+    delay: int  # from a frame's end to the newest sample
+
+    @classmethod
+    def of(cls, sample_rate: int, latency_seconds: float) -> "Timing":
+        quick = (2**a * 3**b * 5**c * 7**d for a in range(1, 15) for b in range(3) for c in range(4) for d in range(2))
+        hop = max(size for size in quick if size <= _HOP_SECONDS * sample_rate)
+        return cls(hop, max(0, int(latency_seconds * sample_rate + 1e-6) // hop - 2) * hop)
+
+    @property
+    def latency(self) -> int:
+        return 2 * self.hop + self.delay
+
+    @property
+    def stft(self) -> Stft:
+        """Of the adaptation."""
+        return Stft(_WINDOW_HOPS * self.hop, _ROUND_HOPS * self.hop)
+
+    @cached_property
+    def reach(self) -> tuple[int, int]:
+        """Of a filter, into the past and into the future."""
+        return _TAIL_HOPS * self.hop, min(_TAIL_HOPS * self.hop, _AHEAD_HOPS * self.hop + self.delay)
+
+
+class Filtering:
+    """`channels` are the microphones that are filtered, the reference first."""
+
+    def __init__(self, timing: Timing, adaptation: Adaptation, channels: list[int], n_mics: int) -> None:
+        like, (past, future) = adaptation.doa, timing.reach
+        self.timing, self.adaptation = timing, adaptation
+        self.channels, self.size = torch.tensor(channels, device=like.device), past + 2 * timing.hop + future
+        self.history = like.new_zeros(len(like), n_mics, max(timing.stft.n_fft, past + timing.latency))
+        self.n_hops, self.reference = 0, self.channels[:1].expand(len(like))
+        self.filters = like.new_zeros(
+            len(like), adaptation.n_rows, len(channels), self.size // 2 + 1, dtype=like.dtype.to_complex()
+        )
+        self._lags = torch.arange(-future, past).to(like)
+
+    def _take(self, fit: Fit) -> None:
+        """Filters that were fitted to little sound are mostly chance, so they are cut short and averaged."""
+        (past, future), taps = self.timing.reach, inverse_fft(fit.filters, self.timing.stft.n_fft)
+        trust = (fit.evidence / _FULL_EVIDENCE).clamp(_LEAST_TRUST, 1)[:, None, None, None]
+        distance = torch.maximum(self._lags.abs() / (past * trust), self._lags / -future).clamp_max(1)
+        fade = distance.mul(torch.pi / 2).cos().square()
+        newest = torch.fft.rfft(torch.cat([taps[..., -future:], taps[..., :past]], -1) * fade, self.size)
+        reference = self.channels[fit.reference]
+        is_continued = ~fit.afresh & (reference == self.reference)
+        kept = is_continued[:, None, None, None] * trust.sqrt() * _KEPT_SHARE
+        self.filters, self.reference = self.filters * kept + newest * (1 - kept), reference
+
+    def _adapt(self, heard: Tensor, doa: Tensor) -> None:
+        """This hop's step of the round. `heard` ends with the hop."""
+        phase, self.n_hops = self.n_hops % _ROUND_HOPS, self.n_hops + 1
+        if phase == 0:
+            self.adaptation.remember(heard[..., -self.timing.stft.n_fft :], doa)
+            self.adaptation.begin(doa)
+        elif phase == 1:
+            self.adaptation.start()
+        elif phase == N_STEPS - 1:
+            self._take(self.adaptation.finish())
+
+    def __call__(self, hops: Tensor, doa: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """From whole hops (batch, mics, samples), one frame for each.
+
+        Returns the frames of the microphones and of the rows, (batch, channels, frames, 2 · hop), and which microphone
+        the rows imitate, (batch, frames).
+        """
+        timing, n_old, (past, future) = self.timing, self.history.shape[-1], self.timing.reach
+        signal = torch.cat([self.history, hops], -1)
+        self.history, chosen = signal[..., -n_old:], signal[:, self.channels]
+        first, n_known = n_old + timing.hop - timing.latency, 2 * timing.hop + min(timing.delay, future)
+        count = hops.shape[-1] // timing.hop
+        spectra = torch.fft.rfft(
+            chosen[..., first - past :].unfold(-1, past + n_known, timing.hop)[:, :, :count], self.size
+        )
+        filtered, references = [], []
+        for index, spectrum in enumerate(spectra.unbind(2)):
+            self._adapt(chosen[..., : n_old + (index + 1) * timing.hop], doa)
+            filtered.append((self.filters * spectrum[:, None]).sum(2))
+            references.append(self.reference)
+        rows = inverse_fft(torch.stack(filtered, 2), self.size)[..., past + future :]
+        return (
+            signal[..., first:].unfold(-1, 2 * timing.hop, timing.hop)[:, :, :count],
+            rows,
+            torch.stack(references, 1),
+        )

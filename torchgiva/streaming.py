@@ -1,0 +1,190 @@
+"""The live separator: from chunks of a waveform and directions to chunks of each talker."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchgiva.errors import SAMPLE_RATES, InputError, require_choice, require_number
+from torchgiva.models import as_source_model
+from torchgiva.settings import LIVE, LIVE_SETTING_NAMES, Settings
+from torchgiva.signal.stft import WINDOWS
+from torchgiva.spatial.array import MicArray, as_array
+from torchgiva.spatial.shape import shape_of, spread_out
+from torchgiva.stages.heard import Array
+from torchgiva.stages.inputs import Batch, as_angles, as_chunk, warn_about_directions
+from torchgiva.stages.live.adaptation import Adaptation
+from torchgiva.stages.live.filtering import Filtering, Timing, inverse_fft
+from torchgiva.stages.postfilter.causal import WEIGHTS, CausalNetwork, Listener
+from torchgiva.stages.postfilter.offline import limited
+from torchgiva.stages.postfilter.weights import shipped
+from torchgiva.tensors.precision import without_autocast
+from torchgiva.tensors.shapes import restore_batch
+
+_FILTERED_MICS = 4  # a few seconds of sound cannot fit more
+_HOPS_AT_ONCE = 64
+
+
+@dataclass
+class _Running:
+    """All that a stream remembers."""
+
+    shape: torch.Size  # the caller's leading axes
+    doa: Tensor  # (batch, talkers)
+    filtering: Filtering
+    listener: Listener
+    window: Tensor
+    waiting: Tensor  # input that does not fill a hop yet
+    ready: Tensor  # output that is not due yet
+    overlap: Tensor  # the last frame's second half
+    n_early: int  # samples still to be silenced, because they lie before the stream's start
+    memory: Tensor | None = None  # the post-filter's
+
+
+class Stream(nn.Module):
+    """Separation while the sound arrives. Output k is the talker at `doa[k]`, `latency` samples late.
+
+    doa, elevation: degrees, as a list or (..., talkers).
+    latency_seconds: at least 0.032. With more, the filters have heard the sound that they are applied to.
+    docs/live.md lists the other settings. A stream has no gradient, and stays on its first chunk's device.
+    """
+
+    def __init__(
+        self,
+        mics: MicArray,
+        sample_rate: int = 16_000,
+        doa: Any = None,
+        *,
+        elevation: Any = 0.0,
+        latency_seconds: float = 0.032,
+        source_model: str | nn.Module = "band",
+        prior_strength: float = 0.015,
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        for name in settings:
+            require_choice("stream setting", name, LIVE_SETTING_NAMES)
+        self.mics, self.settings = as_array(mics), Settings.from_keywords(LIVE | settings)
+        require_choice("update", self.settings.update, ("ip", "iss", "ip2"))
+        require_number("ref_mic", self.settings.ref_mic or 0, 0, len(self.mics) - 1)
+        self.sample_rate: int = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
+        self._timing = Timing.of(self.sample_rate, require_number("latency_seconds", latency_seconds, 0.032, 2))
+        self.source_model = as_source_model(source_model)
+        self.prior_strength: float = require_number("prior_strength", prior_strength, 0, 1e6)
+        is_filtered = self.settings.postfilter == "neural" or (
+            self.settings.postfilter == "auto" and isinstance(source_model, str)
+        )
+        self.postfilter = CausalNetwork(shipped(WEIGHTS), learn=False) if is_filtered else None
+        self._doa, self._elevation = doa, elevation
+        self._running: _Running | None = None
+
+    @property
+    def latency(self) -> int:
+        """In samples."""
+        return self._timing.latency
+
+    @property
+    def hop(self) -> int:
+        """Samples from one frame to the next. Chunks of a multiple of it take the steadiest time."""
+        return self._timing.hop
+
+    def forward(self, chunk: Tensor, doa: Any = None) -> Tensor:
+        """(..., mics, n) -> (..., talkers, n), for any n. `doa` steers from now on.
+
+        A chunk that is refused changes nothing. To stay in time, pass zeros in its place.
+        """
+        batch, now = as_chunk(chunk, len(self.mics)), self._running
+        if now is not None and (batch.shape, batch.waveform.device) != (now.shape, now.waiting.device):
+            raise InputError(
+                f"this chunk has the batch shape {tuple(batch.shape)} on {batch.waveform.device}, but the stream began "
+                f"with {tuple(now.shape)} on {now.waiting.device}: keep both, or flush first"
+            )
+        with torch.inference_mode(), without_autocast(batch.waveform.device):
+            if now is None:
+                now = self._running = self._start(batch, self._directions(batch, self._doa if doa is None else doa))
+            elif doa is not None:
+                now.doa = self._directions(batch, doa)
+            self._doa = self._doa if doa is None else restore_batch(now.doa, now.shape)
+            talkers = self._advance(now, batch.waveform.to(now.waiting.dtype))
+        return restore_batch(talkers, now.shape).clone()
+
+    def flush(self) -> Tensor:
+        """The last `latency` samples, (..., talkers, latency). The next chunk begins a new stream."""
+        now = self._running
+        rest = self(
+            torch.zeros(len(self.mics), self.latency)
+            if now is None
+            else now.waiting.new_zeros(*now.shape, len(self.mics), self.latency)
+        )
+        self._running = None
+        return rest
+
+    def _directions(self, batch: Batch, doa: Any) -> Tensor:
+        if doa is None:
+            raise InputError("a stream needs the talkers' directions: pass doa")
+        azimuth, n_mics, now = as_angles(doa, "doa", batch, True), len(self.mics), self._running
+        count = azimuth.shape[1]
+        if count > n_mics:
+            raise InputError(f"more directions ({count}) than microphones ({n_mics}): a stream takes at most {n_mics}")
+        if now is not None and count != now.doa.shape[1]:
+            raise InputError(
+                f"{count} directions for a stream of {now.doa.shape[1]} talkers: keep their number, or flush first"
+            )
+        return azimuth.to(batch.waveform if now is None else now.doa, copy=True)
+
+    def _start(self, batch: Batch, doa: Tensor) -> _Running:
+        timing, settings, (n_items, count) = self._timing, self.settings, doa.shape
+        elevation = as_angles(self._elevation, "elevation", batch, True, count).to(doa)
+        positions = self.mics.positions.detach()
+        warn_about_directions(shape_of(positions), doa, elevation)
+        channels = spread_out(shape_of(positions), settings.ref_mic or 0, max(_FILTERED_MICS, count + 1))
+        whole, part = (
+            Array(own.to(doa), shape_of(own), settings.speed_of_sound) for own in (positions, positions[channels])
+        )
+        schedule = [(self.source_model, self.prior_strength)] * settings.n_iter
+        adaptation = Adaptation(part, self.sample_rate, timing.stft, settings, schedule, doa, elevation)
+        hertz = torch.arange(timing.hop + 1).to(doa) * (self.sample_rate / (2 * timing.hop))
+        return _Running(
+            batch.shape,
+            doa,
+            Filtering(timing, adaptation, channels, len(positions)),
+            Listener(whole, hertz, elevation),
+            WINDOWS["sine"](2 * timing.hop, dtype=doa.dtype, device=doa.device),
+            waiting=doa.new_zeros(n_items, len(positions), 0),
+            ready=doa.new_zeros(n_items, count, timing.hop),
+            overlap=doa.new_zeros(n_items, count, 1, timing.hop),
+            n_early=timing.latency,
+        )
+
+    def _advance(self, now: _Running, samples: Tensor) -> Tensor:
+        hop, n_samples = self._timing.hop, samples.shape[-1]
+        waiting = torch.cat([now.waiting, samples], -1)
+        whole = waiting.shape[-1] // hop * hop
+        pieces = [self._run(now, hops) for hops in waiting[..., :whole].split(_HOPS_AT_ONCE * hop, -1) if whole]
+        ready = torch.cat([now.ready, *pieces], -1)
+        if now.n_early:
+            ready[..., : now.n_early], now.n_early = 0, max(0, now.n_early - n_samples)
+        now.waiting, now.ready = waiting[..., whole:], ready[..., n_samples:]
+        return ready[..., :n_samples]
+
+    def _run(self, now: _Running, hops: Tensor) -> Tensor:
+        """The stages, on whole hops."""
+        hop = self._timing.hop
+        mics, rows, reference = now.filtering(hops, now.doa)
+        talkers = rows[:, : now.doa.shape[1]] * now.window
+        if self.postfilter is not None:
+            talkers = limited(self._postfiltered(now, mics, rows, reference), talkers, self.settings.max_attenuation)
+        first, second = (talkers * now.window).split(hop, -1)
+        summed, now.overlap = first + torch.cat([now.overlap, second[:, :, :-1]], 2), second[:, :, -1:]
+        return summed.flatten(2)
+
+    def _postfiltered(self, now: _Running, mics: Tensor, rows: Tensor, reference: Tensor) -> Tensor:
+        assert self.postfilter is not None
+        mics, rows = torch.fft.rfft(torch.cat([mics, rows], 1) * now.window).split([mics.shape[1], rows.shape[1]], 1)
+        whole = mics.gather(1, reference[:, None, :, None].expand(-1, -1, -1, mics.shape[-1]))
+        own, outputs = rows[:, : now.doa.shape[1]], rows.sum(1, keepdim=True)
+        parts = torch.stack(torch.broadcast_tensors(own, outputs - own, whole - outputs, whole))
+        gains, now.memory = self.postfilter(now.listener(mics, parts, now.doa), now.memory)
+        spectra = (now.listener.bands.spread(gains.unflatten(1, own.shape[:2])) * parts[:3]).sum(0)
+        return inverse_fft(spectra, len(now.window))
