@@ -1,8 +1,6 @@
 """Speed and memory on the CPU. With no command, the comparison with the peers."""
 
 import json
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
@@ -12,13 +10,12 @@ import click
 import numpy as np
 import soundfile
 import torch
-from support.measuring import SAMPLE_RATE, best_seconds, clips, tensor_memory, time_and_peak
+from support.measuring import SAMPLE_RATE, best_seconds, clips, header, in_a_room, row, tensor_memory, time_and_peak
+from support.path_benchmarks import COMMANDS, command_cost
 from support.peers import laplace_peers, tuned_peer
-from support.rooms import circle, mix, shoebox
 from torch import Tensor
 
 import torchgiva as tg
-from torchgiva.cli.demo import SAMPLE
 from torchgiva.dataset import separate_dataset
 from torchgiva.signal.stft import Stft
 from torchgiva.timing import device_name
@@ -32,15 +29,7 @@ def array(n_mics: int) -> tg.MicArray:
     return tg.MicArray.circular(n_mics, 0.1)
 
 
-def header(*names: str) -> None:
-    print("|", " | ".join(names), "|\n|" + " --- |" * len(names))
-
-
-def row(*cells: object) -> None:
-    print("|", " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
-
-
-@click.group(help=__doc__, invoke_without_command=True)
+@click.group(help=__doc__, invoke_without_command=True, commands=COMMANDS)
 @click.pass_context
 def main(context: click.Context) -> None:
     print(f"torch {torch.__version__}, {device_name(torch.device('cpu'))}\n")
@@ -80,12 +69,9 @@ def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
 @torch.no_grad()
 def default() -> None:
     """The default setting's whole time for two talkers, against the tuned peer's."""
-    voices = [np.resize(voice, 10 * SAMPLE_RATE) for voice in soundfile.read(SAMPLE)[0].T[2:]]
     header("mics", "ms per clip, alone", "in a batch of 8", "of which not iterations", "tuned peer", "ratio, alone")
     for n_mics in SIZES:
-        rng = np.random.default_rng(0)
-        room = shoebox([6, 5, 3], 0.3, circle(n_mics, 0.1), DOA, 1.2)
-        speech = torch.tensor(mix(voices, room, 20, rng).mixture).float()
+        speech = in_a_room(n_mics, 10)
         waveforms, separator = speech.repeat(8, 1, 1), tg.GuidedIVA(array(n_mics))
         alone, batched = (1000 * best_seconds(partial(separator, waveforms[:n], DOA), 5) / n for n in (1, 8))
         rest = 1000 * best_seconds(partial(tg.GuidedIVA(array(n_mics), n_iter=0), waveforms, DOA)) / 8
@@ -156,7 +142,7 @@ def backward() -> None:
         "torchiva ISS": partial(with_torchiva, torchiva.T_ISS(50, n_src=2)),
         "torchiva ISS, checkpointed": partial(with_torchiva, torchiva.T_ISS(50, n_src=2, use_dmc=True)),
     }
-    for label, build in (("paper", tg.GuidedIVA.paper), ("default", tg.GuidedIVA)):
+    for label, build in (("paper", tg.GuidedIVA.paper), ("post-filter off", partial(tg.GuidedIVA, postfilter="off"))):
         for mode in ("unrolled", "checkpoint"):
             forwards[f"torchgiva {label}, {mode}"] = partial(build(array(2), n_iter=50, backward=mode), waveform, DOA)
 
@@ -194,16 +180,6 @@ def disk(n_mics: int) -> None:
     print(f"in memory {memory:.2f} s (best batch size), disk to disk {files:.2f} s: {100 * memory / files:.0f}%")
 
 
-def command_peak_mb(*arguments: object) -> float:
-    """The peak resident memory of one `torchgiva` command, on Linux."""
-    report = "import atexit, os; atexit.register(lambda: os.system(f'grep VmHWM /proc/{os.getpid()}/status'))"
-    program = f"{report}; from torchgiva.cli import main; main()"
-    done = subprocess.run([sys.executable, "-c", program, *map(str, arguments)], capture_output=True, text=True)
-    if done.returncode:
-        raise click.ClickException(done.stderr[-1000:])
-    return int(done.stdout.split()[-2]) * 1024 / 1e6
-
-
 @main.command()
 @click.option("--rows", default=100_000, show_default=True)
 def scale(rows: int) -> None:
@@ -214,7 +190,7 @@ def scale(rows: int) -> None:
             minute = clips(1, 8, 60)[0].T.numpy()
             for _ in range(60):
                 file.write(minute)
-        peak = command_peak_mb(
+        _, peak = command_cost(
             "separate", folder / "hour.wav", "--mics", "circular:8:0.1", "--doa", "45,135", "-o", folder
         )
         print(f"an hour of 8 channels: {peak:.0f} MB", flush=True)
@@ -224,8 +200,19 @@ def scale(rows: int) -> None:
             manifest.write_text(
                 "".join(json.dumps({"id": i, "audio": "tiny.wav", "doa": DOA}) + "\n" for i in range(count))
             )
-            options = ("--mics", "linear:2:0.2", "--n-iter", 2, "--n-fft", 256, "-o", folder / str(count))
-            print(f"{count} rows: {command_peak_mb('batch', manifest, *options):.0f} MB", flush=True)
+            options = (
+                "--mics",
+                "linear:2:0.2",
+                "--n-iter",
+                2,
+                "--n-fft",
+                256,
+                "--postfilter",
+                "off",
+                "-o",
+                folder / str(count),
+            )
+            print(f"{count} rows: {command_cost('batch', manifest, *options)[1]:.0f} MB", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
 from support.corpus import draw_speech, find_talkers, read_speech
+from support.field_evaluation import COMMANDS
 from support.peers import tuned_peer
 from support.rooms import SAMPLE_RATE, Scene, mix
 from support.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
@@ -76,6 +77,8 @@ def short(scene: Scene, method: Method) -> Score | None:
 
 METHODS: dict[str, Method] = {
     "default": ours,
+    "linear": partial(ours, postfilter="off"),
+    "30-iterations": partial(ours, n_iter=30),
     "nmf": partial(ours, source_model="nmf"),
     "gauss": partial(ours, source_model="gauss"),
     "laplace": partial(ours, source_model="laplace"),
@@ -102,7 +105,7 @@ METHODS: dict[str, Method] = {
 }
 
 
-@click.group(help=__doc__)
+@click.group(help=__doc__, commands=COMMANDS)
 def main() -> None:
     torch.set_grad_enabled(False)
 

@@ -125,7 +125,12 @@ def main(speech: Path, output: Path, quick: bool, config: Path | None, assignmen
     # The gradient rule has no kernel, so the times are comparable only on the plain back end.
     paper = partial(tg.GuidedIVA.paper, n_iter=settings["iterations"], backend="torch")
     gradient = partial(tg.GuidedIVA.paper_gradient, n_iter=settings["gradient_iterations"])
-    builders: Builders = {"AuxIVA": paper, "GC AuxIVA": paper, "GC gradIVA": gradient, "default": tg.GuidedIVA}
+    builders: Builders = {
+        "AuxIVA": paper,
+        "GC AuxIVA": paper,
+        "GC gradIVA": gradient,
+    }
+    builders["default"] = partial(tg.GuidedIVA, revision=1)  # linear, like the others
     # Two controls, in the tables only: what the identity start costs AuxIVA, and what the constraint costs gradIVA.
     builders["AuxIVA from the direction"] = partial(paper, prior="off", start="directions")
     builders["gradIVA"] = gradient

@@ -12,7 +12,7 @@ import torchaudio
 from support.corpus import draw_speech, find_talkers, read_speech, read_transcripts
 from support.rooms import SAMPLE_RATE, mix, pair, shoebox, stack_padded
 from support.script_config import load_config
-from support.training import RANK, recipe_command, train, training_device
+from support.training import RANK, REVISION, recipe_command, train, training_device
 from torch import Tensor, nn
 
 import torchgiva as tg
@@ -69,7 +69,9 @@ def main(speech: Path, output: Path, config: Path | None, assignments: list[str]
 
     torch.manual_seed(settings["seed"])
     mics = tg.MicArray.linear(2, SPACING)
-    front_end = tg.GuidedIVA(mics, n_iter=settings["n_iter"], source_model=tg.models.Neural(8, 2), learn_prior=True)
+    front_end = tg.GuidedIVA(
+        mics, n_iter=settings["n_iter"], source_model=tg.models.Neural(8, 2), learn_prior=True, revision=REVISION
+    )
     initial = {name: parameter.detach().clone() for name, parameter in front_end.named_parameters()}
     with training_device() as device:
         losses = train(Recogniser(front_end), draw_batch, settings, output, device)

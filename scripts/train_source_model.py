@@ -9,7 +9,7 @@ import torch
 from support.corpus import Talkers, draw_speech, find_talkers
 from support.rooms import SAMPLE_RATE, Room, Scene, mix, random_room
 from support.script_config import load_config
-from support.training import RANK, recipe_command, train, training_device
+from support.training import RANK, REVISION, recipe_command, train, training_device
 from torch import Tensor, nn
 
 import torchgiva as tg
@@ -55,7 +55,10 @@ def compare(model_path: Path, talkers: Talkers, settings: dict[str, Any]) -> Non
     for _ in range(settings["test_scenes"]):
         scene = draw_scene(talkers, random_room(rng), settings["test_seconds"], rng)
         mics = tg.MicArray(scene.mics)
-        separators = {name: tg.GuidedIVA(mics, n_iter=settings["n_iter"], source_model=name) for name in CLASSICAL}
+        separators = {
+            name: tg.GuidedIVA(mics, n_iter=settings["n_iter"], source_model=name, revision=REVISION)
+            for name in CLASSICAL
+        }
         for name, separator in (separators | {"neural": tg.GuidedIVA.load(model_path, mics)}).items():
             sdr[name].append(score(scene.images, separator(torch.tensor(scene.mixture).float(), scene.doa)).sdr.mean())
     means = {name: np.mean(values) for name, values in sdr.items()}
@@ -74,7 +77,9 @@ def main(speech: Path, output: Path, held_out: Path | None, config: Path | None,
     rooms = [random_room(room_rng) for _ in range(settings["rooms"])]
     torch.manual_seed(settings["seed"])
     network = tg.models.Neural(settings["channels"], settings["layers"])
-    separator = tg.GuidedIVA(tg.MicArray(rooms[0].mics), n_iter=settings["n_iter"], source_model=network)
+    separator = tg.GuidedIVA(
+        tg.MicArray(rooms[0].mics), n_iter=settings["n_iter"], source_model=network, revision=REVISION
+    )
 
     def draw_batch(rng: np.random.Generator) -> list[Tensor]:
         chosen = rng.integers(len(rooms), size=settings["batch_size"])

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import soundfile
@@ -13,10 +14,12 @@ ROOT = Path(__file__).parent.parent
 RATE = 16_000
 DOA = [40.0, 125.0]
 PAIR = tg.MicArray.linear(2, 0.1)
-SMALL = {"n_fft": 512, "n_iter": 8}
+QUICK = {"n_fft": 512, "n_iter": 8}
+SMALL = QUICK | {"postfilter": "off"}  # the post-filter is made for speech, and most tests separate noise
 # Every way of running that must keep the guarantees on level, padding and degenerate input.
 OPTIONS = {
     "default": {},
+    "postfilter": {"postfilter": "neural"},
     "torch": {"backend": "torch"},
     "laplace": {"source_model": "laplace"},
     "nmf": {"source_model": "nmf"},
@@ -79,6 +82,24 @@ def degenerate_inputs(n_mics, n_samples=6000):
         "noise-free": scene(array_of(n_mics), n_samples=n_samples, noise=0)[0],
     }
     return list(cases), torch.stack(list(cases.values()))
+
+
+@cache
+def voices():
+    """The demo's two synthetic voices, (2, samples)."""
+    return torch.tensor(soundfile.read(ROOT / "torchgiva/cli/demo.flac", dtype="float32")[0].T[2:])
+
+
+def spoken(mics=PAIR, doa=DOA, seconds=3, gates=1, noise=1e-3):
+    """As `scene`, with speech. `gates` multiplies the talkers."""
+    n_samples = round(seconds * RATE)
+    sources = [
+        voices()[k % 2, : 5 * RATE].roll(30_000 * (k // 2)).tile(-(-n_samples // (5 * RATE))) for k in range(len(doa))
+    ]
+    images = plane_waves(mics, doa, torch.stack(sources)[:, :n_samples] * gates)
+    return images.sum(0) + noise * torch.randn(images.shape[1:], generator=torch.Generator().manual_seed(0)), images[
+        :, 0
+    ]
 
 
 def random_spec(*shape, dtype=torch.complex128):

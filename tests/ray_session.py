@@ -43,11 +43,17 @@ if __name__ == "__main__":
 
     ray.init(
         address="local",
-        num_cpus=2,
+        num_cpus=3,
         include_dashboard=False,
         object_store_memory=100 << 20,
         _node_ip_address="127.0.0.1",
     )
+    other_job = ray.remote(num_cpus=1)(threading.Event).remote()  # it keeps one CPU busy for good
+    ray.get(other_job.is_set.remote())
+    try:
+        separate_dataset(sys.argv[1], sys.argv[2], mics=PAIR, settings=SMALL, engine="ray", device="cuda")
+    except ValueError as error:
+        print(error)
     manifest, output, killed = Path(sys.argv[1]), Path(sys.argv[2]), threading.Event()
     threading.Thread(target=kill_a_worker, args=(output, killed), daemon=True).start()
     summary = separate_dataset(manifest, output, mics=PAIR, settings=SMALL, engine="ray", memory_mb=8)

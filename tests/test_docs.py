@@ -1,10 +1,9 @@
 import re
-from dataclasses import fields
 
 import pytest
 from helpers import ROOT
 
-from torchgiva.settings import Settings
+from torchgiva.settings import DECLARED, default_text, values_text
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -16,7 +15,8 @@ def examples(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
-    assert cli("demo")[0] == 0  # the examples read its mixture
+    if "out/demo" in "".join(examples(page)):
+        assert cli("demo")[0] == 0
     namespace = {}
     for example in examples(page):
         exec(compile(example, str(page), "exec"), namespace)
@@ -27,6 +27,9 @@ def test_links_lead_somewhere():
     assert links and [link for page, link in links if not (page.parent / link).exists()] == []
 
 
-def test_every_setting_is_described():
-    text = (ROOT / "docs/api.md").read_text()
-    assert [field.name for field in fields(Settings) if f"`{field.name}`" not in text] == []
+def test_the_table_of_settings_is_their_declaration():
+    rows = [
+        f"| `{name}` | {default_text(own)} | {values_text(own)} | {own.metadata['meaning']} |"
+        for name, own in DECLARED.items()
+    ]
+    assert "\n".join(rows) in (ROOT / "docs/api.md").read_text()

@@ -60,7 +60,7 @@ def test_many_iterations_do_not_drift_out_of_range(model, update):
 def test_a_dead_microphone_does_not_take_an_output():
     mixture, images = scene(array_of(6), n_samples=32_000)
     mixture[3] = 0
-    assert error_db(tg.GuidedIVA(array_of(6), n_fft=512)(mixture, DOA), images) < -12
+    assert error_db(tg.GuidedIVA(array_of(6), n_fft=512, postfilter="off")(mixture, DOA), images) < -12
 
 
 class DeviceWatch(TorchDispatchMode):

@@ -17,7 +17,9 @@ from torchgiva.signal.stft import Stft
 def test_output_k_is_the_talker_at_doa_k(device, name):
     mixture, images = scene(n_samples=2 * RATE)
     iterations = {"paper": 40, "gradient": 350}.get(name, 10)
-    separator = tg.GuidedIVA(PAIR, **(OPTIONS[name] | {"n_fft": 512, "n_iter": iterations})).to(device)
+    separator = tg.GuidedIVA(PAIR, **(OPTIONS[name] | {"n_fft": 512, "n_iter": iterations, "postfilter": "off"})).to(
+        device
+    )
     assert error_db(separator(mixture.to(device), DOA).cpu(), images) < -8
     assert error_db(separator(mixture.to(device), DOA[::-1]).cpu(), images.flip(0)) < -8
 
@@ -32,13 +34,16 @@ def test_any_array(device, n_mics, doa):
 def test_one_direction_extracts_one_talker(n_mics, doa):
     mixture, images = scene(array_of(n_mics), doa, 3 * RATE)
     for k, azimuth in enumerate(doa):
-        assert error_db(tg.GuidedIVA(array_of(n_mics), n_fft=512)(mixture, [azimuth]), images[k, None]) < -12
+        assert (
+            error_db(tg.GuidedIVA(array_of(n_mics), n_fft=512, postfilter="off")(mixture, [azimuth]), images[k, None])
+            < -12
+        )
 
 
 def test_unguided_outputs_are_appended():
     mics, doa = array_of(3), [10, 250, 130]
     mixture, images = scene(mics, doa, 2 * RATE)
-    assert error_db(tg.GuidedIVA(mics, n_sources=3, n_fft=512)(mixture, doa[:2]), images) < -12
+    assert error_db(tg.GuidedIVA(mics, n_sources=3, n_fft=512, postfilter="off")(mixture, doa[:2]), images) < -12
     assert tg.GuidedIVA(mics, **SMALL)(mixture).shape == (3, 2 * RATE)
 
 
@@ -56,7 +61,7 @@ def test_elevation_tells_talkers_at_one_azimuth_apart():
 
 @pytest.mark.parametrize("rate", [8000, 44_100, 48_000])
 def test_the_window_follows_the_rate(rate):
-    separator = tg.GuidedIVA(PAIR, rate)
+    separator = tg.GuidedIVA(PAIR, rate, postfilter="off")
     assert separator.stft.n_fft / rate == pytest.approx(0.384, rel=0.1)
     mixture, images = scene(n_samples=6 * rate, rate=rate)
     assert error_db(separator(mixture, DOA), images) < -8
@@ -216,10 +221,19 @@ def test_doubtful_input_warns_and_stays_finite(spacing, doa, message):
 def test_ordinary_input_does_not_warn(doa):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        tg.GuidedIVA(PAIR, **SMALL)(scene()[0], doa)
+        tg.GuidedIVA(PAIR, **SMALL)(scene(doa=doa)[0], doa)
     assert caught == []
 
 
 def test_array_conventions():
     torch.testing.assert_close(tg.MicArray.linear(3, 0.5).positions[:, 0], torch.tensor([0, 0.5, 1]).double())
     torch.testing.assert_close(tg.MicArray.circular(4, 2).positions[:2], torch.tensor([[2, 0, 0], [0, 2, 0]]).double())
+
+
+def test_many_microphones_are_no_worse_than_eight():
+    errors = []
+    for n_mics in (8, 24):
+        mics = tg.MicArray.circular(n_mics, 0.3)
+        mixture, images = scene(mics, n_samples=2 * RATE)
+        errors.append(error_db(tg.GuidedIVA(mics, postfilter="off")(mixture, DOA), images))
+    assert errors[1] < errors[0] < -15

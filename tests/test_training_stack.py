@@ -26,7 +26,7 @@ def output_and_gradient(module, mixture):
 @pytest.mark.parametrize("settings", [{}, {"source_model": "nmf", "dereverb": True}])
 def test_autocast_and_matmul_precision_leave_the_core_alone(device, settings):
     separator, mixture = (
-        tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4, **settings).to(device),
+        tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4, postfilter="off", **settings).to(device),
         scene(array_of(4))[0].to(device),
     )
     expected = output_and_gradient(separator, mixture)
@@ -114,7 +114,7 @@ def test_unusable_model_files_are_refused(tmp_path):
     trainable().save(path)
     with pytest.raises(tg.InputError, match="does not fit"):
         tg.GuidedIVA.load(path, PAIR, n_iter=9)
-    torch.save({"format": 2}, path)
+    torch.save({"format": 3}, path)
     with pytest.raises(tg.InputError, match="upgrade"):
         tg.GuidedIVA.load(path, PAIR)
     path.write_text("hello")

@@ -17,6 +17,7 @@ from support.script_config import config_option, set_option
 from torchgiva.io.atomic import atomic_path
 
 CHECKPOINT_FORMAT = 1
+REVISION = 1  # of the separator that the recipes train through: a checkpoint has to go on as it began
 RANK = int(os.environ.get("RANK", 0))
 
 DrawBatch = Callable[[np.random.Generator], list[Tensor]]

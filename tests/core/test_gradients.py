@@ -77,7 +77,7 @@ def test_gradcheck_of_each_source_model(model):
 @pytest.mark.parametrize(("n_mics", "doa"), [(2, DOA), (2, [70, 70]), (5, DOA)])
 @pytest.mark.filterwarnings("ignore::torchgiva.InputWarning")
 def test_gradients_are_finite_zero_on_padding_and_kept_apart(device, name, n_mics, doa):
-    settings = {"source_model": trained_looking()} if name == "neural" else OPTIONS[name]
+    settings = {"source_model": trained_looking()} if name == "neural" else {"postfilter": "off"} | OPTIONS[name]
     mics = tg.MicArray(nn.Parameter(array_of(n_mics).positions))
     separator = tg.GuidedIVA(mics, **(settings | {"n_fft": 128, "n_iter": 6, "learn_prior": True})).to(device)
     cases, batch = degenerate_inputs(n_mics, 1600)
@@ -98,7 +98,7 @@ def test_gradients_are_finite_zero_on_padding_and_kept_apart(device, name, n_mic
 def test_gradients_stay_finite_over_many_iterations(update):
     """A single direction adds background rows with equal covariances, which are a tie for IP2."""
     batch = degenerate_inputs(4, 2000)[1].requires_grad_()
-    talkers = tg.GuidedIVA(array_of(4), n_fft=128, n_iter=80, update=update)(batch, DOA[:1])
+    talkers = tg.GuidedIVA(array_of(4), n_fft=128, n_iter=80, update=update, postfilter="off")(batch, DOA[:1])
     assert torch.autograd.grad(talkers, batch, torch.randn_like(talkers))[0].isfinite().all()
 
 

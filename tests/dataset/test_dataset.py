@@ -1,7 +1,9 @@
+import errno
 import json
 import os
 import re
 import shutil
+import socket
 import subprocess
 import sys
 import threading
@@ -30,9 +32,10 @@ from helpers import (
 import torchgiva as tg
 from torchgiva.dataset import separate_dataset
 from torchgiva.dataset.results.resume_log import ResumeLog
+from torchgiva.dataset.running.disk_to_disk import failure
 from torchgiva.dataset.running.on_device import Processor
 
-OPTIONS = ("--mics", "linear:2:0.1", "--n-fft", "512", "--n-iter", "8")
+OPTIONS = ("--mics", "linear:2:0.1", "--n-fft", "512", "--n-iter", "8", "--postfilter", "off")
 
 
 def clip(index):
@@ -93,7 +96,7 @@ def test_rows_give_their_own_settings(tmp_path):
     ]
     out = tmp_path / "out"
     assert run(write_jsonl(tmp_path / "m.jsonl", rows), out, doa=DOA).done == 5
-    assert error_db(read_talkers(out, "own/array"), expected(four[:, 8000:24000], doa, array_of(4))) < -50
+    assert error_db(read_talkers(out, "own/array"), expected(four, doa, array_of(4))[:, 8000:24000]) < -50
     assert error_db(read_talkers(out, "channels"), expected(four[[2, 0]], doa)) < -50
     assert error_db(read_talkers(out, "files"), expected(clip(0))) < -50
     *_, auto, track = ([entry["doa"] for entry in row["outputs"]] for row in read_jsonl(out / "separated.jsonl"))
@@ -117,7 +120,7 @@ def test_a_lhotse_cut_gives_its_span_channels_and_directions(tmp_path):
     cut = recording.to_cut().truncate(offset=0.25, duration=0.5, preserve_id=True).with_channels([1, 3])
     cut.doa = DOA
     lhotse.CutSet.from_cuts([cut]).to_file(tmp_path / "cuts.jsonl")
-    run(tmp_path / "cuts.jsonl", tmp_path / "out")
+    run(tmp_path / "cuts.jsonl", tmp_path / "out", context=0)
     assert error_db(read_talkers(tmp_path / "out", cut.id), expected(torch.tensor(cut.load_audio()))) < -50
 
 
@@ -294,7 +297,7 @@ def test_ray_survives_a_killed_worker(tmp_path):
         prefix=own_namespaces("--net"),
         RAY_USAGE_STATS_ENABLED="0",
     )
-    assert "killed a worker: True, done: 200, failed: 0" in out
+    assert "killed a worker: True, done: 200, failed: 0" in out and "has no GPU" in out
     assert_complete(tmp_path / "out", 200)
 
 
@@ -308,3 +311,55 @@ def test_memory_does_not_grow_with_the_manifest(tmp_path):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < peaks[1] + 300_000
+
+
+def test_arrays_and_tensors_as_arguments(tmp_path):
+    given = {
+        "mics": PAIR.positions.numpy(),
+        "doa": torch.tensor(DOA),
+        "channels": torch.arange(2),
+        "elevation": torch.zeros(2).numpy(),
+    }
+    write_audio(tmp_path / "in/c0.wav", clip(0))
+    run(tmp_path / "in", tmp_path / "out", **given)
+    assert_complete(tmp_path / "out", 1)
+
+
+def test_what_is_not_used_is_named_and_counted(tmp_path, cli):
+    write_audio(tmp_path / "in/a.wav", clip(0))
+    (tmp_path / "in/b.m4a").write_bytes(bytes(9))
+    (tmp_path / "m.csv").write_text("id,audio,where\nu,in/a.wav,40 125\n")
+    _, out, err = cli("batch", tmp_path / "m.csv", *OPTIONS, "-o", tmp_path / "o")
+    assert "ignored columns: 'where'" in err and "1 had no directions" in out
+    assert (
+        "skipped 1 files that are not audio that we read (.m4a)" in run(tmp_path / "in", tmp_path / "p", doa=DOA).notes
+    )
+
+
+def test_each_item_of_a_batch_gets_its_own_warnings(tmp_path):
+    write_audio(tmp_path / "a.wav", clip(0))
+    write_audio(tmp_path / "dead.wav", torch.cat([clip(0), 0 * clip(0)]))
+    rows = [{"audio": "a.wav"}, {"audio": "a.wav", "doa": [0.7, 2.18]}, {"audio": "dead.wav", "channels": [0, 3]}]
+    run(write_jsonl(tmp_path / "m.jsonl", [row | {"id": i} for i, row in enumerate(rows)]), tmp_path / "o", doa=DOA)
+    fine, radians, dead = (" ".join(row["warnings"]) for row in read_jsonl(tmp_path / "o/separated.jsonl"))
+    assert not fine and "radians" in radians and "channel 3 is dead" in dead and "radians" not in dead
+
+
+def test_a_bad_file_under_torchrun_stops_no_other_rank(tmp_path):
+    manifest = make_manifest(tmp_path, 60)
+    rows = [row | ({} if number % 2 else {"audio": "absent.wav"}) for number, row in enumerate(read_jsonl(manifest))]
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    batch = ["-m", "torchgiva", "batch", write_jsonl(manifest, rows), *OPTIONS, "--n-iter", "300", "-o", tmp_path / "o"]
+    done = subprocess.run([sys.executable, *torchrun, *batch], capture_output=True, timeout=400)
+    assert done.returncode == 1 and len(read_jsonl(tmp_path / "o/separated.jsonl")) == 30
+
+
+def test_a_full_disk_on_a_ray_worker_stops_the_run():
+    from ray.exceptions import RayTaskError
+
+    wrapped = RayTaskError("process", "", OSError(errno.ENOSPC, "No space left")).as_instanceof_cause()
+    with pytest.raises(OSError, match="No space") as caught:
+        failure(None, wrapped)
+    assert caught.value.errno == errno.ENOSPC

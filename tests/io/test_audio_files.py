@@ -1,4 +1,6 @@
+import shutil
 import struct
+import subprocess
 
 import pytest
 import torch
@@ -7,6 +9,7 @@ from helpers import RATE, error_db, read_talkers, write_audio
 import torchgiva as tg
 from torchgiva.io.output import write_talkers
 from torchgiva.io.recording import Recording
+from torchgiva.io.values import parse_channels
 
 TONES = 0.4 * torch.sin(torch.arange(8000) * torch.tensor([[0.05], [0.11]]))
 
@@ -96,3 +99,43 @@ def test_a_failed_write_leaves_the_old_files(tmp_path):
     with pytest.raises(tg.InputError, match="not finite"):
         write_talkers([-TONES, TONES / 0], tmp_path, "a", RATE)
     assert torch.equal(read_talkers(tmp_path, "a"), TONES) and len(list(tmp_path.iterdir())) == 2
+
+
+@pytest.mark.parametrize(("gibibytes", "stated"), [(3, 0x7FFFF000), (6, 0xFFFFFFFF), (6, 2 << 30), (5, 0)])
+def test_a_wav_longer_than_its_header_can_say_is_read_whole(tmp_path, gibibytes, stated):
+    path = write_audio(tmp_path / "a.wav", torch.zeros(2, 1), subtype="PCM_16")
+    with path.open("r+b") as file:  # sparse
+        file.seek(40)
+        file.write(stated.to_bytes(4, "little"))
+        file.seek(40 + (gibibytes << 30))
+        file.write(b"\0\x40\0\xc0")
+    recording = Recording([path])
+    assert recording.n_samples == gibibytes << 28 and not recording.notes
+    assert recording.read(recording.n_samples - 1).tolist() == [[0.5], [-0.5]]
+
+
+@pytest.mark.parametrize("rate", [16_000, 44_100])
+def test_a_variable_rate_mp3_without_its_header_is_read_whole(tmp_path, rate):
+    signal = 0.2 * torch.randn(2, 6 * rate) * (torch.arange(6 * rate) // rate % 5 == 0)
+    data = write_audio(tmp_path / "a.mp3", signal, rate, "MPEG_LAYER_III", bitrate_mode="VARIABLE").read_bytes()
+    (tmp_path / "b.mp3").write_bytes(data[data.index(data[:2], 4) :])
+    found = Recording([tmp_path / "b.mp3"]).read()
+    assert 6 <= found.shape[1] / rate < 6.2 and found[:, 11 * rate // 2 :].std() > 0.1
+
+
+@pytest.mark.skipif(not shutil.which("ffmpeg"), reason="needs FFmpeg")
+@pytest.mark.parametrize("codec", ["libvorbis", "libopus"])
+@pytest.mark.parametrize("n_channels", [5, 6, 7, 8])
+def test_the_flag_in_the_warning_undoes_ffmpegs_order(tmp_path, codec, n_channels):
+    signal = torch.sin(torch.arange(16_000) / 40) * torch.arange(1, n_channels + 1)[:, None] / 10
+    source = write_audio(tmp_path / "a.wav", signal, subtype="PCM_16")
+    subprocess.run(["ffmpeg", "-v", "error", "-i", source, "-c:a", codec, tmp_path / "a.ogg"], check=True)
+    (note,) = Recording([tmp_path / "a.ogg"]).notes
+    undone = Recording([tmp_path / "a.ogg"], parse_channels(note.split("--channels ")[1].split()[0]))
+    assert undone.read().std(1).argsort().tolist() == list(range(n_channels)) and not undone.notes
+    assert not Recording([write_audio(tmp_path / "b.ogg", signal, subtype="VORBIS")]).notes
+
+
+def test_numbered_files_in_alphabetical_order_are_pointed_out(tmp_path):
+    paths = [write_audio(tmp_path / f"Tr{number}.wav", torch.zeros(1, 9)) for number in (1, 2, 10)]
+    assert "alphabetical order" in Recording(sorted(paths)).notes[0] and not Recording(paths).notes

@@ -176,3 +176,38 @@ def test_config_values(tmp_path):
         path.write_text(text)
         with pytest.raises(tg.InputError, match=message):
             read_config(path)
+
+
+@pytest.mark.parametrize(
+    "text", [",time,a\n0,0,45\n1,9,45\n", "time,frame,a\n0,0,45\n9,7,45\n", "time,a (rad)\n0,0.7853982\n"]
+)
+def test_a_track_holds_only_talkers(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    assert tg.Track.from_file(tmp_path / "t.csv").at(1) == pytest.approx([45])
+
+
+@pytest.mark.parametrize("text", ["k,time,a\n0,0,45\n1,9,45\n", "time,a,elevation_a\n0,45,10\n"])
+def test_a_column_that_is_no_talker_is_refused(tmp_path, text):
+    (tmp_path / "t.csv").write_text(text)
+    with pytest.raises(tg.InputError, match="the column"):
+        tg.Track.from_file(tmp_path / "t.csv")
+
+
+@pytest.mark.parametrize(
+    "text", ["mic,x,y,unit\n0,0,0,cm\n1,4,0,cm\n", '[{"x": 0, "y": 0, "unit": "mm"}, {"x": 40, "y": 0, "unit": "mm"}]']
+)
+def test_a_unit_beside_each_microphone_is_used(tmp_path, text):
+    (tmp_path / "g.txt").write_text(text)
+    assert tg.MicArray.from_file(tmp_path / "g.txt").positions[1, 0] == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(
+    ("name", "pattern", "unit"),
+    [("respeaker-usb", "odas*", None), ("uma-16", "acoular*", None), ("tumbler", "tumbler*", "mm")],
+)
+def test_named_arrays_are_as_their_makers_give_them(data, name, pattern, unit):
+    named, stored = (
+        tg.MicArray.named(name),
+        tg.MicArray.from_file(next((data / "formats/geometry").glob(pattern)), unit),
+    )
+    assert (named.positions - stored.positions).abs().max() < 1e-9 and named.channels == stored.channels

@@ -4,7 +4,9 @@ import csv
 import re
 import socket
 import zipfile
+from importlib import import_module
 
+import numpy as np
 import pytest
 import torch
 from helpers import PAIR, RATE, ROOT, bursts, run_python, write_audio
@@ -38,6 +40,17 @@ def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
     assert "resuming after step 2" in run_python(*torchrun, *recipe, *assigned(steps=4), GLOO_SOCKET_IFNAME="lo")
     assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 4
     assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()
+
+
+@pytest.mark.parametrize(("name", "weights"), [("postfilter", "offline-1.npz"), ("live_postfilter", "causal-1.npz")])
+def test_the_post_filter_recipes_resume_and_write_what_the_package_reads(speech, tmp_path, name, weights, monkeypatch):
+    monkeypatch.setattr("support.training_scenes.random_array", lambda rng: PAIR.positions.numpy() - [0.05, 0, 0])
+    for steps in (1, 2):
+        arguments = [str(speech), "-o", str(tmp_path), *assigned(scenes=1, steps=steps, batch_frames=64)]
+        import_module(f"train_{name}").main(arguments, standalone_mode=False)
+    made, shipped = np.load(tmp_path / weights), np.load(ROOT / "torchgiva/stages/postfilter" / weights)
+    assert {key: made[key].shape for key in made} == {key: shipped[key].shape for key in shipped}
+    assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 2
 
 
 def test_the_ctc_recipe_learns(speech, tmp_path):

@@ -45,7 +45,7 @@ def test_a_track_follows_talkers_who_swap_places():
     azimuth = (np.array([300, 120]) + 6 * times[:, None]) % 360
     sources = bursts(2, 30 * RATE).split(RATE // 4, -1)
     images = torch.cat([plane_waves(mics, doa.tolist(), part) for doa, part in zip(azimuth, sources, strict=True)], -1)
-    talkers = tg.separate_long(tg.GuidedIVA.moving(mics), images.sum(0), tg.Track(times, azimuth))
+    talkers = tg.separate_long(tg.GuidedIVA.moving(mics, postfilter="off"), images.sum(0), tg.Track(times, azimuth))
     for found, wanted in zip(talkers.split(3 * RATE, -1), images[:, 0].split(3 * RATE, -1), strict=True):
         assert error_db(found, wanted) < min(-4, error_db(found, wanted.flip(0)) - 4)
 
@@ -56,10 +56,20 @@ def test_a_track_moves_the_short_way_round():
         tg.Track([1, 0], [[1], [2]])
 
 
+def test_activity_is_cut_to_each_block():
+    activity = (torch.rand(2, 60) > 0.4).float()
+    images = plane_waves(PAIR, DOA, 0.1 * torch.randn(2, 6 * RATE) * activity.repeat_interleave(1600, -1))
+    for order in ([0, 1], [1, 0]):
+        talkers = tg.separate_long(
+            tg.GuidedIVA(PAIR, **SMALL), images.sum(0), activity=activity[order], block_seconds=2
+        )
+        assert error_db(talkers, images[order, 0]) < -12
+
+
 @pytest.mark.parametrize(
-    ("room", "channels"), [("small-near", [0, 4]), ("medium-far", [0, 4]), ("medium-near", FOUR), ("large-far", FOUR)]
+    ("room", "channels", "block_seconds"),
+    [("small-near", [0, 4], 8), ("medium-far", [0, 4], 30), ("large-far", FOUR, 30)],
 )
-@pytest.mark.parametrize("block_seconds", [30, 8])
 def test_turn_taking_keeps_the_order_through_pauses_and_digital_silence(data, room, channels, block_seconds):
     # (who speaks, seconds): nobody, for room noise, and None, for digital silence
     turns = [

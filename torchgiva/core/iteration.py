@@ -13,7 +13,7 @@ from torchgiva.models import as_source_model
 from torchgiva.models.base import Memory, Resolution
 from torchgiva.tensors import lanes
 from torchgiva.tensors.gradients import cap_gradient
-from torchgiva.tensors.precision import widen
+from torchgiva.tensors.precision import no_grad, widen
 from torchgiva.tensors.shapes import flatten_batch
 from torchgiva.updates import UpdateRule, as_update_rule
 
@@ -145,7 +145,7 @@ def iterate(
     n_untracked = 0 if grad_iters is None else len(schedule) - grad_iters
     for index, (model, strength) in enumerate(schedule):
         if index < n_untracked:
-            with torch.no_grad():
+            with no_grad():
                 state = advance(state, model, strength)
         elif backward == "checkpoint" and torch.is_grad_enabled():
             state = checkpoint(advance, state, model, strength, use_reentrant=False)

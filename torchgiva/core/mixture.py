@@ -18,7 +18,7 @@ from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.precision import exact_matmul, needs_grad, own_graph, recomputed, widen
+from torchgiva.tensors.precision import exact_matmul, needs_grad, no_grad, own_graph, recomputed, widen
 from torchgiva.tensors.shapes import flatten_batch, prefix_mask
 from torchgiva.updates import UpdateRule
 
@@ -151,11 +151,11 @@ class Mixture:
         padding = (0, self.n_bands * BAND_BINS - self.n_bins)
         packed = _packed_outer(pad(rows, padding)).flatten(2, 3).unflatten(-1, (products.shape[1], -1))
         power = exact_matmul(packed.permute(0, 3, 1, 4, 2).flatten(3), products).transpose(1, 2)
-        with torch.no_grad():
+        with no_grad():
             # Cancellation can undercut the noise floor, which is a bound in exact arithmetic.
             norms = packed[:, :, :: self.n_mics + 1].sum((2, 4)).unsqueeze(-1)
             shortfall = (norms * (self.whitening.diffuse / 2) - power).clamp_min_(0)
-        return (shortfall + power)[:, :, :n_cells].contiguous()
+        return (shortfall.detach() + power)[:, :, :n_cells].contiguous()
 
     def power_of(self, rows: Tensor, band_power: Tensor | None, resolution: Resolution) -> Tensor:
         """`power`, from the rows' `band_power` where a sweep has left that."""

@@ -13,6 +13,7 @@ _KILOBITS = {
 _SYNC = re.compile(rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]")  # layer III
 # For each count of channels, where FFmpeg has put the original ones.
 _FFMPEG_PLACES = {5: (0, 2, 1, 3, 4), 6: (0, 2, 1, 5, 3, 4), 7: (0, 2, 1, 6, 5, 3, 4), 8: (0, 2, 1, 7, 5, 6, 3, 4)}
+_FFMPEG_OPUS_PLACES = _FFMPEG_PLACES | {5: (0, 2, 4, 1, 3), 7: (0, 2, 5, 6, 3, 1, 4)}  # as FFmpeg 5.1 writes them
 
 
 def _frame_bytes(head: bytes) -> int:
@@ -62,4 +63,5 @@ def ffmpeg_places(path: Path, n_channels: int) -> tuple[int, ...] | None:
         head = file.read(4096)
     opus = re.search(rb"OpusHead.{10}(.)", head, re.DOTALL)
     is_surround = opus is None or opus[1] == b"\1"
-    return _FFMPEG_PLACES.get(n_channels) if is_surround and re.search(rb"Lav[fc]|ffmpeg", head) else None
+    places = _FFMPEG_OPUS_PLACES if opus else _FFMPEG_PLACES
+    return places.get(n_channels) if is_surround and re.search(rb"Lav[fc]|ffmpeg", head) else None

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.tensors import lanes
-from torchgiva.tensors.precision import exact_matmul, recomputed, widen
+from torchgiva.tensors.precision import exact_matmul, no_grad, recomputed, widen
 from torchgiva.tensors.shapes import prefix_mask
 
 WHITENING_FLOOR = 1e-4  # of a bin's power
@@ -28,7 +28,7 @@ class Prediction:
     loading: float = 1e-7
 
 
-@torch.no_grad()
+@no_grad()
 def _whitener(observed: Tensor, counts: Tensor, mean_power: Tensor) -> Tensor:
     """The result does not depend on it, so it needs no gradient."""
     identity = torch.eye(observed.shape[2], dtype=observed.dtype, device=observed.device)

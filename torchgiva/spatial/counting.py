@@ -8,9 +8,9 @@ from torchgiva.spatial.locate import MAX_LOCATED, Directions, directions_at, is_
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.votes import azimuth_grid, smooth
 
-_MOMENT_FRAMES = 24  # of 16 ms
-_CLEAR_VOTES = 0.006  # per frame
-_CLEAR_SHARE = 0.45  # of a moment's votes
+_MOMENT_FRAMES = 12  # of 16 ms
+_CLEAR_VOTES = 0.001  # per frame
+_CLEAR_SHARE = 0.38  # of a moment's votes
 _LEAST_MOMENTS = 2.5
 _LEAST_SHARE = 0.03  # of the moments of the talker who has most
 _SAME_TALKER = 20.0  # degrees

@@ -5,11 +5,12 @@ from torch import Tensor
 
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import path_leads, spherical_vectors, steering_vectors
+from torchgiva.tensors.precision import no_grad
 
 _STEPS_EACH_WAY = 15
 
 
-@torch.no_grad()
+@no_grad()
 def refine_directions(
     probe: Probe,
     positions: Tensor,

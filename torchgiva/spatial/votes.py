@@ -8,7 +8,7 @@ from torchgiva.spatial.probe import phase_only, speech_bins
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import angle_between, steering_vectors
 from torchgiva.tensors import lanes
-from torchgiva.tensors.precision import exact_matmul, wide_dtype
+from torchgiva.tensors.precision import exact_matmul, no_grad, wide_dtype
 
 GRID_STEP = 2.5  # degrees
 _SMOOTHING = 4.0  # degrees
@@ -31,7 +31,7 @@ def _unmirrored(shape: Shape, azimuth: Tensor) -> Tensor:
     return azimuth.deg2rad().cos() * x + azimuth.deg2rad().sin() * y > -1e-4
 
 
-@torch.no_grad()
+@no_grad()
 def cast_votes(waveform: Tensor, shape: Shape, sample_rate: int, speed_of_sound: float) -> tuple[Tensor, Tensor]:
     """Each vote's place on the grid and its weight, (batch, bands, frames of 16 ms).
 

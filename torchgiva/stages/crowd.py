@@ -5,10 +5,11 @@ from torch import Tensor
 
 from torchgiva.stages.guidance import Guide
 from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import no_grad
 from torchgiva.tensors.shapes import pick
 
 
-@torch.no_grad()
+@no_grad()
 def _rivalry(guide: Guide) -> Tensor:
     """How much talker j disturbs talker k, (batch, k, j): by speaking at the same time, or else by being close."""
     if guide.activity is not None and guide.activity.shape[1] == guide.n_rows:

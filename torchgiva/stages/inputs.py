@@ -13,7 +13,7 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.spatial.array import as_real_tensor
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import path_leads
-from torchgiva.tensors.precision import wide_dtype
+from torchgiva.tensors.precision import no_grad, wide_dtype
 from torchgiva.tensors.shapes import flatten_batch, has_data
 
 _INDISTINCT_PATHS = 0.01  # of the array's size
@@ -136,7 +136,7 @@ def _check_not_collated(shape: torch.Size, batch_shape: torch.Size, name: str) -
     warn(f"{name} is a list of tensors, read as one per item. A DataLoader makes one per talker: if it did, {remedy}")
 
 
-@torch.no_grad()
+@no_grad()
 def warn_about_directions(shape: Shape, azimuth: Tensor, elevation: Tensor) -> None:
     """Only warnings: a randomly drawn scene must not end a training run."""
     if not has_data(azimuth) or not has_data(elevation):

@@ -33,10 +33,17 @@ def recomputed(function: Callable[..., Result], *tensors: Tensor) -> Result:
 
 
 @contextmanager
+def no_grad() -> Iterator[None]:
+    """`torch.no_grad`, except in an export, where such a region can make a program that does not load again."""
+    with nullcontext() if torch.compiler.is_exporting() else torch.no_grad():
+        yield
+
+
+@contextmanager
 def own_graph(is_tracked: bool) -> Iterator[None]:
     """Record gradients or not, whatever the caller does, and outside any checkpoint that the caller is in."""
     if not is_tracked:
-        with torch.no_grad():
+        with no_grad():
             yield
         return
     with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved):

@@ -64,10 +64,10 @@ class Filtering:
         self.channels, self.size = torch.tensor(channels, device=like.device), past + 2 * timing.hop + future
         self.history = like.new_zeros(len(like), n_mics, max(timing.stft.n_fft, past + timing.latency))
         self.n_hops, self.reference = 0, self.channels[:1].expand(len(like))
-        self.filters = like.new_zeros(
-            len(like), adaptation.n_rows, len(channels), self.size // 2 + 1, dtype=like.dtype.to_complex()
-        )
         self._lags = torch.arange(-future, past).to(like)
+        taps = like.new_zeros(len(like), adaptation.n_rows, len(channels), self.size)
+        taps[:, :, 0, future] = 1 / adaptation.n_rows  # until the first round ends
+        self.filters = torch.fft.rfft(taps)
 
     def _take(self, fit: Fit) -> None:
         """Filters that were fitted to little sound are mostly chance, so they are cut short and averaged."""

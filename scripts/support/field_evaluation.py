@@ -1,0 +1,215 @@
+"""The commands of evaluate.py that score without a permutation."""
+
+import json
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+import torchgiva as tg
+from support import field_scores as scores
+from support.field_scenes import FIELD_GROUPS, FieldScene, Turn, field_scenes
+from support.noises import clatter, machine
+from support.peers import tuned_peer
+from support.quick_rooms import QuickRoom, convolve
+from support.rooms import SAMPLE_RATE, circle
+from support.scenes import GROUPS
+from torchgiva.dataset import separate_dataset
+
+RECOGNITION = {"dereverb": True, "max_attenuation": 10}
+MAIN_GROUPS = (*FIELD_GROUPS[:-1], *GROUPS)
+_SETTLING = 3 * SAMPLE_RATE
+
+Method = Callable[[FieldScene], Any]
+
+
+def waveform(scene: FieldScene) -> Tensor:
+    return torch.tensor(scene.mixture).float()
+
+
+def offline(scene: FieldScene, **settings: Any) -> Tensor:
+    mics = tg.MicArray(scene.mics)
+    if scene.track is None:
+        return tg.GuidedIVA(mics, **settings)(waveform(scene), scene.doa)
+    return tg.separate_long(tg.GuidedIVA.moving(mics, **settings), waveform(scene), tg.Track(*scene.track))
+
+
+def live(scene: FieldScene, **settings: Any) -> Tensor:
+    stream = tg.Stream(tg.MicArray(scene.mics), SAMPLE_RATE, scene.doa, **settings)
+    if scene.track is None:
+        pieces = [stream(waveform(scene))]
+    else:
+        pieces = list(map(stream, waveform(scene).split(round(scene.track[0][1] * SAMPLE_RATE), -1), scene.track[1]))
+    return torch.cat([*pieces, stream.flush()], -1)[:, stream.latency :]
+
+
+def best_order(scene: FieldScene, separate: Callable[[Tensor, int], Tensor]) -> np.ndarray:
+    """Blind outputs, each given to the talker whom it is most like."""
+    count = min(max(len(scene.doa), 2), len(scene.mics))
+    outputs = np.nan_to_num(separate(waveform(scene), count).numpy())
+    return outputs[(abs(scene.images @ outputs.T) / (np.linalg.norm(outputs, axis=1) + 1e-12)).argmax(1)]
+
+
+def from_turns(scene: FieldScene, slip: float = 0, is_placed: bool = False, **settings: Any) -> np.ndarray:
+    """Through `batch` with an RTTM. Labels that `slip` go through whole tracks, to score the true turns."""
+    rng, mics = np.random.default_rng(0), tg.MicArray(scene.mics) if is_placed else None
+    times = np.array([[span.start, span.stop] for _, span, _ in scene.turns]) / SAMPLE_RATE
+    times = (times + slip * rng.choice([-1, 1], times.shape)).clip(0)
+    turns = [(turn.talker, *own) for turn, own in zip(scene.turns, times, strict=True)]
+    estimate = np.zeros(scene.images.shape)
+    if slip:
+        found = tg.separate_turns(waveform(scene), turns, SAMPLE_RATE, mics, **settings)
+        estimate[found.names] = found.waveform.numpy()
+        return estimate
+    with tempfile.TemporaryDirectory() as name:
+        audio, rttm, output = (Path(name, part) for part in ("m.wav", "m.rttm", "out"))
+        soundfile.write(audio, scene.mixture.T, SAMPLE_RATE, "FLOAT")
+        rttm.write_text(
+            "".join(f"SPEAKER m 1 {start} {end - start} <NA> <NA> {k} <NA> <NA>\n" for k, start, end in turns)
+        )
+        manifest = separate_dataset(audio, output, rttm=rttm, mics=mics, settings=settings, progress=False).manifest
+        for row in map(json.loads, manifest.read_text().splitlines()):
+            turn, start = soundfile.read(output / row["outputs"][0]["audio"])[0], round(row["offset"] * SAMPLE_RATE)
+            estimate[int(row["speaker"]), start : start + len(turn)] = turn
+    return estimate
+
+
+METHODS: dict[str, Method] = {
+    "default": offline,
+    "linear": partial(offline, postfilter="off"),
+    "release-0.1": partial(offline, revision=1),
+    "microphone": scores.microphone,
+    "peer": partial(best_order, separate=tuned_peer),
+    "blind": lambda scene: best_order(scene, lambda x, n: tg.GuidedIVA(tg.MicArray(scene.mics), n_sources=n)(x)),
+    "wpe": partial(offline, dereverb=True),
+    "wpe-linear": partial(offline, dereverb=True, postfilter="off"),
+    "talker-alone": lambda scene: scene.images,
+    "turns": from_turns,
+    "turns-linear": partial(from_turns, postfilter="off"),
+    "turns-slipped": partial(from_turns, slip=0.25),
+    "turns-and-array": partial(from_turns, is_placed=True),
+    "turns-for-recognition": partial(from_turns, **RECOGNITION),
+    "live": live,
+    "live-linear": partial(live, postfilter="off"),
+    "live-250-ms": partial(live, latency_seconds=0.25),
+}
+methods_argument = click.argument("methods", nargs=-1, type=click.Choice(list(METHODS)))
+seeds_option = click.option("--seeds", default="0", show_default=True, help="Such as 0,1,2.")
+
+
+def drawn(group: str, seeds: str) -> list[FieldScene]:
+    return [scene for seed in seeds.split(",") for scene in field_scenes(group, int(seed))]
+
+
+def _summary(name: str, group: str, scenes: list[FieldScene]) -> str:
+    within = slice(_SETTLING if name.startswith("live") and group != "moving" else 0, None)
+    results = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tg.InputWarning)
+        for scene in scenes:
+            try:
+                results.append((scene, np.asarray(METHODS[name](scene))))
+            except tg.InputError:
+                return "refused | | | | | |"
+            except np.linalg.LinAlgError:  # the peer's failures are left out of its mean
+                continue
+    sdrs = [scores.sdr(*result, within) for result in results]
+    harmed = sum(scores.is_harmed(scene, value, within) for (scene, _), value in zip(results, sdrs, strict=True))
+    more = ""
+    if within.start:
+        more = f"first 3 s {np.mean([scores.sdr(*result, slice(_SETTLING)) for result in results]):.1f}"
+    elif group in ("absent", "meeting") and not name.startswith("turns"):
+        leaks = [scores.leak(*result) for result in results]
+        more = f"leak {np.mean(leaks):.0f}, at most {max(leaks):.0f}"
+    lowest, doubts = (
+        min(scores.level(*result) for result in results),
+        sum(w.category is tg.InputWarning for w in caught),
+    )
+    return f"{np.mean(sdrs):.1f} | {min(sdrs):.1f} | {harmed} of {len(sdrs)} | {lowest:.1f} | {doubts} | {more} |"
+
+
+@click.command()
+@methods_argument
+@seeds_option
+@click.option(
+    "--group", "groups", multiple=True, type=click.Choice([*MAIN_GROUPS, "full-table", "moving", "wide", "random"])
+)
+def field(methods: tuple[str, ...], seeds: str, groups: tuple[str, ...]) -> None:
+    """SDR in dB with no permutation, and how many scenes end under both 19 dB and the microphone's SDR − 1 dB."""
+    print("| group | method | mean SDR | worst | harmed | lowest level | warnings | |\n|" + " --- |" * 8)
+    for group in groups or MAIN_GROUPS:
+        scenes = drawn(group, seeds)
+        for name in methods or ("default",):
+            print(f"| {group} | {name} | {_summary(name, group, scenes)}", flush=True)
+
+
+@click.command()
+@methods_argument
+@seeds_option
+@click.option("--whisper", required=True, help="The folder of a faster-whisper model, such as tiny.en.")
+def words(methods: tuple[str, ...], seeds: str, whisper: str) -> None:
+    """Word error rate on the meetings' turns. Needs faster-whisper."""
+    from faster_whisper import WhisperModel
+
+    model = WhisperModel(whisper, compute_type="int8", local_files_only=True)
+    for seed in seeds.split(","):
+        scenes = drawn("meeting", seed)
+        for name in methods or ("turns-for-recognition",):
+            results = ((scene, np.asarray(METHODS[name](scene))) for scene in scenes)
+            print(f"seed {seed}, {name}: {scores.word_error_rate(model, results):.1f}%", flush=True)
+
+
+@click.command()
+@seeds_option
+def count(seeds: str) -> None:
+    """How often `localize` counts the talkers right, with four or more microphones."""
+    for group in ("meeting", "noisy", "solo"):
+        scenes = [scene for scene in drawn(group, seeds) if len(scene.mics) >= 4]
+        found = [len(tg.localize(waveform(s), tg.MicArray(s.mics), SAMPLE_RATE).azimuth) for s in scenes]
+        right = sum(n == len({turn.talker for turn in scene.turns}) for n, scene in zip(found, scenes, strict=True))
+        print(f"{group}: {right} of {len(scenes)}")
+
+
+def _music(n_samples: int, rng: np.random.Generator) -> np.ndarray:
+    seconds = np.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
+    pitches = 220 * 2 ** (rng.integers(0, 24, (n_samples // len(seconds), 3, 1, 1)) / 12) * np.arange(1, 6)[:, None]
+    return (
+        (np.sin(2 * np.pi * pitches * seconds) / np.arange(1, 6)[:, None]).sum((1, 2)) * np.exp(-4 * seconds)
+    ).ravel()
+
+
+@click.command()
+def not_speech() -> None:
+    """What becomes of a source that is not speech, at a given direction and as loud as a talker at another."""
+    print("| source | level, linear | with the post-filter | SDR, linear | with the post-filter |\n|" + " --- |" * 5)
+    talkers = [scene.images[0] for scene in drawn("solo", "0")[::4]]
+    for name in ("music", "fan", "clatter"):
+        cells = []
+        for index, talker in enumerate(talkers * 2):
+            rng, mics = np.random.default_rng(index), circle(2 + 2 * (index % 2), 0.1)
+            room = QuickRoom(rng, mics)
+            source = (
+                _music(len(talker), rng)
+                if name == "music"
+                else {"fan": machine, "clatter": clatter}[name](room, np.zeros, len(talker))[0]
+            )
+            images = np.array(
+                [convolve(own, room.response(azimuth, 1.0)) for own, azimuth in ((source, 45), (talker, 135))]
+            )
+            images = (images / images[:, :1].std(-1, keepdims=True)).astype(float)
+            mixture = images.sum(0) + 0.02 * rng.standard_normal(images[0].shape)
+            scene = FieldScene(mixture, images[:, 0], mics, [45, 135], [Turn(0, slice(None))])
+            outputs = [np.asarray(METHODS[method](scene)) for method in ("linear", "default")]
+            cells.append([measure(scene, output) for measure in (scores.level, scores.sdr) for output in outputs])
+        print(f"| {name} |", " | ".join(f"{value:.1f}" for value in np.mean(cells, 0)), "|")
+
+
+COMMANDS = (field, words, count, not_speech)

@@ -1,0 +1,198 @@
+"""The commands of benchmark.py for everything but the plain forward pass."""
+
+import json
+import os
+import subprocess
+import sys
+import tarfile
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import product
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import click
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchgiva as tg
+from support.measuring import SAMPLE_RATE, clips, header, in_a_room, row, status_mb, taking_turns, tensor_memory
+from torchgiva.signal.stft import Stft
+from torchgiva.timing import DOA, PATHS, path_call
+
+ROOT = Path(__file__).parents[2]
+SIZES = (2, 4, 8)
+release_option = click.option("--release", default="b2b9cc8", show_default=True, help="A commit to compare with.")
+_TIMER = """
+import json, sys, time, torch, torchgiva as tg
+for line in sys.stdin:
+    path, settings = json.loads(line)
+    x = torch.load(path)
+    separator, start = tg.GuidedIVA(tg.MicArray.circular(len(x), 0.1), **settings), time.perf_counter()
+    separator(x, [45, 135])
+    print(time.perf_counter() - start, flush=True)
+"""
+
+
+@click.command()
+def paths() -> None:
+    """Each path's time over another's, on one clip of 10 s."""
+    from nara_wpe.wpe import wpe_v8
+
+    header("mics", "default, ms", "nara_wpe / ours", "dereverb / default", "training / forward", "nmf", "iss", "ip2")
+    for n_mics in SIZES:
+        waveform = clips(1, n_mics)
+        spec = Stft(512, 128).analyze(waveform[0])
+        calls: dict[str, Callable[[], object]] = {name: path_call(name, waveform) for name in list(PATHS)[:-1]}
+        peer = partial(wpe_v8, spec.transpose(0, 1).contiguous().numpy(), taps=10, delay=3, iterations=3)
+        took = taking_turns(calls | {"wpe": partial(tg.functional.wpe, spec)}) | taking_turns({"peer": peer}, 1)
+        linear = [took[name] / took["post-filter off"] for name in ("training", "nmf", "iss", "ip2")]
+        row(
+            n_mics,
+            round(1e3 * took["default"]),
+            took["peer"] / took["wpe"],
+            took["dereverb"] / took["default"],
+            *linear,
+        )
+    calls = {str(n_mics): path_call("default", clips(1, n_mics)) for n_mics in (8, 16, 32, 64)}
+    took, peak = taking_turns(calls, 2), tensor_memory(calls["64"])[0]
+    print(
+        f"\n16 mics over 8: {took['16'] / took['8']:.1f}; 32 over 16: {took['32'] / took['16']:.1f}; "
+        f"64 peak at {peak:.0f} MB"
+    )
+    starts = {"help": ["-m", "torchgiva", "--help"], "torch": ["-c", "import torch"]}
+    took = taking_turns(
+        {name: partial(subprocess.check_output, [sys.executable, *own]) for name, own in starts.items()}, 2
+    )
+    print(f"torchgiva --help over import torch: {took['help'] / took['torch']:.2f}")
+
+
+@contextmanager
+def _checkout(commit: str) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as name:
+        subprocess.run(["git", "archive", "-o", f"{name}/tree.tar", commit, "torchgiva"], cwd=ROOT, check=True)
+        with tarfile.open(f"{name}/tree.tar") as archive:
+            archive.extractall(name, filter="data")
+        yield Path(name)
+
+
+@click.command()
+@release_option
+def releases(release: str) -> None:
+    """The whole call on 10 s, over an earlier release's default. Each runs in a process of its own, in turns."""
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    command = [sys.executable, "-W", "ignore", "-c", _TIMER]
+    with (
+        _checkout(release) as folder,
+        subprocess.Popen(command, cwd=folder, **pipes) as old,
+        subprocess.Popen(command, cwd=ROOT, **pipes) as new,
+    ):
+
+        def seconds(process: Any, settings: dict[str, str]) -> float:
+            print(json.dumps([str(folder / "clip.pt"), settings]), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        header("mics", "the release, ms", "default", "post-filter off")
+        for n_mics in SIZES:
+            torch.save(in_a_room(n_mics, 10), folder / "clip.pt")
+            rounds = [[seconds(old, {}), seconds(new, {}), seconds(new, PATHS["post-filter off"])] for _ in range(12)]
+            before, *after = np.min(rounds, 0)
+            row(n_mics, round(1e3 * before), *(f"{own / before:.2f}" for own in after))
+
+
+def command_cost(*arguments: object, tree: Path = ROOT) -> tuple[float, float]:
+    """The seconds and the peak resident MB of one `torchgiva` command, on Linux."""
+    start = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "torchgiva", *map(str, arguments)], cwd=tree, stdout=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise click.ClickException(f"torchgiva {arguments[0]} failed")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+
+
+@click.command()
+@release_option
+@click.option("--minutes", default=60, show_default=True)
+def meeting(release: str, minutes: int) -> None:
+    """Eight channels and four speakers with the settings for recognition, over a release with directions and no WPE."""
+    with _checkout(release) as folder:
+        with soundfile.SoundFile(folder / "m.wav", "w", SAMPLE_RATE, 8) as file:
+            minute = in_a_room(8, 60).T.numpy()
+            for _ in range(minutes):
+                file.write(minute)
+        starts = range(0, 60 * minutes - 6, 4)
+        (folder / "m.rttm").write_text(
+            "".join(f"SPEAKER m 1 {t} 6 <NA> <NA> s{t // 4 % 4} <NA> <NA>\n" for t in starts)
+        )
+        runs = {
+            folder: ("--mics", "circular:8:0.1", "--doa", "45,135,225,270"),
+            ROOT: ("--rttm", folder / "m.rttm", "--dereverb", "--max-attenuation", 10),
+        }
+        (before, _), (after, peak) = (
+            command_cost("batch", folder / "m.wav", *own, "-o", folder / str(len(own)), tree=tree)
+            for tree, own in runs.items()
+        )
+    print(f"{minutes} minutes: {after:.0f} s against {before:.0f} s, a ratio of {after / before:.1f}, in {peak:.0f} MB")
+
+
+@click.command()
+@click.option("--seconds", default=60, show_default=True)
+def live(seconds: int) -> None:
+    """`Stream` on one core, with two talkers, in chunks of 20 ms."""
+    torch.set_num_threads(1)
+    header("mics", "share of real time", "median ms", "99.9% within, ms", "resident MB, halfway", "at the end")
+    for n_mics in (2, 8):
+        stream, times, sizes = tg.Stream(tg.MicArray.circular(n_mics, 0.1), SAMPLE_RATE, DOA), [], []
+        chunks = in_a_room(n_mics, 10).split(SAMPLE_RATE // 50, -1)
+        for index in range(50 * (seconds + 1)):
+            start = time.perf_counter()
+            stream(chunks[index % len(chunks)])
+            times.append(1e3 * (time.perf_counter() - start))
+            sizes += [round(status_mb("VmRSS"))] if index in (25 * seconds, 50 * seconds) else []
+        row(n_mics, f"{np.mean(times[50:]) / 20:.2f}", *np.quantile(times[50:], [0.5, 0.999]), *sizes)
+
+
+class Operations(TorchDispatchMode):
+    """Counts the tensor operations that would be launched on a GPU."""
+
+    def __init__(self, n_cells: int) -> None:
+        super().__init__()
+        self.n_cells, self.total, self.wide, self.wide_passes = n_cells, 0, 0, 0
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operation(*args, **(kwargs or {}))
+        if not (operation.is_view or "empty" in operation.__name__ or "_unsafe_view" in operation.__name__):
+            tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
+            sizes = [tensor.numel() for tensor in tensors if tensor.dtype in (torch.float64, torch.complex128)]
+            self.total, self.wide = self.total + 1, self.wide + bool(sizes)
+            self.wide_passes += max(sizes, default=0) >= self.n_cells
+        return result
+
+
+@click.command()
+def operations() -> None:
+    """What a call on a GPU would dispatch, counted on meta tensors, and so without `check_values`. Needs Triton."""
+    header("mics", "path", "operations", "in double precision", "of those, over the frames", "Triton launches")
+    for n_mics, name in product(SIZES, ("post-filter off", "default")):
+        separator = tg.GuidedIVA(tg.MicArray.circular(n_mics, 0.1), backend="triton", **PATHS[name]).to("meta")
+        waveform = torch.empty(1, n_mics, 60 * SAMPLE_RATE, device="meta")
+        with (
+            mock.patch("torchgiva.backends.cuda.mixture.launch") as launch,
+            mock.patch("torchgiva.backends.has_data", return_value=True),
+            Operations(separator.stft.n_bins * separator.stft.n_frames(waveform.shape[-1])) as counted,
+        ):
+            separator(waveform, torch.empty(2, device="meta"))
+        row(n_mics, name, counted.total, counted.wide, counted.wide_passes, launch.call_count)
+
+
+COMMANDS = (paths, releases, meeting, live, operations)
