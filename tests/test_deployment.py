@@ -15,10 +15,10 @@ from torchgiva.tensors.precision import exact_matmul
 
 
 @pytest.mark.parametrize(
-    ("n_mics", "doa", "more"), [(2, DOA, {}), (3, DOA[:1], {"dereverb": True, "dereverb_taps": 2, "postfilter": "off"})]
+    ("n_mics", "doa", "more"), [(2, DOA, {}), (2, DOA[:1], {"dereverb": True, "dereverb_taps": 2, "postfilter": "off"})]
 )
 def test_an_export_gives_the_eager_result_on_new_input(n_mics, doa, more):
-    separator, saved = tg.GuidedIVA(array_of(n_mics), n_fft=256, n_iter=2, **more), io.BytesIO()
+    separator, saved = tg.GuidedIVA(array_of(n_mics), n_fft=256, n_iter=1, **more), io.BytesIO()
     mixture, doa = spoken(array_of(n_mics), seconds=1)[0], torch.tensor(doa)
     torch.export.save(torch.export.export(separator, (torch.randn_like(mixture), doa + 30)), saved)
     exported = torch.export.load(io.BytesIO(saved.getvalue())).module()

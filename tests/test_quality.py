@@ -1,39 +1,61 @@
 """Quality on real speech in measured rooms."""
 
+from functools import partial
+from itertools import islice
+
 import numpy as np
 import pytest
-from evaluate import METHODS, respeaker_errors
+from evaluate import METHODS, ours, respeaker_errors
+from support import field_scores as scores
+from support.field_evaluation import offline
+from support.field_scenes import field_scenes
 from support.scenes import scenes
 
 pytestmark = pytest.mark.usefixtures("data")
 
 
 def run(method, group):
-    results = [METHODS[method](scene) for scene in scenes(group)]
+    results = [method(scene) for scene in scenes(group)]
     sdr, sir = (np.mean([getattr(result, name).mean() for result in results]) for name in ("sdr", "sir"))
     return sdr, sir, sum(not result.in_order for result in results)
 
 
 def test_the_papers_preset():
-    (_, guided_sir, wrong), (_, blind_sir, _) = run("paper", "pair"), run("paper-blind", "pair")
+    (_, guided_sir, wrong), (_, blind_sir, _) = (run(METHODS[name], "pair") for name in ("paper", "paper-blind"))
     assert wrong <= 1 and guided_sir >= blind_sir - 2
 
 
-@pytest.mark.parametrize(("group", "least_sdr"), [("pair", 7.2), ("array", 8.8), ("crowd", 6.8), ("head", 11.6)])
-def test_the_default_with_exact_rough_and_single_directions(group, least_sdr):
-    sdr, _, wrong = run("default", group)
-    assert sdr >= least_sdr and wrong == 0
-    rough, _, wrong = run("10-degrees-off", group)
-    assert rough >= sdr - 0.5 and wrong == 0
-    if group in ("pair", "array"):
-        single, _, wrong = run("one-direction", group)
-        assert single >= sdr - 1 and wrong == 0
+@pytest.mark.parametrize(("group", "least_sdr"), [("pair", 9.5), ("array", 13.4), ("crowd", 10.1), ("head", 15)])
+def test_the_linear_stage_with_exact_and_rough_directions(group, least_sdr):
+    for error in (0, 10):
+        sdr, _, wrong = run(partial(ours, postfilter="off", error=error), group)
+        assert sdr >= least_sdr - error / 20 and wrong == 0
 
 
-@pytest.mark.parametrize(("group", "least_sdr"), [("pair", 7.8), ("array", 8.8), ("crowd", 6.8), ("head", 12.4)])
-def test_nmf(group, least_sdr):
-    sdr, _, wrong = run("nmf", group)
+@pytest.mark.parametrize(("method", "least_sdr"), [("nmf", 12.4), ("one-direction", 14)])
+def test_other_ways(method, least_sdr):
+    sdr, _, wrong = run(METHODS[method], "head")
     assert sdr >= least_sdr and wrong == 0
+
+
+@pytest.mark.filterwarnings("error::torchgiva.InputWarning")
+@pytest.mark.parametrize(
+    ("group", "least_gain"), [("noisy", 9), ("solo", 5), ("uneven", 15), ("short", 8), ("many", 7)]
+)
+def test_the_default_in_the_field(group, least_gain):
+    gains = [
+        scores.sdr(scene, offline(scene).numpy()) - scores.sdr(scene, scores.microphone(scene))
+        for scene in islice(field_scenes(group), 4)
+    ]
+    assert np.mean(gains) >= least_gain and min(gains) > 0
+
+
+@pytest.mark.parametrize("group", ["absent", "dominant"])
+def test_a_talker_keeps_their_own_output(group):
+    for scene in islice(field_scenes(group), 4):
+        linear, filtered = offline(scene, postfilter="off").numpy(), offline(scene).numpy()
+        assert scores.level(scene, linear) > -3 and not scores.is_harmed(scene, scores.sdr(scene, filtered))
+        assert group == "dominant" or scores.leak(scene, filtered) < -40
 
 
 def test_localize_on_the_respeaker_recordings():

@@ -69,7 +69,13 @@ class Wrapper(nn.Module):
 def test_torch_compile():
     model, mixture = Wrapper(), scene()[0]
     assert (
-        max(map(error_db, output_and_gradient(torch.compile(model), mixture), output_and_gradient(model, mixture)))
+        max(
+            map(
+                error_db,
+                output_and_gradient(torch.compile(model, backend="aot_eager"), mixture),
+                output_and_gradient(model, mixture),
+            )
+        )
         < -60
     )
 

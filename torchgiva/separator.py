@@ -26,6 +26,7 @@ from torchgiva.stages.health import warn_about_recording
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.inputs import as_batch
 from torchgiva.stages.postfilter.offline import PostFilter, limited
+from torchgiva.stages.prior import fade
 from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.shapes import has_data, restore_batch
 
@@ -265,7 +266,7 @@ class GuidedIVA(nn.Module):
 
     def _array(self) -> Array:
         # Reading positions back would make a GPU wait, and a trace cannot read them at all.
-        is_readable = self.positions.device.type == "cpu" and has_data(self.positions)
+        is_readable = self.positions.device.type == "cpu" and has_data(self.positions.detach())
         shape = shape_of(self.positions) if is_readable else self._shape
         return Array(self.positions, shape, self.settings.speed_of_sound)
 
@@ -274,8 +275,9 @@ class GuidedIVA(nn.Module):
         settings, n_bins = self.settings, self.stft.n_bins
         strength = self.prior_strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
         if settings.fade:
-            progress = torch.arange(settings.n_iter, dtype=like.dtype, device=like.device)[:, None] / settings.n_iter
-            strength = strength * (1 - progress).square()
+            strength = strength * fade(
+                settings, len(self.positions), self.stft.frequencies(self.sample_rate, like.device)
+            ).to(like)
         if self.prior_log_gain is not None:
             strength = strength * self.prior_log_gain.to(like).clamp_max(20).exp()
         n_heard_bins = settings.model_bandwidth * self.stft.n_fft / self.sample_rate

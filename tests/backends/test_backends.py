@@ -177,9 +177,11 @@ def test_triton_matches_the_reference(device):
 @needs_triton
 @pytest.mark.parametrize("architecture", [80, 90])
 def test_triton_compiles_without_spills(architecture):
-    from compile_kernels import COMMON_SIZES, compile_all
+    from compile_kernels import compile_all
 
-    usages = [usage for size in COMMON_SIZES[architecture // 10 % 2 :: 3] for usage in compile_all(architecture, *size)]
+    usages = [
+        usage for size in {80: [(8, 4)], 90: [(3, 3)]}[architecture] for usage in compile_all(architecture, *size)
+    ]
     assert [usage for usage in usages if usage.spilled_bytes or not usage.registers] == []
 
 

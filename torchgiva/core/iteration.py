@@ -148,7 +148,8 @@ def iterate(
             with no_grad():
                 state = advance(state, model, strength)
         elif backward == "checkpoint" and torch.is_grad_enabled():
-            state = checkpoint(advance, state, model, strength, use_reentrant=False)
+            lean = State(state.rows, state.memory)  # its power is larger than it, and can be computed again
+            state = checkpoint(advance, lean, model, strength, use_reentrant=False)
         else:
             state = advance(state, model, strength)
         yield state

@@ -13,7 +13,7 @@ from torchgiva.io.recording import Recording
 from torchgiva.io.turns import Turn
 from torchgiva.spatial.locate import MAX_LOCATED
 from torchgiva.spatial.track import Track
-from torchgiva.stages.blocks import block_length
+from torchgiva.stages.blocks import STATIC_BLOCK_SECONDS
 
 _WINDOW = 512  # items sorted at a time
 _BYTES_PER_SAMPLE = 128  # working memory per input sample: eight times a spectrogram at 75% overlap
@@ -65,7 +65,9 @@ def plan_job(item: Item, block_seconds: float | None, context: float = 0, number
     span = item.offset, item.duration
     recording = Recording(item.audio, item.channels, *span, context=context, wiring=item.wiring, is_ragged=is_meeting)
     recording.require_channels(len(item.mics or ()))
-    is_long = recording.n_samples > block_length(item.doa, block_seconds) * recording.sample_rate
+    is_long = (
+        recording.n_samples > (STATIC_BLOCK_SECONDS if block_seconds is None else block_seconds) * recording.sample_rate
+    )
     return Job(item, recording, is_long or is_meeting or is_counted or isinstance(item.doa, Track), number, key)
 
 

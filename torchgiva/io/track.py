@@ -57,6 +57,8 @@ def read_track(path: Path) -> TrackTable:
             cells = split_cells(line, header.delimiter)
             if len(cells) != len(header.names):
                 raise InputError(f"line {number} has {len(cells)} cells under {len(header.names)} names: fill each")
+            if re.match(r"\W*(total|sum|mean|average)\b", line, re.IGNORECASE):
+                raise InputError(f"line {number} is a total, not a time: delete it")
             times.append(parse_number(cells[column], f"line {number}: the time"))
             azimuths.append([parse_angle(cells[index], f"line {number}: an azimuth") for index in talkers])
         names = [header.names[index] for index in talkers]

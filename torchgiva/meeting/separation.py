@@ -84,7 +84,11 @@ class Meeting:
         self._separator = lru_cache(8)(lambda used, mic: build(MicArray(positions[list(used)]), ref_mic=mic, **own))
         fitting = max(_SHORTEST_BLOCK_SECONDS, _BLOCK_SAMPLES / (n_mics * self.rate))
         self.blocks = plan_blocks(
-            turns, self.n_samples, self.rate, block_seconds or min(_BLOCK_SECONDS, fitting), n_mics
+            turns,
+            self.n_samples,
+            self.rate,
+            min(_BLOCK_SECONDS, fitting) if block_seconds is None else block_seconds,
+            n_mics,
         )
         self.n_speakers = 1 + max(turn.speaker for turn in turns)
         self.reports: list[Report] = []

@@ -16,7 +16,7 @@ from torchgiva.spatial.track import Track
 from torchgiva.stages.inputs import as_batch
 
 STATIC_BLOCK_SECONDS = 30.0
-MOVING_BLOCK_SECONDS = 4.0
+_MOVING_BLOCK_SECONDS = {1: 4.0, 2: 2.5}  # by revision
 _LONGEST_OVERLAP_SECONDS = 2.0
 _EXCERPT_SECONDS = 4.0
 _EXCERPT_STEPS = 8
@@ -53,12 +53,6 @@ def block_spans(n_samples: int, sample_rate: int, block_seconds: float) -> list[
     count = max(1, math.ceil((n_samples - overlap) / (block - overlap)))
     edges = [index * (n_samples - overlap) // count for index in range(count + 1)]
     return [(edges[index], edges[index + 1] + overlap) for index in range(count)]
-
-
-def block_length(doa: Any, block_seconds: float | None) -> float:
-    if block_seconds is not None:
-        return block_seconds
-    return MOVING_BLOCK_SECONDS if isinstance(doa, Track) else STATIC_BLOCK_SECONDS
 
 
 def _joined(excerpts: list[Tensor]) -> Tensor:
@@ -111,7 +105,8 @@ def separate_blocks(
     first block gets excerpts from all over the recording instead.
     """
     rate = separator.sample_rate
-    spans = block_spans(n_samples, rate, block_length(doa, block_seconds))
+    usual = _MOVING_BLOCK_SECONDS[separator.settings.revision] if isinstance(doa, Track) else STATIC_BLOCK_SECONDS
+    spans = block_spans(n_samples, rate, usual if block_seconds is None else block_seconds)
     remembers = len(spans) > 1 and not isinstance(doa, Track)
     length = min(round(_EXCERPT_SECONDS * rate), spans[0][1] // 2)
     places = np.linspace(0, n_samples - length // 2, _FIRST_EXCERPTS + 1, dtype=int)[1:].tolist() if remembers else []
@@ -154,7 +149,7 @@ def separate_long(
 ) -> Tensor:
     """Separate (mics, samples) block by block, without gradients. `doa` is a list of azimuths or a `Track`.
 
-    Blocks last up to 30 s, or 4 s with a track, which `GuidedIVA.moving` suits.
+    Blocks last up to 30 s, or 2.5 s with a track, which `GuidedIVA.moving` suits.
     `cues` are `elevation`, `doa_std`, `steering`, or `activity`, whose steps span the whole recording evenly.
     """
     batch = as_batch(waveform, None, len(separator.positions))

@@ -6,17 +6,19 @@ from torch import Tensor
 from torchgiva.errors import warn
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.spatial.locate import is_near
+from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import steering_vectors
 from torchgiva.spatial.votes import azimuth_grid
 from torchgiva.spatial.wiring import inverted_channels, low_coherence
 from torchgiva.stages.cues import Cues
-from torchgiva.stages.heard import Heard
+from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.localization import Survey, survey
 
 _REACH = 25.0  # degrees by which a given direction may be off
 _SUSPECT_RESPONSE = 0.6  # of the best direction's
 _UNSUPPORTED_VOTES = 0.12  # of the strongest talker's
 _SURVEYED_SECONDS = 30
+_QUICK_STRIDE = 3  # of the grid
 REMEDIES = {
     "dead": "repair it, or leave it out (--channels) and take it from the array",
     "copy": "record each microphone on a channel of its own, or leave it out (--channels)",
@@ -25,15 +27,13 @@ REMEDIES = {
 }
 
 
-def _has_little_support(heard: Heard, azimuth: Tensor) -> Tensor:
+def _has_little_support(probe: Probe, array: Array, azimuth: Tensor) -> Tensor:
     """(batch,): a quick look, which leaves few items for the thorough one."""
-    array, grid = heard.array, azimuth_grid(azimuth.device)[::2]
-    vectors = steering_vectors(
-        array.positions, grid[None], heard.probe.frequencies, speed_of_sound=array.speed_of_sound
-    )
-    response = heard.probe.response(vectors)
+    grid = azimuth_grid(azimuth.device)[::_QUICK_STRIDE]
+    vectors = steering_vectors(array.positions, grid[None], probe.frequencies, speed_of_sound=array.speed_of_sound)
+    response = probe.response(vectors)
     response = response - response.mean(1, keepdim=True)
-    near = is_near(array.positions, azimuth.float(), _REACH)[:, ::2]
+    near = is_near(array.positions, azimuth.float(), _REACH)[:, ::_QUICK_STRIDE]
     return (response * near).amax(1) < _SUSPECT_RESPONSE * response.amax(1)
 
 
@@ -68,8 +68,8 @@ def _problems(
     if is_suspect and cues.azimuth is not None and not problems:
         excerpt = heard.waveform[item, :, : _SURVEYED_SECONDS * heard.sample_rate]
         found = survey([excerpt], heard.array.shape, heard.sample_rate, heard.array.speed_of_sound)
-        reach = _REACH if cues.std is None else min(max(_REACH, 3 * float(cues.std[item].max())), 180)
-        if elsewhere := talkers_elsewhere(found, cues.azimuth[item], reach):
+        reach = _REACH if cues.std is None else min(max(_REACH, 3 * float(cues.std[item].detach().max())), 180)
+        if elsewhere := talkers_elsewhere(found, cues.azimuth[item].detach(), reach):
             problems.append(
                 f"the talkers are heard at {degrees(elsewhere)}, and none at {degrees(cues.azimuth[item].tolist())}: "
                 "check the directions, and the channels' order and polarity (torchgiva check)"
@@ -77,15 +77,16 @@ def _problems(
     return problems
 
 
-@torch.no_grad()
 def warn_about_recording(heard: Heard, cues: Cues, ref_mic: int | None, first_item: int, n_items: int) -> None:
     """`heard` holds the items from `first_item` of a batch of `n_items`."""
     faults, n_mics = measure_faults(heard.waveform, heard.lengths), heard.waveform.shape[1]
     placed = faults.new_zeros(len(faults), n_mics, n_mics + 1)
     if cues.azimuth is not None:  # otherwise the positions need not be true
         bin_width, array = heard.sample_rate / heard.stft.n_fft, heard.array
-        is_suspect = _has_little_support(heard, cues.azimuth)[:, None, None].expand(-1, n_mics, 1)
-        placed = torch.cat([low_coherence(heard.spec, bin_width, array.shape, array.speed_of_sound), is_suspect], 2)
+        spec, probe = heard.spec, heard.probe  # they are kept, so they have to be made with their gradients
+        with torch.no_grad():
+            is_suspect = _has_little_support(probe, array, cues.azimuth)[:, None, None].expand(-1, n_mics, 1)
+            placed = torch.cat([low_coherence(spec, bin_width, array.shape, array.speed_of_sound), is_suspect], 2)
     for item, measured in enumerate(torch.cat([faults, placed], 2).float().cpu()):
         found = list_faults(measured[:, : n_mics + 2] > 0)
         found += [Fault("inverted", channel) for channel in inverted_channels(measured[:, n_mics + 2 : -1].numpy())]

@@ -14,12 +14,26 @@ from torchgiva.stages.guidance import Guide
 from torchgiva.tensors import lanes
 from torchgiva.tensors.shapes import pick
 
+_PAIR_FADE, _SHORTEST_FADE = 0.6, 12  # a share of the iterations, and a number of them
+_LOWEST_BINS = 170.0  # Hz
 _HALF_TRUST_STD = 15.0  # degrees
 # A unit response must ask for more than the source model's own amplitude. If it asks for less, the output makes up
 # the difference with another talker.
 _RESPONSE_HEADROOM = 4.0
 _WIDE_CUTOFF, _DOMINANT_CUTOFF = 0.03, 0.3  # shares of a bin's power
 _DOMINANT_EMPHASIS = 4.0  # a vector that the recording bears out is short after whitening
+
+
+def fade(settings: Settings, n_mics: int, hertz: Tensor) -> Tensor:
+    """The prior's share in each iteration, (n_iter, bins or 1).
+
+    Two microphones converge slowly once it is gone, so for them it goes sooner. It stays in the lowest bins, which
+    otherwise drift to the other talker.
+    """
+    n_iter, steps = settings.n_iter, torch.arange(settings.n_iter, dtype=hertz.dtype, device=hertz.device)[:, None]
+    sooner = max(_PAIR_FADE * n_iter, min(n_iter, _SHORTEST_FADE))
+    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if n_mics == 2 and settings.revision > 1 else n_iter
+    return (1 - steps / span).clamp_min(0).square()
 
 
 def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: float) -> Tensor:

@@ -35,7 +35,7 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
         "project": sizes | {"MP": mics, "BINS": max(8, 256 // mics**2)},
         "measure": sizes | {"KP": rows, "FRAMES": 32 // rows},
         "measure_backward": sizes | {"MP": mics, "KP": rows},
-        "accumulate_backward": sizes | {"MP": mics, "FRAMES": 32 // mics},
+        "accumulate_backward": sizes | {"MP": mics, "FRAMES": 16 // mics},
     }
 
 

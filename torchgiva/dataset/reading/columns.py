@@ -24,8 +24,7 @@ _SPELL_CHECKED = (
     "duration",
 )
 _SYNONYMS = {
-    "id": ("utt_id", "utterance_id", "uttid", "utt"),
-    "audio": ("path", "file", "wav", "audio_filepath", "audio_path", "filename", "wav_path", "file_path", "filepath"),
+    "audio": ("path", "file", "wav", "audio_filepath", "audio_path", "filename"),
     "doa": ("azimuth", "azimuths", "doas", "az", "azi", "angle", "angles", "direction", "directions"),
     "elevation": ("elevations",),
     "sources": ("n_sources",),

@@ -10,6 +10,7 @@ from torchgiva.io.structured import parse_json
 from torchgiva.io.table import is_blank
 from torchgiva.io.text import numbered_lines, read_small
 from torchgiva.io.turns import Turn, checked_times
+from torchgiva.io.values import parse_number
 
 MAX_JSON = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
 _DETAILS = ("language", "gender", "custom")
@@ -31,10 +32,10 @@ def _expecting_lhotse() -> Iterator[None]:
 
 
 def _turn(supervision: dict[str, Any], cut_start: float = 0) -> Turn:
-    start = round(cut_start + supervision["start"], 6)
+    start = round(cut_start + parse_number(supervision["start"], "the start"), 6)
     speaker, text = (None if supervision.get(name) is None else str(supervision[name]) for name in ("speaker", "text"))
     details = {name: supervision[name] for name in _DETAILS if supervision.get(name) is not None}
-    times = checked_times(max(start, 0), round(start + supervision["duration"], 6))
+    times = checked_times(max(start, 0), round(start + parse_number(supervision["duration"], "the duration"), 6))
     return Turn(speaker, *times, str(supervision["id"]), text, details or None)
 
 
@@ -69,7 +70,7 @@ def from_lhotse(row: dict[str, Any]) -> tuple[dict[str, Any], str, list[Turn]]:
 
 def read_supervisions(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Turn]]:
     """Each supervision, with its recording's id."""
-    for number, line in numbered_lines(path, encoding):
+    for number, line in numbered_lines(path, encoding, names_matter=True):
         if is_blank(line):
             continue
         with naming(f"{path}, line {number}"), _expecting_lhotse():
