@@ -304,13 +304,13 @@ def test_ray_survives_a_killed_worker(tmp_path):
 def test_memory_does_not_grow_with_the_manifest(tmp_path):
     write_audio(tmp_path / "0.wav", clip(0))
     peaks = []
-    for count in (10, 1000, 20_000):  # the first run fills the caches
+    for count in (10, 500, 6000):  # the first run fills the caches
         manifest = write_jsonl(tmp_path / "m.jsonl", [{"id": index, "audio": "0.wav"} for index in range(count)])
         tracemalloc.start()
         run(manifest, tmp_path / str(count), shard=(0, count))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 300_000
+    assert peaks[2] < peaks[1] + 100_000
 
 
 def test_arrays_and_tensors_as_arguments(tmp_path):
