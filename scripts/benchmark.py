@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -32,6 +33,7 @@ def array(n_mics: int) -> tg.MicArray:
 @click.group(help=__doc__, invoke_without_command=True, commands=COMMANDS)
 @click.pass_context
 def main(context: click.Context) -> None:
+    warnings.filterwarnings("ignore", ".*(is inverted|are heard at)")  # made-up clips fit no array
     print(f"torch {torch.__version__}, {device_name(torch.device('cpu'))}\n")
     if context.invoked_subcommand is None:
         context.invoke(peers)

@@ -1,4 +1,4 @@
-"""The evaluation scenes with noise, silence, turns, short clips and walking talkers. docs/figures.md describes them."""
+"""The evaluation scenes with noise, silence, turns, short clips and walking talkers. docs/quality.md describes them."""
 
 import csv
 from collections.abc import Iterator, Sequence

@@ -49,7 +49,7 @@ def paths() -> None:
 
     header("mics", "default, ms", "nara_wpe / ours", "dereverb / default", "training / forward", "nmf", "iss", "ip2")
     for n_mics in SIZES:
-        waveform = clips(1, n_mics)
+        waveform = in_a_room(n_mics, 10)[None]
         spec = Stft(512, 128).analyze(waveform[0])
         calls: dict[str, Callable[[], object]] = {name: path_call(name, waveform) for name in list(PATHS)[:-1]}
         peer = partial(wpe_v8, spec.transpose(0, 1).contiguous().numpy(), taps=10, delay=3, iterations=3)

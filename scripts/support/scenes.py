@@ -31,7 +31,7 @@ _RANDOM_SIZES = [(2, 2), (4, 2), (3, 3), (6, 3), (2, 2), (4, 3), (3, 2), (8, 4)]
 def require_data() -> Path:
     folder = data_folder()
     if folder is None or not (folder / "rooms").is_dir():
-        raise click.ClickException("set TORCHGIVA_DATA to the folder of evaluation data (see docs/figures.md)")
+        raise click.ClickException("set TORCHGIVA_DATA to the folder of evaluation data (see docs/quality.md)")
     return folder
 
 

@@ -59,6 +59,10 @@ def test_cpu_gradients_pass_gradcheck_twice(update):
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
 
 
+def test_the_largest_kernel_passes_its_own_check_of_the_gradient():
+    assert agreement.disagreement_db(NumbaMixture, torch.device("cpu"), 8, gradient=True) < agreement.AGREEMENT_DB - 10
+
+
 def test_other_options_use_the_kernels_for_their_passes(monkeypatch):
     monkeypatch.setattr(NumbaMixture, "products", property(lambda self: pytest.fail("the reference ran")))
     check_per_bin("numba", "cpu")

@@ -36,7 +36,8 @@ def disagreement_db(backend: type[Mixture], device: torch.device, n_mics: int, g
     def run(kind: type[Mixture]) -> Tensor:
         spec = (small_input(device, 2, n_mics, 37, 45) * small_input(device, 2, n_mics, 1, 45)).requires_grad_(gradient)
         prior = null_others(small_input(device, 2, n_mics, 37), scale="adaptive")
-        mixture = kind(spec, torch.tensor([45, 34]), prior, Floors(1e-5, 1e-4))
+        # With so few frames, low floors would leave a gradient that is mostly decided by rounding.
+        mixture = kind(spec, torch.tensor([45, 34]), prior, Floors(1e-2, 1e-2) if gradient else Floors(1e-5, 1e-4))
         state = initial_state(mixture, 2)
         for model, strength in (("laplace", 1.0), ("gauss", 1.0), ("band", 0.0)):
             state = step(mixture, state, model, strength=strength)
