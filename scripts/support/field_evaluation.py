@@ -24,7 +24,7 @@ from support.rooms import SAMPLE_RATE, circle
 from support.scenes import GROUPS
 from torchgiva.dataset import separate_dataset
 
-RECOGNITION = {"dereverb": True, "max_attenuation": 10}
+RECOGNITION: dict[str, Any] = {"dereverb": True, "max_attenuation": 10}
 MAIN_GROUPS = (*FIELD_GROUPS[:-1], *GROUPS)
 _SETTLING = 3 * SAMPLE_RATE
 
@@ -63,7 +63,7 @@ def from_turns(scene: FieldScene, slip: float = 0, is_placed: bool = False, **se
     rng, mics = np.random.default_rng(0), tg.MicArray(scene.mics) if is_placed else None
     times = np.array([[span.start, span.stop] for _, span, _ in scene.turns]) / SAMPLE_RATE
     times = (times + slip * rng.choice([-1, 1], times.shape)).clip(0)
-    turns = [(turn.talker, *own) for turn, own in zip(scene.turns, times, strict=True)]
+    turns = [(turn.talker, own[0], own[1]) for turn, own in zip(scene.turns, times, strict=True)]
     estimate = np.zeros(scene.images.shape)
     if slip:
         found = tg.separate_turns(waveform(scene), turns, SAMPLE_RATE, mics, **settings)
