@@ -12,8 +12,8 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torchgiva.backends.cuda import kernels
-from torchgiva.backends.cuda.mixture import block_sizes
+from torchgiva.backends.cuda.mixture import KERNELS, block_sizes
+from torchgiva.backends.cuda.tiles import is_integer
 
 COMMON_SIZES = [(2, 2), (3, 3), (4, 2), (4, 4), (6, 3), (8, 2), (8, 4), (8, 8)]  # microphones, rows
 VARIANTS: dict[str, list[dict[str, int]]] = {
@@ -23,6 +23,8 @@ VARIANTS: dict[str, list[dict[str, int]]] = {
     "measure": [{"PER_BIN": flag} for flag in (0, 1)],
     "measure_backward": [{"WANTS_SPEC": flag} for flag in (0, 1)],
     "accumulate_backward": [{"WANTS_SPEC": flag} for flag in (0, 1)],
+    "matmul": [{"DOUBLE": flag} for flag in (0, 1)],
+    "factor": [{"HAS_LOAD": flag} for flag in (0, 1)],
 }
 
 
@@ -45,11 +47,12 @@ def resource_usage(cubin: bytes) -> tuple[int, int]:
 
 def compile_all(architecture: int, n_mics: int, n_rows: int) -> Iterator[Usage]:
     for name, sizes in block_sizes(n_mics, n_rows).items():
-        kernel = getattr(kernels, name)
+        kernel = KERNELS[name]
         for variant in VARIANTS[name]:
             constants = sizes | variant
+            pointer = "*fp64" if variant.get("DOUBLE") or variant.get("HAS_LOAD") else "*fp32"
             signature = {
-                argument: "constexpr" if argument in constants else "i32" if argument.startswith("n_") else "*fp32"
+                argument: "constexpr" if argument in constants else "i32" if is_integer(argument) else pointer
                 for argument in kernel.arg_names
             }
             source, target = ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32)

@@ -30,7 +30,7 @@ from torchgiva.stages.prior import fade
 from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.shapes import has_data, restore_batch
 
-_CPU_GROUP_ELEMENTS = 3 << 20  # of spectrogram at a time: beyond the cache, a larger group is only slower
+_CPU_GROUP_ELEMENTS = 1 << 20  # of spectrogram per thread at a time: beyond the cache, a larger group is only slower
 
 
 @dataclass(frozen=True)
@@ -261,7 +261,8 @@ class GuidedIVA(nn.Module):
         # A network in training may keep batch statistics, so it gets the batch whole.
         if waveform.device.type != "cpu" or (self.training and isinstance(self.source_model, nn.Module)):
             return [slice(None)]
-        size = max(1, _CPU_GROUP_ELEMENTS // (n_mics * self.stft.n_bins * self.stft.n_frames(n_samples)))
+        n_elements = n_mics * self.stft.n_bins * self.stft.n_frames(n_samples)
+        size = max(1, _CPU_GROUP_ELEMENTS * torch.get_num_threads() // n_elements)
         return [slice(first, first + size) for first in range(0, n_items, size)]
 
     def _array(self) -> Array:

@@ -2,14 +2,18 @@
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchgiva.backends.agreement import has_sound_gradient
+from torchgiva.backends.algebra import FusedAlgebra
 from torchgiva.backends.passes import Passes, plain
 from torchgiva.core.mixture import Mixture
 from torchgiva.models.base import Resolution
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors.precision import needs_grad
+from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import PLAIN, Algebra
+from torchgiva.tensors.precision import needs_grad, widen
 from torchgiva.updates import UpdateRule
 from torchgiva.updates.ip import iterative_projection
 
@@ -21,6 +25,11 @@ class FusedMixture(Mixture):
     """
 
     passes_type: type[Passes]
+    fused_algebra: FusedAlgebra
+
+    @cached_property
+    def algebra(self) -> Algebra:
+        return self.fused_algebra if self.covers() else PLAIN
 
     @cached_property
     def passes(self) -> Passes:
@@ -33,7 +42,19 @@ class FusedMixture(Mixture):
             return self.lay_out()
 
     def lay_out(self) -> Tensor:
-        raise NotImplementedError
+        """(batch, M, frames, bins), unless the back end has a layout of its own."""
+        return self.algebra.matmul(self.whitening.inverse.to(self.spec.dtype), self.spec.mT)
+
+    def covariance(self) -> Tensor:
+        if self.algebra is PLAIN:
+            return super().covariance()
+        dtype = self.spec.dtype if self.is_rough else torch.complex128
+        return widen(self.algebra.matmul(self.spec.mT, lanes.adjoint(self.spec.mT), dtype))
+
+    def apply(self, rows: Tensor) -> Tensor:
+        if self.algebra is PLAIN:
+            return super().apply(rows)
+        return self.algebra.matmul(self.demixing(rows), self.spec.mT).mT
 
     def project(
         self, rows: Tensor, weights: Tensor, penalty: Penalty | None, strength: Tensor | None

@@ -13,7 +13,7 @@ from torchgiva.models import as_source_model
 from torchgiva.models.base import Memory, Resolution
 from torchgiva.tensors import lanes
 from torchgiva.tensors.gradients import cap_gradient
-from torchgiva.tensors.precision import no_grad, widen
+from torchgiva.tensors.precision import no_grad
 from torchgiva.tensors.shapes import flatten_batch
 from torchgiva.updates import UpdateRule, as_update_rule
 
@@ -56,15 +56,18 @@ def initial_state(
         wanted = (mixture.n_bins, n_sources, mixture.n_mics)
         if start.shape[-3:] != wanted:
             raise InputError(f"start has shape {tuple(start.shape)}: give it (..., freq, sources, channels) = {wanted}")
-        rows = lanes.matmul(flatten_batch(start, mixture.batch_shape, 3, "start").movedim(1, -1).to(factor), factor)
+        given = flatten_batch(start, mixture.batch_shape, 3, "start").movedim(1, -1).to(factor)
+        rows = mixture.algebra.matmul(given, factor)
     if normalize:
-        rows = lanes.normalize(lanes.normalize(rows) + _START_NUDGE * lanes.eye(mixture.n_mics, rows)[:n_sources])
+        rows = lanes.normalize(
+            lanes.normalize(rows).add(lanes.eye(mixture.n_mics, rows)[:n_sources], alpha=_START_NUDGE)
+        )
     return State(rows.to(mixture.spec.dtype).contiguous())
 
 
 def demixing_matrices(mixture: Mixture, state: State) -> Tensor:
     """W, so that y = W x before the scale is restored: (..., freq, sources, channels)."""
-    demix = lanes.matmul(widen(state.rows), mixture.whitening.inverse).to(state.rows.dtype).movedim(-1, 1)
+    demix = mixture.demixing(state.rows).movedim(-1, 1)
     return demix.reshape(mixture.batch_shape + demix.shape[1:])
 
 

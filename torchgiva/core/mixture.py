@@ -17,10 +17,11 @@ from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceMo
 from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import PLAIN, Algebra
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import exact_matmul, needs_grad, no_grad, own_graph, recomputed, widen
 from torchgiva.tensors.shapes import flatten_batch, prefix_mask
-from torchgiva.updates import UpdateRule
+from torchgiva.updates import UpdateRule, on_algebra
 
 _BLOCK_ELEMENTS = 1 << 18  # of a spectrogram, converted at a time on a CPU: temporaries then stay in the cache
 _ROUNDING_FLOOR = 1e-5
@@ -54,15 +55,21 @@ def _packed_outer(rows: Tensor) -> Tensor:
 
 
 def updated_rows(
-    rows: Tensor, covariances: Tensor, prior: Penalty | None, strength: Tensor | None, rule: UpdateRule
+    rows: Tensor,
+    covariances: Tensor,
+    prior: Penalty | None,
+    strength: Tensor | None,
+    rule: UpdateRule,
+    algebra: Algebra = PLAIN,
 ) -> Tensor:
+    rule = on_algebra(rule, algebra)
     if prior is None or strength is None:
         return rule(rows, covariances, None)
     if not prior.adaptive:
         return rule(rows, covariances, prior.scaled(strength))
     rows = rule(rows, covariances, prior.scaled(strength * lanes.mean_diagonal(covariances)))
     # A prior that follows the weights would otherwise shrink the rows a little more in every iteration.
-    return rows * lanes.quadratic(rows, lanes.load_diagonal(covariances)).abs().rsqrt()
+    return rows * algebra.quadratic(rows, lanes.load_diagonal(covariances)).abs().rsqrt()
 
 
 class Mixture:
@@ -94,7 +101,7 @@ class Mixture:
             "bin": Cells(share.new_ones(self.n_bins, 1), share, self.n_bins),
         }
         n_frames = valid.sum(-1, keepdim=True)
-        self.whitening = whiten(self.covariance() / n_frames, n_frames.to(share), floors, spec.dtype)
+        self.whitening = whiten(self.covariance() / n_frames, n_frames.to(share), floors, spec.dtype, self.algebra)
         self.set_prior(prior)
 
     def lasting(self) -> AbstractContextManager[None]:
@@ -102,19 +109,26 @@ class Mixture:
         return own_graph(self.is_tracked)
 
     def set_prior(self, prior: Prior | None) -> None:
-        self.penalty = None if prior is None else whiten_prior(prior, self.whitening, self.batch_shape)
+        self.penalty = None if prior is None else whiten_prior(prior, self.whitening, self.batch_shape, self.algebra)
 
     def _bin_blocks(self) -> list[slice]:
         whole = self.spec.device.type != "cpu" or needs_grad(self.spec)
         size = self.n_bins if whole else max(BAND_BINS, _BLOCK_ELEMENTS // self.spec[:, :, 0].numel())
         return [slice(start, min(start + size, self.n_bins)) for start in range(0, self.n_bins, size)]
 
+    @cached_property
+    def algebra(self) -> Algebra:
+        return PLAIN
+
+    @property
+    def is_rough(self) -> bool:
+        """Most GPUs are slow in double precision, and a high enough floor covers single precision's rounding."""
+        return self.spec.device.type != "cpu" and (self.floors.sensor or 0) >= _ROUNDING_FLOOR
+
     def covariance(self) -> Tensor:
         """Σ x xᴴ over frames, as a double-precision tensor: (batch, M, M, bins)."""
-        # Most GPUs are slow in double precision, and a high enough floor covers single precision's rounding.
-        is_rough = self.spec.device.type != "cpu" and (self.floors.sensor or 0) >= _ROUNDING_FLOOR
         blocks = (self.spec[:, :, bins] for bins in self._bin_blocks())
-        sums = [recomputed(_sum_of_outers if is_rough else _wide_sum_of_outers, block) for block in blocks]
+        sums = [recomputed(_sum_of_outers if self.is_rough else _wide_sum_of_outers, block) for block in blocks]
         return widen(torch.cat(sums, -1)).contiguous()
 
     @cached_property
@@ -188,8 +202,12 @@ class Mixture:
 
         Returns the new rows, and their power per band if the back end gets that for free.
         """
-        return updated_rows(rows, self.weighted_covariances(weights), self.penalty, strength, rule), None
+        return updated_rows(rows, self.weighted_covariances(weights), self.penalty, strength, rule, self.algebra), None
+
+    def demixing(self, rows: Tensor) -> Tensor:
+        """The rows as filters on the microphones."""
+        return self.algebra.matmul(rows, self.whitening.inverse, rows.dtype)
 
     def apply(self, rows: Tensor) -> Tensor:
         """The outputs' spectrogram: (batch, outputs, bins, frames)."""
-        return lanes.filter_frames(lanes.matmul(widen(rows), self.whitening.inverse).to(rows.dtype), self.spec)
+        return lanes.filter_frames(self.demixing(rows), self.spec)

@@ -16,10 +16,10 @@ def scaled_rows(mixture: Mixture, state: State, scale: str, ref_mic: int | Tenso
     if scale == "none":
         return rows
     # The whitened channels have unit covariance, so neither rule needs another pass over the data.
-    images = lanes.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
+    images = mixture.algebra.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
     if isinstance(ref_mic, Tensor):
         ref_mic = flatten_batch(ref_mic, mixture.batch_shape, 0, "ref_mic")
-    return rows * lanes.dot(images, pick(mixture.whitening.factor, ref_mic).to(rows.dtype))
+    return rows * mixture.algebra.matmul(images, lanes.transpose(pick(mixture.whitening.factor, ref_mic)), rows.dtype)
 
 
 def outputs(

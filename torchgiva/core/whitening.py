@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import Algebra
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,11 @@ class Whitening:
     factor: Tensor  # L, in double precision
     inverse: Tensor  # L⁻¹, in double precision
     level: Tensor  # mean power per microphone, (batch, 1, 1, bins), in double precision
-    white: Tensor  # level · L⁻¹ L⁻ᴴ: white noise of the bin's power, after whitening
     noise: Tensor  # covariance of both floors, after whitening
     diffuse: float
 
 
-def whiten(covariance: Tensor, n_frames: Tensor, floors: Floors, dtype: torch.dtype) -> Whitening:
+def whiten(covariance: Tensor, n_frames: Tensor, floors: Floors, dtype: torch.dtype, algebra: Algebra) -> Whitening:
     """Factor a double-precision covariance (batch, M, M, bins) of `n_frames` (batch, 1, 1, 1).
 
     The iterations will run in the complex `dtype`.
@@ -51,11 +51,10 @@ def whiten(covariance: Tensor, n_frames: Tensor, floors: Floors, dtype: torch.dt
     power = lanes.mean_diagonal(covariance)
     overall = power.mean(-1, keepdim=True)
     # Empty bins hold only the rounding error of the full ones, which must not be amplified.
-    level = power + torch.where(overall > 0, overall * least_sensor, 1)
-    identity = lanes.eye(covariance.shape[-2], covariance)
-    sensor_power = sensor * power + (level - power) * torch.where(overall > 0, 1e-3, 1)
-    factor, inverse = lanes.cholesky_with_inverse(covariance + sensor_power * identity)
-    scaled = (inverse * level.sqrt()).to(dtype)
-    white = lanes.matmul(scaled, lanes.adjoint(scaled))
-    noise = white * (sensor_power / level).to(dtype) + diffuse * identity.to(dtype)
-    return Whitening(covariance, factor, inverse, level, white, noise.contiguous(), diffuse)
+    is_heard = overall > 0
+    floor = torch.where(is_heard, overall * least_sensor, 1)
+    sensor_power = sensor * power + torch.where(is_heard, floor * 1e-3, floor)
+    factor, inverse = algebra.factor(covariance, sensor_power)
+    scaled = (inverse * sensor_power.sqrt()).to(dtype)
+    noise = algebra.matmul(scaled, lanes.adjoint(scaled)).add(lanes.eye(covariance.shape[-2], scaled), alpha=diffuse)
+    return Whitening(covariance, factor, inverse, power + floor, noise.contiguous(), diffuse)

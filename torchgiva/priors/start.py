@@ -4,11 +4,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import PLAIN, Algebra
 
 _REGULARISATION = 0.1  # steering vectors coincide at 0 Hz and at aliasing frequencies
 
 
-def null_steering(steering: Tensor, n_outputs: int | None = None) -> Tensor:
+def null_steering(steering: Tensor, n_outputs: int | None = None, *, algebra: Algebra = PLAIN) -> Tensor:
     """Filters that pass one talker each and block the rest: (..., freq, outputs, channels).
 
     `steering` is (..., talkers, channels, freq). An output beyond the talkers, or with a zero vector, blocks them all.
@@ -17,10 +18,11 @@ def null_steering(steering: Tensor, n_outputs: int | None = None) -> Tensor:
     n_talkers, n_mics = steering.shape[-3:-1]
     n_outputs = n_outputs or n_talkers
     steering = lanes.normalize(steering)
-    columns = steering.transpose(-3, -2)
-    gram = lanes.matmul(steering.conj(), columns) + _REGULARISATION * lanes.eye(n_talkers, steering)
-    inverse_root = lanes.cholesky_with_inverse(gram)[1]
-    passing = lanes.matmul(lanes.adjoint(inverse_root), lanes.matmul(inverse_root, steering.conj()))
-    blocking = lanes.eye(n_mics, steering)[:n_outputs] - lanes.matmul(columns[..., :n_outputs, :, :], passing)
-    passing = pad(passing, (0, 0, 0, 0, 0, n_outputs - n_talkers))
-    return passing.where(lanes.norm2(passing) > 0, blocking).movedim(-1, -3)
+    columns = lanes.transpose(steering)
+    gram = algebra.matmul(steering.conj(), columns).add(lanes.eye(n_talkers, steering), alpha=_REGULARISATION)
+    inverse_root = algebra.factor(gram)[1]
+    passing = algebra.matmul(lanes.adjoint(inverse_root), algebra.matmul(inverse_root, steering.conj()))
+    blocking = lanes.eye(n_mics, steering)[:n_outputs] - algebra.matmul(columns[..., :n_outputs, :, :], passing)
+    if n_outputs != n_talkers:
+        passing = pad(passing, (0, 0, 0, 0, 0, n_outputs - n_talkers))
+    return passing.where(passing.any(-2, keepdim=True), blocking).movedim(-1, -3)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.precision import exact_matmul
 
 _MOST_MICS = 8
@@ -39,11 +40,10 @@ def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound:
     return ((direct / (direct.sum(1, keepdim=True) + 2e-3) - low) / (high - low)).clamp(0, 1)
 
 
-def heard_part(steering: Tensor, covariance: Tensor, cutoff: float | Tensor) -> Tensor:
+def heard_part(steering: Tensor, covariance: Tensor, cutoff: Tensor, algebra: Algebra) -> Tensor:
     """Damp the parts of `steering` (batch, talkers, M, bins) along which less than `cutoff` of the power arrives.
 
-    `covariance` is (batch, M, M, bins) with a trace of 1, and `cutoff` broadcasts to (batch, 1, 1, 1).
+    `covariance` is (batch, M, M, bins) with a trace of 1, and `cutoff` is (batch, 1, 1, 1).
     """
-    n_mics = steering.shape[2]
-    loaded = covariance + (cutoff + 1e-4) * lanes.eye(n_mics, covariance)
-    return lanes.normalize(steering - cutoff * lanes.solve(loaded[:, None], steering)) * n_mics**0.5
+    unheard = algebra.solve(covariance, steering, cutoff + 1e-4)
+    return lanes.normalize(torch.addcmul(steering, cutoff, unheard, value=-1)) * steering.shape[2] ** 0.5

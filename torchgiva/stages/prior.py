@@ -38,12 +38,14 @@ def fade(settings: Settings, n_mics: int, hertz: Tensor) -> Tensor:
 
 def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: float) -> Tensor:
     """The steering vectors, with a dominant talker's and those of a wide array corrected by the recording."""
-    covariance = (mixture.whitening.covariance / (mixture.whitening.level * mixture.n_mics)).to(steering.dtype)
+    covariance = (mixture.whitening.covariance * (mixture.whitening.level * mixture.n_mics).reciprocal()).to(
+        steering.dtype
+    )
     share, loudest = dominance.max(1)
     share = share[:, None, None, None]
     if wideness:
-        steering = heard_part(steering, covariance, _WIDE_CUTOFF * wideness)
-    own = heard_part(pick(steering, loudest), covariance, _DOMINANT_CUTOFF * share)
+        steering = heard_part(steering, covariance, torch.full_like(share, _WIDE_CUTOFF * wideness), mixture.algebra)
+    own = heard_part(pick(steering, loudest), covariance, _DOMINANT_CUTOFF * share, mixture.algebra)
     is_loudest = torch.arange(steering.shape[1], device=steering.device) == loudest[:, None]
     return torch.where(is_loudest[:, :, None, None], own * (1 + _DOMINANT_EMPHASIS * share).sqrt(), steering)
 
@@ -83,5 +85,5 @@ def build_start(settings: Settings, guide: Guide, mixture: Mixture, amplitude: f
     if guide.start is not None:
         return guide.start, True
     if settings.start == "directions" and guide.steering is not None:
-        return null_steering(guide.steering, guide.n_rows), True
+        return null_steering(guide.steering, guide.n_rows, algebra=mixture.algebra), True
     return _balanced_identity(mixture, guide.n_rows, amplitude) if settings.start == "balanced" else None, False

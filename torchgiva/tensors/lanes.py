@@ -41,8 +41,13 @@ def outer(vector: Tensor) -> Tensor:
     return vector.unsqueeze(-2) * vector.conj().unsqueeze(-3)
 
 
+def transpose(matrix: Tensor) -> Tensor:
+    return matrix.transpose(-3, -2)
+
+
 def adjoint(matrix: Tensor) -> Tensor:
-    return matrix.transpose(-3, -2).conj().resolve_conj()
+    """A view, whose conjugation is pending."""
+    return transpose(matrix).conj()
 
 
 def eye(size: int, like: Tensor) -> Tensor:
@@ -51,7 +56,7 @@ def eye(size: int, like: Tensor) -> Tensor:
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    columns, rows = left.unsqueeze(-2).unbind(-3), right.unsqueeze(-3).unbind(-4)
+    columns, rows = left.resolve_conj().unsqueeze(-2).unbind(-3), right.resolve_conj().unsqueeze(-3).unbind(-4)
     total = columns[0] * rows[0]
     for column, row in zip(columns[1:], rows[1:], strict=True):
         total = total.addcmul_(column, row)
@@ -163,7 +168,7 @@ def orthogonalize(rows: Tensor) -> tuple[list[Tensor], list[Tensor]]:
     return parts, lengths
 
 
-def _dual_basis_gradient(grad: Tensor, duals: Tensor, rows: Tensor) -> tuple[Tensor]:
+def dual_basis_gradient(grad: Tensor, duals: Tensor, rows: Tensor) -> tuple[Tensor]:
     conjugate = duals.conj().resolve_conj()
     overlap = matmul(conjugate, grad.transpose(-3, -2))
     if rows.shape[-3] == rows.shape[-2]:
@@ -172,7 +177,7 @@ def _dual_basis_gradient(grad: Tensor, duals: Tensor, rows: Tensor) -> tuple[Ten
     return (matmul(matmul(conjugate, duals.transpose(-3, -2)), beyond) - matmul(overlap, conjugate),)
 
 
-@gradient_by(_dual_basis_gradient)
+@gradient_by(dual_basis_gradient)
 def dual_basis(rows: Tensor) -> Tensor:
     """The columns of the pseudo-inverse, laid out like `rows`: dot(rows[j], result[k]) is 1 if j = k, else 0."""
     if rows.shape[-3:-1] == (2, 2):

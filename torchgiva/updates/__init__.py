@@ -1,11 +1,13 @@
 """Update rules. Each maps rows (batch, outputs, M, bins), their weighted covariances and a penalty to new rows."""
 
 from collections.abc import Callable
+from functools import partial
 
 from torch import Tensor
 
 from torchgiva.errors import require_choice
 from torchgiva.priors.penalty import Penalty
+from torchgiva.tensors.algebra import Algebra
 from torchgiva.updates.gradient import natural_gradient
 from torchgiva.updates.ip import iterative_projection
 from torchgiva.updates.ip2 import pairwise_projection
@@ -26,3 +28,9 @@ def as_update_rule(update: str | UpdateRule) -> UpdateRule:
         return update
     require_choice("update", update, UPDATE_RULES)
     return UPDATE_RULES[update]
+
+
+def on_algebra(rule: UpdateRule, algebra: Algebra) -> UpdateRule:
+    """The rule on a back end's algebra, if it is one of those that take it."""
+    takers: tuple[Callable[..., Tensor], ...] = (source_steering, pairwise_projection)
+    return next((partial(taker, algebra=algebra) for taker in takers if taker is rule), rule)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchgiva.priors.penalty import Penalty, penalized
 from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import PLAIN, Algebra
 from torchgiva.updates.ip import iterative_projection
 
 
@@ -24,30 +25,29 @@ def _dominant_eigenvector(matrix: Tensor) -> Tensor:
     )
 
 
-def _best_pair(matrices: Tensor, duals: Tensor) -> Tensor:
+def _best_pair(matrices: Tensor, duals: Tensor, algebra: Algebra) -> Tensor:
     """Two new rows (batch, 2, M, bins), from their two matrices D and their two dual vectors."""
     # Only the duals' span matters, and an orthonormal basis of it keeps the 2 × 2 problem well conditioned.
-    basis = lanes.normalize(torch.cat(lanes.orthogonalize(duals)[0], 1))
-    solved = lanes.solve(matrices.unsqueeze(2), basis.unsqueeze(1))
-    grams = lanes.load_diagonal(lanes.matmul(basis.conj().unsqueeze(1), solved.transpose(2, 3)))
-    first_gram, second_gram = grams.unbind(1)
-    inverse = lanes.cholesky_with_inverse(second_gram)[1]
+    basis = lanes.normalize(torch.cat(lanes.orthogonalize(duals)[0], 1)).unsqueeze(1)
+    solved = lanes.transpose(algebra.solve(matrices, basis))
+    first_gram, second_gram = lanes.load_diagonal(algebra.matmul(basis.conj(), solved)).unbind(1)
+    inverse = algebra.factor(second_gram)[1]
     back = lanes.adjoint(inverse)
-    first = _dominant_eigenvector(lanes.matmul(lanes.matmul(inverse, first_gram), back))
+    first = _dominant_eigenvector(algebra.matmul(algebra.matmul(inverse, first_gram), back))
     second = torch.stack([-first[:, 1], first[:, 0]], 1).conj()
-    mixes = lanes.matvec(back.unsqueeze(1), torch.stack([first, second], 1))
-    rows = lanes.normalize(lanes.matvec(solved.transpose(2, 3), mixes).conj())
-    return rows * lanes.quadratic(rows, matrices).abs().add(torch.finfo(rows.dtype).tiny).rsqrt()
+    mixes = algebra.matvec(back.unsqueeze(1), torch.stack([first, second], 1))
+    rows = lanes.normalize(algebra.matvec(solved, mixes).conj())
+    return rows * algebra.quadratic(rows, matrices).abs().add(torch.finfo(rows.dtype).tiny).rsqrt()
 
 
-def pairwise_projection(rows: Tensor, covariances: Tensor, penalty: Penalty | None) -> Tensor:
+def pairwise_projection(rows: Tensor, covariances: Tensor, penalty: Penalty | None, algebra: Algebra = PLAIN) -> Tensor:
     matrices = penalized(covariances, penalty, quadratic_only="ip2")
     n_outputs = rows.shape[1]
     if n_outputs == 1:
         return iterative_projection(rows, covariances, penalty)
     if n_outputs == 2:
-        return _best_pair(matrices, lanes.dual_basis(rows))
+        return _best_pair(matrices, algebra.dual_basis(rows), algebra)
     for _ in range(n_outputs):  # pairs (0, 1), (1, 2), ... (last, 0), each rolled to the front in turn
-        pair = _best_pair(matrices[:, :2], lanes.dual_basis(rows)[:, :2])
+        pair = _best_pair(matrices[:, :2], algebra.dual_basis(rows)[:, :2], algebra)
         rows, matrices = torch.cat([pair, rows[:, 2:]], 1).roll(-1, 1), matrices.roll(-1, 1)
     return rows

@@ -193,9 +193,7 @@ def iterate_backward(
     new_rows: Index,
     weights: Index,
     n_cells: Index,
-    penalty: Index,
-    strength: Index,
-    adaptive: Index,
+    prior: PriorAddresses,
     new_rows_grad: Index,
     power_grad: Index,
     data_grad: Index,
@@ -208,7 +206,7 @@ def iterate_backward(
     """The gradients of `iterate`'s inputs, the weights' per band. Any of them but the rows' may be null."""
     program, size, count = tile.program, tile.n_mics, tile.n_rows
     old, new, new_grad = (tile.load_rows(address) for address in (rows, new_rows, new_rows_grad))
-    own_noise, prior = load_noise(tile, noise), PriorAddresses(penalty, strength, adaptive)
+    own_noise = load_noise(tile, noise)
     replay = _Replay.of(tile, old, weighted_covariances(tile, own_noise, weights, n_cells), prior)
     _add_rows_gradient(tile, new, power_grad, new_grad)
 

@@ -1,12 +1,14 @@
 """Compiling a kernel into a C function `void(int64 *arguments)` that any number of threads may run at once.
 
 The arguments are a counter of claimed shares; the numbers of shares, tiles, bins and frames; the tiles' address;
-and then the kernel's own.
+and then the kernel's own, of which a dataclass takes one per field.
 """
 
 import hashlib
 import inspect
+from dataclasses import fields
 from functools import cache
+from itertools import count, islice
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +16,11 @@ import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from torchgiva.backends.cpu import backward, kernels, wpe
+from torchgiva.backends.cpu import algebra, backward, kernels, wpe
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index, Program
 
-_KERNELS: dict[str, Any] = vars(kernels) | vars(backward) | vars(wpe)
+_KERNELS: dict[str, Any] = vars(kernels) | vars(backward) | vars(wpe) | vars(algebra)
 # Numba watches only this file, so the name of a cached kernel has to change with the other sources.
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "signal" / "wpe.py"]
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:8]
@@ -27,9 +29,10 @@ _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).h
 def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int, double: bool) -> None:
     program, kernel = Program(builder, double), _KERNELS[name]
     counter = builder.bitcast(pointer, INT64.as_pointer())
-    n_arguments = 4 + len(inspect.signature(kernel).parameters)
-    arguments = [Index(builder, builder.load(builder.gep(counter, [INT64(1 + i)]))) for i in range(n_arguments)]
-    n_shares, n_tiles, n_bins, n_frames, tiles, *own = arguments
+    values = (Index(builder, builder.load(builder.gep(counter, [INT64(place)]))) for place in count(1))
+    n_shares, n_tiles, n_bins, n_frames, tiles = islice(values, 5)
+    kinds = [parameter.annotation for parameter in inspect.signature(kernel).parameters.values()][1:]
+    own = [next(values) if kind is Index else kind(*islice(values, len(fields(kind)))) for kind in kinds]
     n_accumulators = 24 if binding.get_host_cpu_features().get("avx512f") else 6
     with program.loop(0, n_shares):
         share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))

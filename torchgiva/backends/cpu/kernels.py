@@ -36,9 +36,7 @@ def _accumulate(tile: Tile, program: Program, sums: Memory, n_sums: int, weight:
                 for line in range(tile.lines_fetched_early):
                     if line * len(groups) // tile.lines_fetched_early == place:
                         tile.prefetch_next(frame, line)
-                z = tile.data.row(frame, size)
-                if program.double:
-                    z = [Complex(entry.real.widened(), entry.imag.widened()) for entry in z]
+                z = [entry.cast(program) for entry in tile.data.row(frame, size)]
                 products: list[Real] = []
                 for m, n in group:
                     product = z[m] * z[n].conj()
@@ -53,15 +51,16 @@ def _accumulate(tile: Tile, program: Program, sums: Memory, n_sums: int, weight:
 
 
 def pack(tile: Tile, spec: Index, covariance: Index) -> None:
-    """Fill the tile from spec (batch, M, frames, bins), and sum x xᴴ into covariance (batch, M, M, bins), in double."""
+    """Fill the tile from spec (batch, M, frames, bins). Sum x xᴴ in double into (batch, M, M, bins), unless null."""
     program, size = tile.program, tile.n_mics
     with program.loop(0, tile.n_frames) as frame:
         tile.data.set_row(frame, [tile.load(spec, (tile.item * size + m) * tile.n_frames + frame) for m in range(size)])
     tile.clear_padding(tile.data)
-    wide = replace(tile, program=replace(program, double=True))
-    sums = wide.program.zeros(size**2)
-    _accumulate(tile, wide.program, sums, 1, lambda k, frame: wide.program.constant(1))
-    wide.store_hermitian(covariance, tile.item, read_hermitian(sums, size))
+    with covariance.if_nonzero():
+        wide = replace(tile, program=replace(program, double=True))
+        sums = wide.program.zeros(size**2)
+        _accumulate(tile, wide.program, sums, 1, lambda k, frame: wide.program.constant(1))
+        wide.store_hermitian(covariance, tile.item, read_hermitian(sums, size))
 
 
 def whiten(tile: Tile, inverse: Index) -> None:
@@ -203,14 +202,12 @@ def iterate(
     new_rows: Index,
     weights: Index,
     n_cells: Index,
-    penalty: Index,
-    strength: Index,
-    adaptive: Index,
+    prior: PriorAddresses,
 ) -> None:
     """Update the rows unless `weights` is null, then write their power (batch, rows, bands, frames)."""
     own_rows, own_noise = tile.load_rows(rows), load_noise(tile, noise)
     with weights.if_nonzero():
         sums = weighted_covariances(tile, own_noise, weights, n_cells)
-        _project(tile, own_rows, sums, PriorAddresses(penalty, strength, adaptive))
+        _project(tile, own_rows, sums, prior)
         tile.store_rows(new_rows, own_rows)
     _band_power(tile, own_rows, own_noise, power)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.backends.algebra import FusedAlgebra, strides
 from torchgiva.backends.cpu.compiler import compile_kernel
 from torchgiva.backends.cpu.threads import run_on_threads
 from torchgiva.backends.cpu.vectors import LANES
@@ -16,7 +17,8 @@ from torchgiva.core.mixture import updated_rows
 from torchgiva.errors import InputError
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
-from torchgiva.tensors.precision import needs_grad, recomputed
+from torchgiva.tensors.gradients import gradient_by
+from torchgiva.tensors.precision import needs_grad
 from torchgiva.updates.ip import iterative_projection
 
 
@@ -28,6 +30,29 @@ class NumbaPasses(Passes):
     def channels(self, data: Tensor) -> Tensor:
         parts = data.permute(4, 0, 3, 1, 5, 2).flatten(3, 4)[..., : self.n_bins, : self.n_frames]
         return torch.complex(*parts)
+
+    def pack(self, spec: Tensor, covariance: Tensor | None = None) -> Tensor:
+        """Tiles, from (batch, M, frames, bins)."""
+        shape = len(spec), self.n_bands, -(-self.n_frames // LANES) * LANES, self.n_mics, 2, LANES
+        tiles = spec.new_empty(shape, dtype=spec.dtype.to_real())
+        self.run("pack", tiles, plain(spec), covariance)
+        return tiles
+
+    def apply(self, data: Tensor, rows: Tensor) -> Tensor:
+        """(batch, rows, frames, bins)."""
+        outputs = rows.new_empty(*rows.shape[:2], self.n_frames, self.n_bins)
+        self.run("apply", data, rows, rows.shape[1], outputs)
+        return outputs
+
+    def tiled(self, spec: Tensor) -> Tensor:
+        """`pack`, differentiably."""
+        return gradient_by(self._untiled, keeps="nothing")(self.pack)(spec)
+
+    def _untiled(self, tiles: Tensor) -> tuple[Tensor]:
+        if needs_grad(tiles):
+            return (self.channels(tiles).mT,)
+        identity = lanes.eye(self.n_mics, tiles).expand(len(tiles), -1, -1, self.n_bins)
+        return (self.apply(plain(tiles), identity.to(tiles.dtype.to_complex()).contiguous()),)
 
     def run_power(self, data: Tensor, noise: Tensor, rows: Tensor, per_bin: bool = False) -> Tensor:
         if per_bin:
@@ -74,19 +99,8 @@ class NumbaPasses(Passes):
             like.new_empty(like.shape) if wants or like is rows else None
             for like, wants in zip(likes, wanted, strict=True)
         ]
-        given = (
-            rows,
-            noise,
-            new_rows,
-            weights,
-            weights.shape[2],
-            matrix,
-            strength,
-            adaptive,
-            new_rows_grad,
-            power_grad,
-        )
-        self.run("iterate_backward", data, *given, *grads, n_rows=rows.shape[1])
+        given = (rows, noise, new_rows, weights, weights.shape[2], matrix, strength, adaptive)
+        self.run("iterate_backward", data, *given, new_rows_grad, power_grad, *grads, n_rows=rows.shape[1])
         return [
             None if grad is None else grad.sum_to_size(like.shape) for grad, like in zip(grads, tensors, strict=False)
         ]
@@ -105,15 +119,25 @@ class NumbaPasses(Passes):
         return fused(next(rules), next(rules), next(rules), *inputs)
 
 
-def _whitened_tiles(spec: Tensor, inverse: Tensor) -> Tensor:
-    """What the kernels `pack` and `whiten` do, differentiably."""
-    white = torch.view_as_real(lanes.filter_frames(inverse, spec).mT)
-    padded = pad(white, (0, 0, 0, -spec.shape[2] % LANES, 0, -spec.shape[3] % LANES))
-    return padded.unflatten(3, (-1, LANES)).permute(0, 3, 2, 1, 5, 4).contiguous()
+class NumbaAlgebra(FusedAlgebra):
+    def _run(self, name: str, result: Tensor, is_double: bool, *arguments: Tensor | int | None) -> None:
+        n_tiles = result.shape[:-3].numel() * -(-result.shape[-1] // LANES)
+        run_on_threads(compile_kernel(name, 1, 0, 64 if is_double else 32), n_tiles, [result.shape[-1], *arguments])
+
+    def run_matmul(self, left: Tensor, right: Tensor, product: Tensor) -> None:
+        operands: list[Tensor | int] = []
+        for tensor in (left, lanes.adjoint(right), product):
+            operands += [tensor, *strides(tensor), tensor.dtype == torch.complex64, -1 if tensor.is_conj() else 1]
+        is_double = torch.complex128 in (left.dtype, right.dtype, product.dtype)
+        self._run("matmul", product, is_double, left.shape[-2], None, *(1, *product.shape)[-4:-1], *operands)
+
+    def run_factor(self, matrix: Tensor, load: Tensor | None, factor: Tensor, inverse: Tensor) -> None:
+        is_double = matrix.dtype == torch.complex128
+        self._run("factor", factor, is_double, 0, None, matrix.shape[-2], matrix, load, factor, inverse)
 
 
 class NumbaMixture(FusedMixture):
-    passes_type = NumbaPasses
+    passes_type, fused_algebra = NumbaPasses, NumbaAlgebra()
     passes: NumbaPasses
 
     def covariance(self) -> Tensor:
@@ -121,17 +145,14 @@ class NumbaMixture(FusedMixture):
             raise InputError(f"backend='numba' runs on the CPU, but the input is on {self.spec.device}: use 'auto'")
         if self.is_tracked:
             return super().covariance()
-        n_items, padded_frames = len(self.spec), -(-self.n_frames // LANES) * LANES
-        self._tiles = self.frame_share.new_empty(n_items, self.n_bands, padded_frames, self.n_mics, 2, LANES)
-        covariance = self.spec.new_empty(n_items, self.n_mics, self.n_mics, self.n_bins, dtype=torch.complex128)
-        self.passes.run("pack", self._tiles, plain(self.spec.mT), covariance)
+        covariance = self.spec.new_empty(len(self.spec), self.n_mics, self.n_mics, self.n_bins, dtype=torch.complex128)
+        self._tiles = self.passes.pack(self.spec.mT, covariance)
         return covariance
 
     def lay_out(self) -> Tensor:
-        inverse = plain(self.whitening.inverse.to(self.spec.dtype))
         if self.is_tracked:
-            return recomputed(_whitened_tiles, self.spec, inverse)
-        self.passes.run("whiten", self._tiles, inverse)
+            return self.passes.tiled(super().lay_out())
+        self.passes.run("whiten", self._tiles, plain(self.whitening.inverse.to(self.spec.dtype)))
         return self._tiles
 
     def project(
@@ -143,6 +164,4 @@ class NumbaMixture(FusedMixture):
     def apply(self, rows: Tensor) -> Tensor:
         if needs_grad(self.spec, rows) or not (self.fits(rows) and self.covers(rows)):
             return super().apply(rows)
-        outputs = rows.new_empty(*rows.shape[:2], self.n_frames, self.n_bins)
-        self.passes.run("apply", self.data, plain(rows), rows.shape[1], outputs)
-        return outputs.mT
+        return self.passes.apply(self.data, plain(rows)).mT

@@ -145,9 +145,10 @@ class Real:
         is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
         return Real(self.builder, self.builder.select(is_larger, self.value, other.value))
 
-    def widened(self) -> "Real":
-        wide = ir.VectorType(ir.DoubleType(), LANES)
-        return self if self.value.type == wide else Real(self.builder, self.builder.fpext(self.value, wide))
+    def cast(self, program: "Program") -> "Real":
+        """To the program's precision."""
+        convert = self.builder.fpext if program.double else self.builder.fptrunc
+        return Real(self.builder, convert(self.value, ir.VectorType(program.element, LANES)))
 
 
 def lane_sums(vectors: list[Real]) -> Real:
@@ -184,6 +185,9 @@ class Complex:
 
     def conj(self) -> "Complex":
         return Complex(self.real, -self.imag)
+
+    def cast(self, program: "Program") -> "Complex":
+        return Complex(self.real.cast(program), self.imag.cast(program))
 
     def abs2(self) -> Real:
         return self.real * self.real + self.imag * self.imag
@@ -259,13 +263,20 @@ class Memory:
     def store_real(self, number: Index, count: Index, vector: Real) -> None:
         self.shifted(number)._masked_store(vector.value, count, 1)
 
+    def _prefetch_next_bins(self, number: Index) -> None:
+        """A tile reads too many rows of a tensor for the processor to guess where the next tile will."""
+        for vector in (2, 3):
+            self.shifted(number * 2 + (LANES - 1)).prefetch(vector)
+
     def load_complex(self, number: Index, count: Index) -> Complex:
         """The same for a complex tensor, whose real and imaginary parts alternate."""
+        self._prefetch_next_bins(number)
         both = self.shifted(number * 2)._masked_load(count, 2)
         parts = (_shuffle(self.builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1))
         return Complex(*(Real(self.builder, part) for part in parts))
 
     def store_complex(self, number: Index, count: Index, vector: Complex) -> None:
+        self._prefetch_next_bins(number)
         order = (lane + part for lane in range(LANES) for part in (0, LANES))
         both = _shuffle(self.builder, vector.real.value, vector.imag.value, order)
         self.shifted(number * 2)._masked_store(both, count, 2)
@@ -284,6 +295,9 @@ class Program:
 
     def constant(self, number: float) -> Real:
         return Real(self.builder, ir.VectorType(self.element, LANES)([float(number)] * LANES))
+
+    def index(self, number: int) -> Index:
+        return Index(self.builder, INT64(number))
 
     def memory(self, address: Index) -> Memory:
         return Memory(self.builder, self.builder.inttoptr(address.value, self.element.as_pointer()), self.element)

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchgiva.backends.cpu.matrices import limits
+from torchgiva.backends.cpu.tables import Table, clear, factor, finish_solving, inner
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Real
 from torchgiva.signal.wpe import ROUNDING_LOAD, WHITENING_FLOOR
 
 _FRAME_BLOCK = 64  # two channels of it stay in the first-level cache
@@ -24,83 +25,30 @@ def workspace_shape(n_mics: Any, n_frames: Any, taps: int, delay: Any) -> tuple[
 
 
 @dataclass(frozen=True)
-class _Table:
-    """Rows of complex vectors."""
-
-    memory: Memory
-    width: Index
-
-    def row(self, index: Index | int) -> Memory:
-        return self.memory.shifted(self.width * index * (2 * LANES))
-
-    def add(self, row: Index, column: Index, value: Complex) -> None:
-        self.row(row).set_entry(column, self.row(row).entry(column) + value)
-
-
-def _clear(program: Program, memory: Memory, n_complex: Index) -> None:
-    with program.loop(0, n_complex * 2) as index:
-        memory[index] = program.constant(0)
-
-
-def _inner(program: Program, left: Memory, right: Memory, count: Index) -> Complex:
-    """Σ left · right* over the first `count` entries, in four chains so that none waits for the last."""
-    sums = program.zeros(4)
-    with program.loop(0, count) as index:
-        a, b = left.entry(index), right.entry(index)
-        for place, (x, y) in enumerate([(a.real, b.real), (a.imag, b.imag), (a.imag, b.real), (a.real, b.imag)]):
-            sums[place] = sums[place] + x * y
-    return Complex(sums[0] + sums[1], sums[2] - sums[3])
-
-
-def _factor(program: Program, table: _Table, n_sides: Index) -> None:
-    """Cholesky in place, with 1 / L's diagonal. The `n_sides` rows below the matrix are multiplied by L⁻ᴴ."""
-    size, (eps, tiny) = table.width, limits(program)
-    with program.loop(0, size + n_sides) as a:
-        own = table.row(a)
-        with program.loop(0, a.at_most(size)) as b:
-            other = table.row(b)
-            own.set_entry(b, (own.entry(b) + -_inner(program, own, other, b)) * other.entry(b).real)
-        with program.loop(a, (a + 1).at_most(size)):
-            load = own[a * 2] * (ROUNDING_LOAD * eps) + tiny**0.5
-            own[a * 2] = (abs(own[a * 2] - _inner(program, own, own, a).real) + load).sqrt().reciprocal()
-
-
-def _finish_solving(program: Program, table: _Table, n_sides: Index) -> None:
-    """Multiply those rows by L⁻¹ too."""
-    size = table.width
-    with program.loop(size, size + n_sides) as side, program.loop(0, size) as step:
-        own, b = table.row(side), size - step - 1
-        value = own.entry(b) * table.row(b).entry(b).real
-        own.set_entry(b, value)
-        with program.loop(0, b) as c:
-            own.set_entry(c, own.entry(c).plus(-value, table.row(b).entry(c)))
-
-
-@dataclass(frozen=True)
 class _Work:
     tile: Tile
     n_mics: Index
     lead: Index  # zeros before the first frame of `white`, so that tap j of frame t is entry t + j
-    observed: _Table
-    white: _Table
+    observed: Table
+    white: Table
     weights: Memory  # real, with zeros on both sides
     power: Memory  # real, of the estimate
     past_power: Memory  # real, averaged over the taps
-    whitening: _Table  # the covariance, and below it L⁻ᴴ
-    ridge: _Table  # L⁻¹ L⁻ᴴ
-    system: _Table  # the taps' correlations with each other, and below with each channel
+    whitening: Table  # the covariance, and below it L⁻ᴴ
+    ridge: Table  # L⁻¹ L⁻ᴴ
+    system: Table  # the taps' correlations with each other, and below with each channel
 
     @classmethod
     def of(cls, tile: Tile, n_mics: Index, delay: Index) -> "_Work":
         taps = tile.n_rows
         span, size = workspace_shape(n_mics, tile.n_frames, taps, delay)
         start = tile.program.memory(tile.all_tiles).shifted(tile.share * size * (2 * LANES))
-        _clear(tile.program, start, size)
-        rows = _Table(start, span)
-        small = _Table(rows.row(n_mics * 2 + 3), n_mics)
+        clear(tile.program, start, size)
+        rows = Table(start, span)
+        small = Table(rows.row(n_mics * 2 + 3), n_mics)
         reals = rows.row(n_mics * 2).shifted(taps * LANES), rows.row(n_mics * 2 + 1), rows.row(n_mics * 2 + 2)
-        tables = small, _Table(small.row(n_mics * 2), n_mics), _Table(small.row(n_mics * 3), n_mics * taps)
-        return cls(tile, n_mics, delay + (taps - 1), rows, _Table(rows.row(n_mics), span), *reals, *tables)
+        tables = small, Table(small.row(n_mics * 2), n_mics), Table(small.row(n_mics * 3), n_mics * taps)
+        return cls(tile, n_mics, delay + (taps - 1), rows, Table(rows.row(n_mics), span), *reals, *tables)
 
     def place(self, channel: Index, frame: Index) -> Index:
         return (self.tile.item * self.n_mics + channel) * self.tile.n_frames + frame
@@ -129,10 +77,10 @@ class _Work:
         zero, share = program.constant(0), n_frames.to_real(program).reciprocal()
         with program.loop(0, size) as m:
             with program.loop(0, m + 1) as n:
-                table.add(m, n, _inner(program, self.observed.row(m), self.observed.row(n), n_frames) * share)
+                table.add(m, n, inner(program, self.observed.row(m), self.observed.row(n), n_frames) * share)
             table.add(m, m, Complex(mean_power * WHITENING_FLOOR, zero))
             table.add(size + m, m, Complex(program.constant(1), zero))
-        _factor(program, table, size)
+        factor(program, table, size, ROUNDING_LOAD)
         with program.loop(0, size) as m, program.loop(0, m + 1) as n:
             gain, target = table.row(size + n).entry(m).conj(), self.white.row(m).shifted(self.lead * (2 * LANES))
             with program.loop(0, n_frames) as t:
@@ -178,15 +126,15 @@ class _Work:
         with program.loop(0, n_frames) as t:
             self.weights[t] = (self.power[t] + floor).reciprocal()
             diagonal[0] = diagonal[0] + self.weights[t] * self.past_power[t]
-        _clear(program, self.system.memory, self.system.width * size * (taps + 1))
+        clear(program, self.system.memory, self.system.width * size * (taps + 1))
         with program.loop(0, n_frames + taps, _FRAME_BLOCK) as first, program.loop(0, size * size) as pair:
             last, m = (first + _FRAME_BLOCK).at_most(n_frames + taps), pair // size
             self.correlate(first, last, m, pair - m * size)
         load = loading * (diagonal[0] * (1 / taps) + 1)
         with program.loop(0, taps) as tap, program.loop(0, size) as m, program.loop(0, m + 1) as n:
             self.system.add(tap * size + m, tap * size + n, self.ridge.row(m).entry(n) * load)
-        _factor(program, self.system, size)
-        _finish_solving(program, self.system, size)
+        factor(program, self.system, size, ROUNDING_LOAD)
+        finish_solving(program, self.system, size)
 
     def subtract(self, n_frames: Index, scale: Real, output: Index) -> None:
         """Update `power`, and write the estimate unless `output` is null."""

@@ -8,49 +8,11 @@ A program's first index runs over items and bin blocks together, because only th
 import triton
 import triton.language as tl
 
+from torchgiva.backends.cuda.tiles import dot, item_and_block, kernel, load, pick, store, times
+
 BAND = tl.constexpr(16)
 LAPLACE, GAUSS, BANDED = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
 EPS, TINY = tl.constexpr(1.1920929e-07), tl.constexpr(1.17549435e-38)
-
-# Triton would compile another variant for a size of 1 or a multiple of 16, which the self-check has not seen.
-kernel = triton.jit(do_not_specialize=["n_rows", "n_cells", "n_bins", "n_heard_bins", "n_frames"])
-
-
-@triton.jit
-def _load(pointer: tl.tensor, index: tl.tensor, mask: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    return tl.load(pointer + 2 * index, mask, 0.0), tl.load(pointer + 2 * index + 1, mask, 0.0)
-
-
-@triton.jit
-def _store(pointer: tl.tensor, index: tl.tensor, real: tl.tensor, imag: tl.tensor, mask: tl.tensor) -> None:
-    tl.store(pointer + 2 * index, real, mask)
-    tl.store(pointer + 2 * index + 1, imag, mask)
-
-
-@triton.jit
-def _times(ar: tl.tensor, ai: tl.tensor, br: tl.tensor, bi: tl.tensor) -> tuple[tl.tensor, tl.tensor]:
-    return ar * br - ai * bi, ar * bi + ai * br
-
-
-@triton.jit
-def _dot(ar: tl.tensor, ai: tl.tensor, br: tl.tensor, bi: tl.tensor, axis: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    real, imag = _times(ar, ai, br, bi)
-    return tl.sum(real, axis, keep_dims=True), tl.sum(imag, axis, keep_dims=True)
-
-
-@triton.jit
-def _pick(real: tl.tensor, imag: tl.tensor, chosen: tl.tensor, axis: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    """One row or column of a tile, which cannot be indexed."""
-    return (
-        tl.sum(tl.where(chosen, real, 0.0), axis, keep_dims=True),
-        tl.sum(tl.where(chosen, imag, 0.0), axis, keep_dims=True),
-    )
-
-
-@triton.jit
-def _item_and_block(n_bins: tl.tensor, BINS: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
-    n_blocks = tl.cdiv(n_bins, BINS)
-    return (tl.program_id(0) // n_blocks).to(tl.int64), tl.program_id(0) % n_blocks
 
 
 @kernel
@@ -66,7 +28,7 @@ def weigh(
     FRAMES: tl.constexpr,
 ) -> None:
     """A built-in source model's weights times the frames' shares, from power (batch, K, bands, frames)."""
-    row, block = _item_and_block(n_frames, FRAMES)
+    row, block = item_and_block(n_frames, FRAMES)
     frame = block * FRAMES + tl.arange(0, FRAMES)
     inside = frame < n_frames
     n_bands = tl.cdiv(n_bins, BAND)
@@ -104,7 +66,7 @@ def accumulate(
     KP: tl.constexpr,
 ) -> None:
     """Row m of Σ weight · (z zᴴ + noise) for all outputs at once, into (batch, K, M, M, bins)."""
-    item, band = _item_and_block(n_bins, BAND)
+    item, band = item_and_block(n_bins, BAND)
     m = tl.program_id(1)
     k, n = tl.arange(0, KP)[:, None, None], tl.arange(0, MP)[None, :, None]
     bins = band * BAND + tl.arange(0, BAND)[None, None, :]
@@ -114,16 +76,16 @@ def accumulate(
     real, imag = tl.zeros([KP, MP, BAND], tl.float32), tl.zeros([KP, MP, BAND], tl.float32)
     weight_sum = tl.zeros([KP, 1, BAND], tl.float32)
     for frame in range(n_frames):
-        ar, ai = _load(spec, ((item * M + m) * n_frames + frame) * n_bins + bins, bins < n_bins)
-        br, bi = _load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, inside)
-        pr, pi = _times(ar, ai, br, -bi)
+        ar, ai = load(spec, ((item * M + m) * n_frames + frame) * n_bins + bins, bins < n_bins)
+        br, bi = load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, inside)
+        pr, pi = times(ar, ai, br, -bi)
         weight = tl.load(own_weights + frame, k < K, 0.0)
         real += weight * pr
         imag += weight * pi
         weight_sum += weight
-    nr, ni = _load(noise, ((item * M + m) * M + n) * n_bins + bins, inside)
+    nr, ni = load(noise, ((item * M + m) * M + n) * n_bins + bins, inside)
     target = (((item * K + k) * M + m) * M + n) * n_bins + bins
-    _store(covariances, target, real + weight_sum * nr, imag + weight_sum * ni, inside & (k < K))
+    store(covariances, target, real + weight_sum * nr, imag + weight_sum * ni, inside & (k < K))
 
 
 @triton.jit
@@ -132,15 +94,15 @@ def _dual_basis(wr: tl.tensor, wi: tl.tensor, row: tl.tensor, K: tl.constexpr) -
     pr, pi = wr, wi
     dr, di = tl.zeros_like(wr), tl.zeros_like(wr)
     for k in range(K):
-        rr, ri = _pick(wr, wi, row == k, 1)
-        qr, qi = _pick(pr, pi, row == k, 1)
+        rr, ri = pick(wr, wi, row == k, 1)
+        qr, qi = pick(pr, pi, row == k, 1)
         length = tl.sum(qr * qr + qi * qi + (rr * rr + ri * ri) * (EPS * EPS), 2, keep_dims=True) + TINY
         nr, ni = qr / length, -qi / length
-        cr, ci = _dot(pr, pi, nr, ni, 2)
-        cr, ci = _times(cr, ci, qr, qi)
+        cr, ci = dot(pr, pi, nr, ni, 2)
+        cr, ci = times(cr, ci, qr, qi)
         pr, pi = pr - cr, pi - ci
-        cr, ci = _dot(dr, di, rr, ri, 2)
-        cr, ci = _times(cr, ci, nr, ni)
+        cr, ci = dot(dr, di, rr, ri, 2)
+        cr, ci = times(cr, ci, nr, ni)
         dr, di = tl.where(row == k, nr, dr - cr), tl.where(row == k, ni, di - ci)
     return dr, di
 
@@ -151,14 +113,14 @@ def _solve_conjugate(
 ) -> tuple[tl.tensor, tl.tensor]:
     """x with x D = b for row vectors (bins, 1, M), by Gauss-Jordan elimination on the columns."""
     for pivot in range(M):
-        rr, ri = _pick(ar, ai, row == pivot, 1)
-        cr, ci = _pick(ar, ai, column == pivot, 2)
-        vr, vi = _pick(br, bi, column == pivot, 2)
+        rr, ri = pick(ar, ai, row == pivot, 1)
+        cr, ci = pick(ar, ai, column == pivot, 2)
+        vr, vi = pick(br, bi, column == pivot, 2)
         inverse = 1 / (tl.abs(tl.sum(tl.where(column == pivot, rr, 0.0), 2, keep_dims=True)) + 1e-19)
         fr, fi = rr * inverse, ri * inverse
-        tr, ti = _times(cr, ci, fr, fi)
+        tr, ti = times(cr, ci, fr, fi)
         ar, ai = tl.where(column == pivot, cr * inverse, ar - tr), tl.where(column == pivot, ci * inverse, ai - ti)
-        tr, ti = _times(vr, vi, fr, fi)
+        tr, ti = times(vr, vi, fr, fi)
         br, bi = tl.where(column == pivot, vr * inverse, br - tr), tl.where(column == pivot, vi * inverse, bi - ti)
     return br, bi
 
@@ -179,36 +141,36 @@ def project(
     BINS: tl.constexpr,
 ) -> None:
     """Iterative projection of every row (batch, K, M, bins) in turn."""
-    item, block = _item_and_block(n_bins, BINS)
+    item, block = item_and_block(n_bins, BINS)
     bins = block * BINS + tl.arange(0, BINS)[:, None, None]
     row, column = tl.arange(0, MP)[None, :, None], tl.arange(0, MP)[None, None, :]
     inside = (bins < n_bins) & (column < M)
-    wr, wi = _load(rows, ((item * K + row) * M + column) * n_bins + bins, inside & (row < K))
+    wr, wi = load(rows, ((item * K + row) * M + column) * n_bins + bins, inside & (row < K))
     dr, di = _dual_basis(wr, wi, row, K)
     loading = tl.where(row == column, 1 + 4 * M * EPS, 1.0)
     for k in range(K):
         entries = (((item * K + k) * M + row) * M + column) * n_bins + bins
-        vr, vi = _load(covariances, entries, inside & (row < M))
+        vr, vi = load(covariances, entries, inside & (row < M))
         pr, pi = vr, vi
         if HAS_PRIOR:
             gain = tl.load(strength + bins, bins < n_bins, 0.0)
             if ADAPTIVE:
                 gain *= tl.sum(tl.sum(tl.where(row == column, vr, 0.0), 2, keep_dims=True), 1, keep_dims=True) / M
-            pr, pi = _load(penalty, entries, inside & (row < M))
+            pr, pi = load(penalty, entries, inside & (row < M))
             pr, pi = vr + gain * pr, vi + gain * pi
-        ar, ai = _pick(dr, di, row == k, 1)
+        ar, ai = pick(dr, di, row == k, 1)
         ur, ui = _solve_conjugate(pr * loading, pi, ar, -ai, row, column, M)
         norm = tl.abs(tl.sum(ur * ar - ui * ai, 2, keep_dims=True)) + TINY
-        cr, ci = _dot(dr, di, ur, ui, 2)
-        cr, ci = _times(cr, ci, ar / norm, ai / norm)
+        cr, ci = dot(dr, di, ur, ui, 2)
+        cr, ci = times(cr, ci, ar / norm, ai / norm)
         dr, di = dr - cr, di - ci
         ur, ui = ur / tl.sqrt(norm), ui / tl.sqrt(norm)
         if ADAPTIVE:
-            cr, ci = _dot(vr * loading, vi, ur, -ui, 2)
-            tr, ti = _pick(ur, ui, row == column, 2)
+            cr, ci = dot(vr * loading, vi, ur, -ui, 2)
+            tr, ti = pick(ur, ui, row == column, 2)
             norm = tl.abs(tl.sum(tr * cr - ti * ci, 1, keep_dims=True)) + TINY
             ur, ui = ur / tl.sqrt(norm), ui / tl.sqrt(norm)
-        _store(new_rows, ((item * K + k) * M + column) * n_bins + bins, ur, ui, inside)
+        store(new_rows, ((item * K + k) * M + column) * n_bins + bins, ur, ui, inside)
 
 
 @kernel
@@ -226,26 +188,26 @@ def measure(
     FRAMES: tl.constexpr,
 ) -> None:
     """The rows' power with the noise floors, into (batch, K, bands or bins, frames)."""
-    item, band = _item_and_block(n_bins, BAND)
+    item, band = item_and_block(n_bins, BAND)
     k = tl.arange(0, KP)[:, None, None]
     bins = band * BAND + tl.arange(0, BAND)[None, None, :]
     own_rows, has_row = (item * K + k) * M * n_bins + bins, (k < K) & (bins < n_bins)
     floor = tl.zeros([KP, 1, BAND], tl.float32)
     for entry in range(M * M):
-        ar, ai = _load(rows, own_rows + entry // M * n_bins, has_row)
-        br, bi = _load(rows, own_rows + entry % M * n_bins, has_row)
-        nr, ni = _load(noise, (item * M * M + entry) * n_bins + bins, bins < n_bins)
-        pr, pi = _times(ar, ai, nr, ni)
+        ar, ai = load(rows, own_rows + entry // M * n_bins, has_row)
+        br, bi = load(rows, own_rows + entry % M * n_bins, has_row)
+        nr, ni = load(noise, (item * M * M + entry) * n_bins + bins, bins < n_bins)
+        pr, pi = times(ar, ai, nr, ni)
         floor += pr * br + pi * bi
     for first in range(0, n_frames, FRAMES):
         frame = first + tl.arange(0, FRAMES)[None, :, None]
         yr, yi = tl.zeros([KP, FRAMES, BAND], tl.float32), tl.zeros([KP, FRAMES, BAND], tl.float32)
         for m in range(M):
-            wr, wi = _load(rows, own_rows + m * n_bins, has_row)
-            zr, zi = _load(
+            wr, wi = load(rows, own_rows + m * n_bins, has_row)
+            zr, zi = load(
                 spec, ((item * M + m) * n_frames + frame) * n_bins + bins, (frame < n_frames) & (bins < n_bins)
             )
-            tr, ti = _times(wr, wi, zr, zi)
+            tr, ti = times(wr, wi, zr, zi)
             yr, yi = yr + tr, yi + ti
         value = yr * yr + yi * yi + tl.abs(floor)
         if PER_BIN:
@@ -271,24 +233,24 @@ def measure_backward(
     KP: tl.constexpr,
 ) -> None:
     """The gradients of `measure` per band, without the noise floors."""
-    item, band = _item_and_block(n_bins, BAND)
+    item, band = item_and_block(n_bins, BAND)
     k, m = tl.arange(0, KP)[:, None, None], tl.arange(0, MP)[None, :, None]
     bins = band * BAND + tl.arange(0, BAND)[None, None, :]
     inside, entries = (bins < n_bins) & (m < M), ((item * K + k) * M + m) * n_bins + bins
     own_grad = power_grad + ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames
-    wr, wi = _load(rows, entries, inside & (k < K))
+    wr, wi = load(rows, entries, inside & (k < K))
     real, imag = tl.zeros_like(wr), tl.zeros_like(wr)
     for frame in range(n_frames):
         place = ((item * M + m) * n_frames + frame) * n_bins + bins
-        zr, zi = _load(spec, place, inside)
-        yr, yi = _dot(wr, wi, zr, zi, 1)
+        zr, zi = load(spec, place, inside)
+        yr, yi = dot(wr, wi, zr, zi, 1)
         grad = 2 * tl.load(own_grad + frame, k < K, 0.0)
-        tr, ti = _times(grad * yr, grad * yi, zr, -zi)
+        tr, ti = times(grad * yr, grad * yi, zr, -zi)
         real, imag = real + tr, imag + ti
         if WANTS_SPEC:
-            tr, ti = _dot(grad * yr, grad * yi, wr, -wi, 0)
-            _store(spec_grad, place, tr, ti, inside)
-    _store(rows_grad, entries, real, imag, inside & (k < K))
+            tr, ti = dot(grad * yr, grad * yi, wr, -wi, 0)
+            store(spec_grad, place, tr, ti, inside)
+    store(rows_grad, entries, real, imag, inside & (k < K))
 
 
 @kernel
@@ -308,20 +270,20 @@ def accumulate_backward(
     FRAMES: tl.constexpr,
 ) -> None:
     """The gradients of `accumulate` per band, without the noise floors. `doubled` is G + Gᴴ for its gradient G."""
-    item, band = _item_and_block(n_bins, BAND)
+    item, band = item_and_block(n_bins, BAND)
     m, bins = tl.arange(0, MP)[:, None, None], band * BAND + tl.arange(0, BAND)[None, None, :]
     for first in range(tl.program_id(1) * FRAMES, n_frames, tl.num_programs(1) * FRAMES):
         frame = first + tl.arange(0, FRAMES)[None, :, None]
         is_cell = (frame < n_frames) & (bins < n_bins)
         place = ((item * M + m) * n_frames + frame) * n_bins + bins
-        zr, zi = _load(spec, place, is_cell & (m < M))
+        zr, zi = load(spec, place, is_cell & (m < M))
         real, imag = tl.zeros_like(zr), tl.zeros_like(zr)
         for k in range(K):
             hr, hi = tl.zeros_like(zr), tl.zeros_like(zr)
             for n in range(M):
-                ar, ai = _load(doubled, (((item * K + k) * M + m) * M + n) * n_bins + bins, (m < M) & (bins < n_bins))
-                br, bi = _load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, is_cell)
-                tr, ti = _times(ar, ai, br, bi)
+                ar, ai = load(doubled, (((item * K + k) * M + m) * M + n) * n_bins + bins, (m < M) & (bins < n_bins))
+                br, bi = load(spec, ((item * M + n) * n_frames + frame) * n_bins + bins, is_cell)
+                tr, ti = times(ar, ai, br, bi)
                 hr, hi = hr + tr, hi + ti
             value = 0.5 * tl.sum(tl.sum(zr * hr + zi * hi, 2, keep_dims=True), 0, keep_dims=True)
             target = ((item * K + k) * tl.cdiv(n_bins, BAND) + band) * n_frames + frame
@@ -330,4 +292,4 @@ def accumulate_backward(
             weight = tl.load(weights + own, frame < n_frames, 0.0)
             real, imag = real + weight * hr, imag + weight * hi
         if WANTS_SPEC:
-            _store(spec_grad, place, real, imag, is_cell & (m < M))
+            store(spec_grad, place, real, imag, is_cell & (m < M))

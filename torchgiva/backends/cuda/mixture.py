@@ -1,5 +1,6 @@
 """The CUDA back end. An iteration is four launches, and never waits for the host."""
 
+import math
 from contextlib import nullcontext
 from functools import cache
 from typing import Any
@@ -8,7 +9,8 @@ import torch
 import triton
 from torch import Tensor
 
-from torchgiva.backends.cuda import kernels
+from torchgiva.backends.algebra import FusedAlgebra, strides
+from torchgiva.backends.cuda import algebra, kernels
 from torchgiva.backends.fused import FusedMixture
 from torchgiva.backends.passes import Passes, plain
 from torchgiva.errors import InputError
@@ -16,9 +18,9 @@ from torchgiva.models import Band, Gauss, Laplace
 from torchgiva.models.base import BAND_BINS, Memory, SourceModel
 from torchgiva.models.low_band import LowBand
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors.lanes import filter_frames
-from torchgiva.tensors.precision import needs_grad, recomputed
+from torchgiva.tensors.precision import needs_grad
 
+KERNELS: dict[str, Any] = vars(kernels) | vars(algebra)
 _FUSED_MODELS = {Laplace: kernels.LAPLACE.value, Gauss: kernels.GAUSS.value, Band: kernels.BANDED.value}
 _WEIGH_FRAMES = 128
 _FRAME_PROGRAMS = 8
@@ -36,6 +38,8 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
         "measure": sizes | {"KP": rows, "FRAMES": 32 // rows},
         "measure_backward": sizes | {"MP": mics, "KP": rows},
         "accumulate_backward": sizes | {"MP": mics, "FRAMES": 16 // mics},
+        "matmul": {"ROWS": 4, "COLUMNS": 4, "BINS": 32},
+        "factor": {"M": n_mics, "MP": mics, "BINS": max(4, 256 // mics**2)},
     }
 
 
@@ -46,7 +50,7 @@ def launch(name: str, grid: tuple[int, ...], sizes: tuple[int, int], *arguments:
         raise InputError(f"backend='triton' needs CUDA, but the input is on {device}: move it there, or use 'auto'")
     real = [torch.view_as_real(a) if isinstance(a, Tensor) and a.is_complex() else a for a in arguments]
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
-        getattr(kernels, name)[grid](*real, **block_sizes(*sizes)[name], enable_fp_fusion=True)
+        KERNELS[name][grid](*real, **block_sizes(*sizes)[name], enable_fp_fusion=True)
 
 
 class TritonPasses(Passes):
@@ -84,12 +88,30 @@ class TritonPasses(Passes):
         return grad
 
 
-class TritonMixture(FusedMixture):
-    passes_type = TritonPasses
+class TritonAlgebra(FusedAlgebra):
+    def run_matmul(self, left: Tensor, right: Tensor, product: Tensor) -> None:
+        n_inner, n_rows, n_columns, n_bins = (1, *product.shape)[-4:]
+        tile = block_sizes(1, 1)["matmul"]
+        blocks = [triton.cdiv(*pair) for pair in zip((n_rows, n_columns, n_bins), tile.values(), strict=True)]
+        operands: list[Any] = []
+        for tensor in (left, right):
+            operands += [tensor.conj() if tensor.is_conj() else tensor, *strides(tensor), 1 - 2 * tensor.is_conj()]
+        sizes = n_inner, n_rows, n_columns, left.shape[-2], n_bins
+        is_double = torch.complex128 in (left.dtype, right.dtype, product.dtype)
+        launch(
+            "matmul", (product.shape[:-3].numel() * math.prod(blocks),), (1, 1), *operands, product, *sizes, is_double
+        )
 
-    def lay_out(self) -> Tensor:
-        """(batch, M, frames, bins)."""
-        return plain(recomputed(filter_frames, self.whitening.inverse.to(self.spec.dtype), self.spec).mT)
+    def run_factor(self, matrix: Tensor, load: Tensor | None, factor: Tensor, inverse: Tensor) -> None:
+        sizes, n_bins = (matrix.shape[-2], 1), matrix.shape[-1]
+        grid = (matrix.shape[:-3].numel() * triton.cdiv(n_bins, block_sizes(*sizes)["factor"]["BINS"]),)
+        launch(
+            "factor", grid, sizes, matrix, matrix if load is None else load, factor, inverse, n_bins, load is not None
+        )
+
+
+class TritonMixture(FusedMixture):
+    passes_type, fused_algebra = TritonPasses, TritonAlgebra()
 
     def covers(self, *operands: Tensor | None) -> bool:
         return self.spec.dtype == torch.complex64 and super().covers(*operands)

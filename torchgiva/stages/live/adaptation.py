@@ -111,7 +111,7 @@ class Adaptation:
         now.mixture.set_prior(build_prior(self.settings, now.guide, now.mixture, 1.0, self.array.shape.wideness))
         start = self.demix
         if start is None or start.device.type != "cpu" or now.afresh.any():
-            steered = null_steering(now.guide.steering, self.n_rows)
+            steered = null_steering(now.guide.steering, self.n_rows, algebra=now.mixture.algebra)
             start = steered if start is None else torch.where(now.afresh[:, None, None, None], steered, start)
         now.state = initial_state(now.mixture, self.n_rows, start, normalize=True)
         if now.mixture.penalty is not None:
