@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 import torchgiva as tg
 from torchgiva.signal.stft import Stft
-from torchgiva.stages.postfilter.causal import LAYOUT, N_FEATURES, WEIGHTS, CausalNetwork, Listener
+from torchgiva.stages.postfilter.causal import LAYOUT, N_FEATURES, WEIGHTS, CausalFilter, CausalNetwork, Listener
 
 FIRST, STATE, ACROSS, MIXED = 32, 48, 4, 32  # channels
 CHUNK = 2048
@@ -58,6 +58,7 @@ def make_examples(maker: SceneMaker, rng: np.random.Generator) -> list[Example]:
     live: Any = tg.Stream(tg.MicArray(scene.mics), postfilter="off")
     live.postfilter = lambda features, memory: (features.new_ones(3, *features.shape[:3]), memory)
     level = scene.mixture.std()
+    live._causal_filter = CausalFilter  # the kernel would not call the recorder
     with mock.patch("torchgiva.streaming.Listener", Recorder):
         for index, chunk in enumerate(torch.tensor(scene.mixture / level).split(CHUNK if walks else 1 << 20, -1)):
             moved = scene.speeds * (index * CHUNK / 16_000 - seconds / 2) + walks * rng.normal(0, 2, len(scene.doa))

@@ -303,9 +303,9 @@ class GuidedIVA(nn.Module):
         cues = guidance.refined(cues, heard, settings)
         guide = guidance.guide_for(cues, heard, settings)
         iterations = linear.Iterations(settings, self._schedule(waveform), return_cost)
-        result = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
+        result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
         talkers = result.talkers
         if postfilter is not None:
             heard = replace(heard)  # without its spectrogram, to make room
             talkers = limited(postfilter(heard, guide, result, reference), talkers, settings.max_attenuation)
-        return Separation(talkers * gain, result.demix, cues.azimuth, *result.costs)
+        return Separation(talkers * gain, demix, cues.azimuth, *costs)

@@ -172,5 +172,5 @@ PAPER_GRADIENT: dict[str, Any] = PAPER | {
 }
 # Many iterations on a short block fit the talkers' movement instead of separating them.
 MOVING: dict[str, Any] = {"n_iter": 4, "window_seconds": 0.256}
-LIVE: dict[str, Any] = {"n_iter": 1, "sensor_floor": 1e-3}  # a stream's iterations are per round
+LIVE: dict[str, Any] = {"n_iter": 2, "sensor_floor": 1e-3}  # a stream's iterations are per round
 LIVE_SETTING_NAMES = (*LIVE, "update", "postfilter", "max_attenuation", "ref_mic", "speed_of_sound", "backend")

@@ -16,8 +16,9 @@ from torchgiva.stages.heard import Array
 from torchgiva.stages.inputs import Batch, as_angles, as_chunk, warn_about_directions
 from torchgiva.stages.live.adaptation import Adaptation
 from torchgiva.stages.live.filtering import Filtering, Timing, inverse_fft
-from torchgiva.stages.postfilter.causal import WEIGHTS, CausalNetwork, Listener
-from torchgiva.stages.postfilter.offline import limited
+from torchgiva.stages.live.hindsight import Hindsight
+from torchgiva.stages.postfilter.causal import WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.offline import PostFilter, limited
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.precision import without_autocast
 from torchgiva.tensors.shapes import restore_batch
@@ -33,20 +34,20 @@ class _Running:
     shape: torch.Size  # the caller's leading axes
     doa: Tensor  # (batch, talkers)
     filtering: Filtering
-    listener: Listener
+    postfilter: CausalFilter | None
+    hindsight: Hindsight | None
     window: Tensor
     waiting: Tensor  # input that does not fill a hop yet
     ready: Tensor  # output that is not due yet
-    overlap: Tensor  # the last frame's second half
     n_early: int  # samples still to be silenced, because they lie before the stream's start
-    memory: Tensor | None = None  # the post-filter's
+    overlap: Tensor | None = None  # the last frame's second half
 
 
 class Stream(nn.Module):
     """Separation while the sound arrives. Output k is the talker at `doa[k]`, `latency` samples late.
 
     doa, elevation: degrees, as a list or (..., talkers).
-    latency_seconds: at least 0.032. With more, the filters have heard the sound that they are applied to.
+    latency_seconds: at least 0.032. From 0.42, a second post-filter looks ahead, which separates better.
     docs/live.md lists the other settings. A stream has no gradient, and stays on its first chunk's device.
     """
 
@@ -69,20 +70,22 @@ class Stream(nn.Module):
         require_choice("update", self.settings.update, ("ip", "iss", "ip2"))
         require_number("ref_mic", self.settings.ref_mic or 0, 0, len(self.mics) - 1)
         self.sample_rate: int = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
-        self._timing = Timing.of(self.sample_rate, require_number("latency_seconds", latency_seconds, 0.032, 2))
         self.source_model = as_source_model(source_model)
         self.prior_strength: float = require_number("prior_strength", prior_strength, 0, 1e6)
         is_filtered = self.settings.postfilter == "neural" or (
             self.settings.postfilter == "auto" and isinstance(source_model, str)
         )
+        seconds = require_number("latency_seconds", latency_seconds, 0.032, 2)
+        self._timing = Timing.of(self.sample_rate, seconds, is_filtered)
         self.postfilter = CausalNetwork(shipped(WEIGHTS), learn=False) if is_filtered else None
+        self.hindsight = PostFilter(learn=False) if self._timing.hindsight else None
         self._doa, self._elevation = doa, elevation
         self._running: _Running | None = None
 
     @property
     def latency(self) -> int:
         """In samples."""
-        return self._timing.latency
+        return self._timing.lag + self._timing.hindsight
 
     @property
     def hop(self) -> int:
@@ -145,17 +148,29 @@ class Stream(nn.Module):
         schedule = [(self.source_model, self.prior_strength)] * settings.n_iter
         adaptation = Adaptation(part, self.sample_rate, timing.stft, settings, schedule, doa, elevation)
         hertz = torch.arange(timing.hop + 1).to(doa) * (self.sample_rate / (2 * timing.hop))
+        causal = (
+            None if self.postfilter is None else self._causal_filter(self.postfilter, Listener(whole, hertz, elevation))
+        )
+        later = (whole, self.sample_rate, timing.hop, elevation, settings.max_attenuation)
         return _Running(
             batch.shape,
             doa,
             Filtering(timing, adaptation, channels, len(positions)),
-            Listener(whole, hertz, elevation),
+            causal,
+            None if self.hindsight is None else Hindsight(self.hindsight, *later),
             WINDOWS["sine"](2 * timing.hop, dtype=doa.dtype, device=doa.device),
             waiting=doa.new_zeros(n_items, len(positions), 0),
             ready=doa.new_zeros(n_items, count, timing.hop),
-            overlap=doa.new_zeros(n_items, count, 1, timing.hop),
-            n_early=timing.latency,
+            n_early=self.latency,
         )
+
+    def _causal_filter(self, network: CausalNetwork, listener: Listener) -> CausalFilter:
+        if self.settings.backend in ("auto", "numba") and listener.hertz.device.type == "cpu":
+            from torchgiva.stages.postfilter import causal_fused  # it loads Numba
+
+            if causal_fused.suits(listener.elevation.shape[1]):
+                return causal_fused.FusedCausalFilter(network, listener)
+        return CausalFilter(network, listener)
 
     def _advance(self, now: _Running, samples: Tensor) -> Tensor:
         hop, n_samples = self._timing.hop, samples.shape[-1]
@@ -170,21 +185,15 @@ class Stream(nn.Module):
 
     def _run(self, now: _Running, hops: Tensor) -> Tensor:
         """The stages, on whole hops."""
-        hop = self._timing.hop
+        hop, limit = self._timing.hop, self.settings.max_attenuation
         mics, rows, reference = now.filtering(hops, now.doa)
-        talkers = rows[:, : now.doa.shape[1]] * now.window
-        if self.postfilter is not None:
-            talkers = limited(self._postfiltered(now, mics, rows, reference), talkers, self.settings.max_attenuation)
-        first, second = (talkers * now.window).split(hop, -1)
-        summed, now.overlap = first + torch.cat([now.overlap, second[:, :, :-1]], 2), second[:, :, -1:]
-        return summed.flatten(2)
-
-    def _postfiltered(self, now: _Running, mics: Tensor, rows: Tensor, reference: Tensor) -> Tensor:
-        assert self.postfilter is not None
-        mics, rows = torch.fft.rfft(torch.cat([mics, rows], 1) * now.window).split([mics.shape[1], rows.shape[1]], 1)
-        whole = mics.gather(1, reference[:, None, :, None].expand(-1, -1, -1, mics.shape[-1]))
-        own, outputs = rows[:, : now.doa.shape[1]], rows.sum(1, keepdim=True)
-        parts = torch.stack(torch.broadcast_tensors(own, outputs - own, whole - outputs, whole))
-        gains, now.memory = self.postfilter(now.listener(mics, parts, now.doa), now.memory)
-        spectra = (now.listener.bands.spread(gains.unflatten(1, own.shape[:2])) * parts[:3]).sum(0)
-        return inverse_fft(spectra, len(now.window))
+        heard = torch.cat([mics, rows], 1) * now.window
+        frames = heard.narrow(1, mics.shape[1], now.doa.shape[1])
+        if now.postfilter is not None:
+            spectra = now.postfilter(torch.fft.rfft(heard), reference, now.doa)
+            frames = limited(inverse_fft(spectra, 2 * hop), frames, limit)
+        frames = frames if now.hindsight is None else torch.cat([frames, heard], 1)
+        first, second = (frames * now.window).split(hop, -1)
+        before = torch.zeros_like(second[:, :, :1]) if now.overlap is None else now.overlap
+        summed, now.overlap = (first + torch.cat([before, second[:, :, :-1]], 2)).flatten(2), second[:, :, -1:]
+        return summed if now.hindsight is None else now.hindsight(summed, reference, now.doa)

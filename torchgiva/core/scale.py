@@ -11,15 +11,14 @@ from torchgiva.tensors.shapes import flatten_batch, pick, restore_batch
 SCALES = ("inverse", "least_squares", "none")
 
 
-def scaled_rows(mixture: Mixture, state: State, scale: str, ref_mic: int | Tensor) -> Tensor:
+def output_gains(mixture: Mixture, state: State, scale: str, ref_mic: int | Tensor) -> Tensor:
+    """What brings each output to the microphone: (batch, outputs, 1, bins)."""
     rows = state.rows
-    if scale == "none":
-        return rows
     # The whitened channels have unit covariance, so neither rule needs another pass over the data.
     images = mixture.algebra.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
     if isinstance(ref_mic, Tensor):
         ref_mic = flatten_batch(ref_mic, mixture.batch_shape, 0, "ref_mic")
-    return rows * mixture.algebra.matmul(images, lanes.transpose(pick(mixture.whitening.factor, ref_mic)), rows.dtype)
+    return mixture.algebra.matmul(images, lanes.transpose(pick(mixture.whitening.factor, ref_mic)), rows.dtype)
 
 
 def outputs(
@@ -34,4 +33,5 @@ def outputs(
     require_choice("scale", scale, SCALES)
     if not isinstance(ref_mic, Tensor) and not 0 <= ref_mic < mixture.n_mics:
         raise InputError(f"ref_mic is {ref_mic}: choose a channel from 0 to {mixture.n_mics - 1}")
-    return restore_batch(mixture.apply(scaled_rows(mixture, state, scale, ref_mic)[:, :n_outputs]), mixture.batch_shape)
+    rows = state.rows if scale == "none" else state.rows * output_gains(mixture, state, scale, ref_mic)
+    return restore_batch(mixture.apply(rows[:, :n_outputs]), mixture.batch_shape)

@@ -32,8 +32,6 @@ _SCARCITY = 2e-3  # for frames that do not overlap
 class Linear:
     talkers: Tensor  # (batch, outputs, samples)
     others: Tensor | None  # (batch, 1, samples): the sum of the modelled talkers who are not returned
-    demix: Tensor  # (batch, bins, rows, mics)
-    costs: tuple[Tensor | None, Tensor | None]  # with and without the prior
 
 
 @dataclass(frozen=True)
@@ -90,8 +88,13 @@ def _joined(runs: list[Result]) -> Result:
     )
 
 
-def separate(heard: Heard, guide: Guide, reference: int | Tensor, iterations: Iterations, with_others: bool) -> Linear:
-    """`reference` is the microphone that hears the outputs, or one per item."""
+def separate(
+    heard: Heard, guide: Guide, reference: int | Tensor, iterations: Iterations, with_others: bool
+) -> tuple[Linear, Tensor, Tensor | None, Tensor | None]:
+    """The waveforms, the demixing matrices (batch, bins, rows, mics), and the cost with and without the prior.
+
+    `reference` is the microphone that hears the outputs, or one per item.
+    """
     spec, basis, wideness = heard.spec, None, heard.array.shape.wideness
     n_mics, n_outputs = spec.shape[1], guide.n_outputs
     if iterations.settings.revision > 1 and (count := channels_to_keep(n_mics, guide.n_rows)) < n_mics:
@@ -113,4 +116,4 @@ def separate(heard: Heard, guide: Guide, reference: int | Tensor, iterations: It
     waveforms = clear_padding(heard.stft.synthesize(sources, heard.waveform.shape[-1]), heard.lengths)
     others = waveforms[:, n_outputs:] if waveforms.shape[1] > n_outputs else None
     demix = result.demix if basis is None else exact_matmul(result.demix, basis)
-    return Linear(waveforms[:, :n_outputs], others, demix, (result.cost, result.cost_without_prior))
+    return Linear(waveforms[:, :n_outputs], others), demix, result.cost, result.cost_without_prior

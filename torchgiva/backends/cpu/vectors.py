@@ -133,6 +133,15 @@ class Real:
     def sqrt(self) -> "Real":
         return self._function("sqrt")
 
+    def exp(self) -> "Real":
+        return self._function("exp")
+
+    def log(self) -> "Real":
+        return self._function("log")
+
+    def clamp(self, low: float, high: float) -> "Real":
+        return -(-self.at_least(self.constant(low))).at_least(self.constant(-high))
+
     def reciprocal(self) -> "Real":
         return self.constant(1)._with(self.builder.fdiv, self)
 
@@ -265,8 +274,8 @@ class Memory:
 
     def _prefetch_next_bins(self, number: Index) -> None:
         """A tile reads too many rows of a tensor for the processor to guess where the next tile will."""
-        for vector in (2, 3):
-            self.shifted(number * 2 + (LANES - 1)).prefetch(vector)
+        for start in range(2 * LANES, 4 * LANES, LANES // 2 if self.element == ir.DoubleType() else LANES):
+            self.shifted(number * 2 + (start + 7)).prefetch(0)
 
     def load_complex(self, number: Index, count: Index) -> Complex:
         """The same for a complex tensor, whose real and imaginary parts alternate."""

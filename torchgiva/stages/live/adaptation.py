@@ -3,7 +3,7 @@
 The frames are kept, not running covariances, so that each round can weigh the past by what the filters now know.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchgiva.backends import choose_backend
 from torchgiva.core.iteration import Schedule, State, demixing_matrices, initial_state, step
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.scale import scaled_rows
+from torchgiva.core.scale import output_gains
 from torchgiva.core.whitening import Floors
 from torchgiva.priors.start import null_steering
 from torchgiva.settings import Settings
@@ -71,12 +71,14 @@ class Adaptation:
         self.count, self.doa = 0, doa
         self.demix: Tensor | None = None
         self._round: _Round | None = None
+        self._steered: tuple[Tensor, Tensor] | None = None
 
     def _steering(self) -> Tensor:
-        speed = self.array.speed_of_sound
-        return steering_vectors(
-            self.array.positions, self.doa, self.hertz, elevation=self.elevation, speed_of_sound=speed
-        )
+        if self._steered is None or self._steered[0] is not self.doa:
+            positions, speed = self.array.positions, self.array.speed_of_sound
+            vectors = steering_vectors(positions, self.doa, self.hertz, elevation=self.elevation, speed_of_sound=speed)
+            self._steered = self.doa, vectors
+        return self._steered[1]
 
     def remember(self, samples: Tensor, doa: Tensor) -> None:
         """Add one window (batch, mics, n_fft), heard with the talkers at `doa`."""
@@ -97,7 +99,8 @@ class Adaptation:
         shares = (shares + 1e-12) / (evidence[:, None] + 1e-12 * _KEPT_FRAMES)
         sizes = self.sizes * shares.sqrt()
         sizes = sizes / (sizes.amax(1, keepdim=True) + 1e-36)
-        spec, settings = (self.frames * sizes[:, None, :, None]).mT, self.settings
+        scaled = torch.view_as_real(self.frames) * sizes[:, None, :, None, None]
+        spec, settings = torch.view_as_complex(scaled).mT, self.settings
         floors = Floors(settings.sensor_floor, settings.diffuse_floor)
         mixture = choose_backend(settings.backend, spec)(spec, None, None, floors)
         mixture.frame_share = shares[:, None, None].contiguous()
@@ -108,16 +111,14 @@ class Adaptation:
         """The second step: the prior, and the filters to go on from."""
         now = self._round
         assert now is not None and now.guide.steering is not None
-        now.mixture.set_prior(build_prior(self.settings, now.guide, now.mixture, 1.0, self.array.shape.wideness))
+        if prior := build_prior(self.settings, now.guide, now.mixture, 1.0, self.array.shape.wideness):
+            emphasis = 1 + (_EARLY_FRAMES / (now.evidence + 1)) ** 2
+            now.mixture.set_prior(replace(prior, weights=prior.weights * emphasis[:, None, None, None]))
         start = self.demix
         if start is None or start.device.type != "cpu" or now.afresh.any():
             steered = null_steering(now.guide.steering, self.n_rows, algebra=now.mixture.algebra)
             start = steered if start is None else torch.where(now.afresh[:, None, None, None], steered, start)
         now.state = initial_state(now.mixture, self.n_rows, start, normalize=True)
-        if now.mixture.penalty is not None:
-            now.mixture.penalty = now.mixture.penalty.scaled(
-                (1 + (_EARLY_FRAMES / (now.evidence + 1)) ** 2)[:, None, None, None, None]
-            )
 
     def finish(self) -> Fit:
         """The last step: iterate."""
@@ -131,5 +132,5 @@ class Adaptation:
         reference = (
             first_live(power) if self.settings.ref_mic is None else torch.zeros_like(now.afresh, dtype=torch.long)
         )
-        gains = scaled_rows(mixture, state, "inverse", reference)
-        return Fit(demixing_matrices(mixture, State(gains)).permute(0, 2, 3, 1), reference, now.evidence, now.afresh)
+        filters = self.demix.permute(0, 2, 3, 1) * output_gains(mixture, state, "inverse", reference)
+        return Fit(filters, reference, now.evidence, now.afresh)

@@ -12,15 +12,18 @@ from torch import Tensor
 
 from torchgiva.signal.stft import Stft, with_real_ends
 from torchgiva.stages.live.adaptation import N_STEPS, Adaptation, Fit
+from torchgiva.stages.live.hindsight import HINDSIGHT_HOPS
 
 _HOP_SECONDS = 0.016
-_ROUND_HOPS = 8
+_FRAME_HOPS = 8  # of the adaptation
+_ROUND_HOPS = 16
+_EARLY_HOPS = 64  # until then there is a round for every frame
 _WINDOW_HOPS = 24
 _TAIL_HOPS = 12
 _AHEAD_HOPS = 2
 _FULL_EVIDENCE = 25.0  # frames
 _LEAST_TRUST = 0.05
-_KEPT_SHARE = 0.6  # of the last filters
+_KEPT_SHARE = 0.45  # of the last filters
 
 
 def inverse_fft(spec: Tensor, size: int) -> Tensor:
@@ -33,21 +36,25 @@ class Timing:
 
     hop: int  # a frame is two
     delay: int  # from a frame's end to the newest sample
+    hindsight: int  # from there to the output
 
     @classmethod
-    def of(cls, sample_rate: int, latency_seconds: float) -> "Timing":
+    def of(cls, sample_rate: int, latency_seconds: float, has_postfilter: bool) -> "Timing":
         quick = (2**a * 3**b * 5**c * 7**d for a in range(1, 15) for b in range(3) for c in range(4) for d in range(2))
         hop = max(size for size in quick if size <= _HOP_SECONDS * sample_rate)
-        return cls(hop, max(0, int(latency_seconds * sample_rate + 1e-6) // hop - 2) * hop)
+        spare = max(0, int(latency_seconds * sample_rate + 1e-6) // hop - 2)
+        hindsight = HINDSIGHT_HOPS if has_postfilter and spare >= HINDSIGHT_HOPS else 0
+        return cls(hop, (spare - hindsight) * hop, hindsight * hop)
 
     @property
-    def latency(self) -> int:
+    def lag(self) -> int:
+        """From a frame's start to the newest sample."""
         return 2 * self.hop + self.delay
 
     @property
     def stft(self) -> Stft:
         """Of the adaptation."""
-        return Stft(_WINDOW_HOPS * self.hop, _ROUND_HOPS * self.hop)
+        return Stft(_WINDOW_HOPS * self.hop, _FRAME_HOPS * self.hop)
 
     @cached_property
     def reach(self) -> tuple[int, int]:
@@ -62,7 +69,7 @@ class Filtering:
         like, (past, future) = adaptation.doa, timing.reach
         self.timing, self.adaptation = timing, adaptation
         self.channels, self.size = torch.tensor(channels, device=like.device), past + 2 * timing.hop + future
-        self.history = like.new_zeros(len(like), n_mics, max(timing.stft.n_fft, past + timing.latency))
+        self.history = like.new_zeros(len(like), n_mics, max(timing.stft.n_fft, past + timing.lag))
         self.n_hops, self.reference = 0, self.channels[:1].expand(len(like))
         self._lags = torch.arange(-future, past).to(like)
         taps = like.new_zeros(len(like), adaptation.n_rows, len(channels), self.size)
@@ -83,9 +90,11 @@ class Filtering:
 
     def _adapt(self, heard: Tensor, doa: Tensor) -> None:
         """This hop's step of the round. `heard` ends with the hop."""
-        phase, self.n_hops = self.n_hops % _ROUND_HOPS, self.n_hops + 1
-        if phase == 0:
+        phase = self.n_hops % (_FRAME_HOPS if self.n_hops < _EARLY_HOPS else _ROUND_HOPS)
+        self.n_hops += 1
+        if phase % _FRAME_HOPS == 0:
             self.adaptation.remember(heard[..., -self.timing.stft.n_fft :], doa)
+        if phase == 0:
             self.adaptation.begin(doa)
         elif phase == 1:
             self.adaptation.start()
@@ -101,7 +110,7 @@ class Filtering:
         timing, n_old, (past, future) = self.timing, self.history.shape[-1], self.timing.reach
         signal = torch.cat([self.history, hops], -1)
         self.history, chosen = signal[..., -n_old:], signal[:, self.channels]
-        first, n_known = n_old + timing.hop - timing.latency, 2 * timing.hop + min(timing.delay, future)
+        first, n_known = n_old + timing.hop - timing.lag, 2 * timing.hop + min(timing.delay, future)
         count = hops.shape[-1] // timing.hop
         spectra = torch.fft.rfft(
             chosen[..., first - past :].unfold(-1, past + n_known, timing.hop)[:, :, :count], self.size

@@ -27,6 +27,7 @@ class Bands:
         band = (((bins + 0.5) / n_single).log() * (n_wide / math.log(n_measured / n_single))).floor()
         wide = torch.arange(n_wide, device=like.device)
         self._wide = torch.where(bins < n_measured, band == wide, (wide >= n_wide - _TOP_BANDS) / _TOP_BANDS).to(bins)
+        self.widths = self.sum(bins.new_ones(1, n_bins)).clamp_min(1)
 
     def sum(self, values: Tensor) -> Tensor:
         """Real (..., bins) -> (..., bands)."""

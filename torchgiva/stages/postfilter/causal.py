@@ -7,7 +7,7 @@ from torch.nn.functional import linear, pad
 from torchgiva.spatial.steering import diffuse_coherence, steering_vectors
 from torchgiva.stages.heard import Array
 from torchgiva.stages.postfilter.bands import Bands, Layout
-from torchgiva.stages.postfilter.evidence import best_other
+from torchgiva.stages.postfilter.evidence import beam_filters, best_other, diffuse_share
 from torchgiva.stages.postfilter.network import three_gains
 from torchgiva.stages.postfilter.weights import Network
 from torchgiva.tensors import lanes
@@ -26,30 +26,36 @@ class Listener:
         self.array, self.hertz, self.elevation = array, hertz[: LAYOUT.n_bins], elevation
         self.bands = Bands(LAYOUT, len(hertz), hertz)
         self.coherence = diffuse_coherence(array.positions, self.hertz, array.speed_of_sound)
-        self.widths = self.bands.sum(torch.ones_like(hertz)[None]).clamp_min(1)
         self.factors = torch.tensor(_FACTORS, device=hertz.device)
         self.usual, self.count = hertz.new_zeros(()), 0
         self._doa: Tensor | None = None
 
-    def _steer(self, doa: Tensor) -> None:
-        array, n_mics = self.array, len(self.array.positions)
+    def steer(self, doa: Tensor) -> bool:
+        """Whether these directions are new."""
+        if doa is self._doa:
+            return False
+        array = self.array
         vectors = steering_vectors(
             array.positions, doa, self.hertz, elevation=self.elevation, speed_of_sound=array.speed_of_sound
         )
-        passed = lanes.dot(vectors.conj(), lanes.matvec(self.coherence, vectors)).real / n_mics**2
-        self._doa, self._beams = doa, (vectors.conj() / n_mics).unsqueeze(3)
-        self._diffuse = self.bands.sum(passed) / self.widths
+        self._doa, self.beams = doa, beam_filters(vectors)
+        self.diffuse = diffuse_share(vectors, self.coherence, self.bands)
+        return True
 
     def products(self, parts: Tensor) -> Tensor:
         """As `Parts.products`, and then the microphone's power: (7, batch, talkers, frames, bands)."""
         left, right = parts[..., : LAYOUT.n_bins][self.factors]
         return self.bands.sum((left * right.conj()).real)
 
+    def novelty_steps(self, n_frames: int) -> list[float]:
+        """How far the usual level moves toward each of the next frames'."""
+        self.count += n_frames
+        return [1 / min(count + 1, _USUAL_FRAMES) for count in range(self.count - n_frames, self.count)]
+
     def _novelty(self, level: Tensor) -> Tensor:
         usual = []
-        for frame in level.unbind(2):
-            self.count += 1
-            self.usual = torch.lerp(self.usual, frame, 1 / min(self.count, _USUAL_FRAMES))
+        for frame, step in zip(level.unbind(2), self.novelty_steps(level.shape[2]), strict=True):
+            self.usual = torch.lerp(self.usual, frame, step)
             usual.append(self.usual)
         return level - torch.stack(usual, 2)
 
@@ -58,10 +64,9 @@ class Listener:
 
         `parts` is (4, batch, talkers, frames, bins): own, others, rest, and their sum, the reference microphone.
         """
-        if doa is not self._doa:
-            self._steer(doa)
+        self.steer(doa)
         products, mics = self.products(parts), mics[..., : LAYOUT.n_bins]
-        beams = lanes.abs2((self._beams * mics[:, None]).sum(2))
+        beams = lanes.abs2((self.beams * mics[:, None]).sum(2))
         powers = self.bands.sum(torch.cat([lanes.abs2(mics).mean(1, keepdim=True), beams], 1))
         mean = products[6].mean(-1, keepdim=True) + 1e-24
         floor = torch.add(1e-7 * mean, products[6], alpha=1e-4)
@@ -72,9 +77,9 @@ class Listener:
             (level - mean.log()) * 0.2,
             (array_power / mic).log(),
             (products[0] + products[3] + products[4]) / mic,
-            (passed - self._diffuse) * 3,
+            (passed - self.diffuse) * 3,
             (passed - best_other(passed, passed.shape[1])) * 3,
-            self._diffuse * 2,
+            self.diffuse * 2,
             mean.new_full((1,), 2 / mics.shape[1]),
             mean.new_full((1,), float(passed.shape[1] == 1)),
         ]
@@ -111,3 +116,23 @@ class CausalNetwork(Network):
         mixed = self._layer("mix", torch.cat([states, first, self._across("late", states)], -1))
         mixed = (mixed + self._layer("overall", states.mean(2, keepdim=True))).relu()
         return three_gains(self._layer("exit", _with_neighbours(mixed)).movedim(-1, 0)), memory
+
+
+class CausalFilter:
+    """The post-filter of one stream, with its memory."""
+
+    def __init__(self, network: CausalNetwork, listener: Listener) -> None:
+        self.network, self.listener = network, listener
+        self.memory: Tensor | None = None
+
+    def __call__(self, spectra: Tensor, reference: Tensor, doa: Tensor) -> Tensor:
+        """The talkers (batch, talkers, frames, bins), from the microphones' and then the rows' spectra.
+
+        `reference` (batch, frames) is the microphone that the rows imitate.
+        """
+        mics, rows = spectra.tensor_split([len(self.listener.array.positions)], 1)
+        whole = mics.gather(1, reference[:, None, :, None].expand(-1, -1, -1, mics.shape[-1]))
+        own, outputs = rows[:, : doa.shape[1]], rows.sum(1, keepdim=True)
+        parts = torch.stack(torch.broadcast_tensors(own, outputs - own, whole - outputs, whole))
+        gains, self.memory = self.network(self.listener(mics, parts, doa), self.memory)
+        return (self.listener.bands.spread(gains.unflatten(1, own.shape[:2])) * parts[:3]).sum(0)

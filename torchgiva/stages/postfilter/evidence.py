@@ -50,6 +50,17 @@ def best_other(values: Tensor, count: int) -> Tensor:
     return (values[:, None] * others.view(*others.shape, *[1] * (values.ndim - 2))).amax(2)
 
 
+def beam_filters(steering: Tensor) -> Tensor:
+    """Delay-and-sum toward (batch, talkers, mics, bins), with an axis for the frames before the last."""
+    return (steering.conj() / steering.shape[2]).unsqueeze(3)
+
+
+def diffuse_share(steering: Tensor, coherence: Tensor, bands: Bands) -> Tensor:
+    """How much of diffuse noise those beams pass: (batch, talkers, 1, bands)."""
+    passed = lanes.dot(steering.conj(), lanes.matvec(coherence, steering)).real
+    return bands.sum(passed) / (bands.widths * steering.shape[2] ** 2)
+
+
 class Parts:
     """One batch in the post-filter's STFT. `own`, `outputs` and `rest` are as `planes` gives them."""
 
@@ -93,15 +104,13 @@ def _beam_shares(parts: Parts, steering: Tensor, array_power: Tensor) -> tuple[T
     n_mics, bins = mics.shape[1], torch.arange(mics.shape[-1], device=mics.device)
     nearest = (bins * heard.stft.n_fft + parts.stft.n_fft // 2) // parts.stft.n_fft
     vectors = steering[..., nearest.clamp_max(steering.shape[-1] - 1)].to(mics.dtype)
-    filters = (vectors.conj() / n_mics).unsqueeze(3).unbind(2)
+    filters = beam_filters(vectors).unbind(2)
     beams = filters[0] * mics[:, :1]
     for mic in range(1, n_mics):
         beams = beams.addcmul_(filters[mic], mics[:, mic, None])
     hertz = bins.to(array_power) * (heard.sample_rate / parts.stft.n_fft)
     coherence = diffuse_coherence(heard.array.positions, hertz, heard.array.speed_of_sound)
-    diffuse = lanes.dot(vectors.conj(), lanes.matvec(coherence.to(vectors), vectors)).real / n_mics**2
-    widths = parts.bands.sum(torch.ones_like(hertz)[None]).clamp_min(1)
-    return parts.bands.sum(lanes.abs2(beams)) / array_power, parts.bands.sum(diffuse) / widths
+    return parts.bands.sum(lanes.abs2(beams)) / array_power, diffuse_share(vectors, coherence, parts.bands)
 
 
 def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
