@@ -175,8 +175,8 @@ class Stream(nn.Module):
     def _advance(self, now: _Running, samples: Tensor) -> Tensor:
         hop, n_samples = self._timing.hop, samples.shape[-1]
         waiting = torch.cat([now.waiting, samples], -1)
-        whole = waiting.shape[-1] // hop * hop
-        pieces = [self._run(now, hops) for hops in waiting[..., :whole].split(_HOPS_AT_ONCE * hop, -1) if whole]
+        whole, most = waiting.shape[-1] // hop * hop, _HOPS_AT_ONCE * hop
+        pieces = [self._run(now, waiting[..., first : min(first + most, whole)]) for first in range(0, whole, most)]
         ready = torch.cat([now.ready, *pieces], -1)
         if now.n_early:
             ready[..., : now.n_early], now.n_early = 0, max(0, now.n_early - n_samples)
@@ -186,14 +186,13 @@ class Stream(nn.Module):
     def _run(self, now: _Running, hops: Tensor) -> Tensor:
         """The stages, on whole hops."""
         hop, limit = self._timing.hop, self.settings.max_attenuation
-        mics, rows, reference = now.filtering(hops, now.doa)
-        heard = torch.cat([mics, rows], 1) * now.window
-        frames = heard.narrow(1, mics.shape[1], now.doa.shape[1])
+        heard, reference = now.filtering(hops, now.doa)
+        frames = heard.mul_(now.window).narrow(1, hops.shape[1], now.doa.shape[1])
         if now.postfilter is not None:
             spectra = now.postfilter(torch.fft.rfft(heard), reference, now.doa)
             frames = limited(inverse_fft(spectra, 2 * hop), frames, limit)
         frames = frames if now.hindsight is None else torch.cat([frames, heard], 1)
-        first, second = (frames * now.window).split(hop, -1)
+        first, second = (frames * now.window).chunk(2, -1)
         before = torch.zeros_like(second[:, :, :1]) if now.overlap is None else now.overlap
         summed, now.overlap = (first + torch.cat([before, second[:, :, :-1]], 2)).flatten(2), second[:, :, -1:]
         return summed if now.hindsight is None else now.hindsight(summed, reference, now.doa)

@@ -17,7 +17,6 @@ from torchgiva.stages.live.hindsight import HINDSIGHT_HOPS
 _HOP_SECONDS = 0.016
 _FRAME_HOPS = 8  # of the adaptation
 _ROUND_HOPS = 16
-_EARLY_HOPS = 64  # until then there is a round for every frame
 _WINDOW_HOPS = 24
 _TAIL_HOPS = 12
 _AHEAD_HOPS = 2
@@ -88,12 +87,11 @@ class Filtering:
         kept = is_continued[:, None, None, None] * trust.sqrt() * _KEPT_SHARE
         self.filters, self.reference = self.filters * kept + newest * (1 - kept), reference
 
-    def _adapt(self, heard: Tensor, doa: Tensor) -> None:
-        """This hop's step of the round. `heard` ends with the hop."""
-        phase = self.n_hops % (_FRAME_HOPS if self.n_hops < _EARLY_HOPS else _ROUND_HOPS)
-        self.n_hops += 1
+    def _adapt(self, heard: Tensor, end: int, doa: Tensor) -> None:
+        """The step of the round for the hop that ends at sample `end`."""
+        phase, self.n_hops = self.n_hops % _ROUND_HOPS, self.n_hops + 1
         if phase % _FRAME_HOPS == 0:
-            self.adaptation.remember(heard[..., -self.timing.stft.n_fft :], doa)
+            self.adaptation.remember(heard[:, self.channels, end - self.timing.stft.n_fft : end], doa)
         if phase == 0:
             self.adaptation.begin(doa)
         elif phase == 1:
@@ -101,28 +99,21 @@ class Filtering:
         elif phase == N_STEPS - 1:
             self._take(self.adaptation.finish())
 
-    def __call__(self, hops: Tensor, doa: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, hops: Tensor, doa: Tensor) -> tuple[Tensor, Tensor]:
         """From whole hops (batch, mics, samples), one frame for each.
 
-        Returns the frames of the microphones and of the rows, (batch, channels, frames, 2 · hop), and which microphone
-        the rows imitate, (batch, frames).
+        Returns the frames of the microphones and then the rows, (batch, channels, frames, 2 · hop), and which
+        microphone the rows imitate, (batch, frames).
         """
         timing, n_old, (past, future) = self.timing, self.history.shape[-1], self.timing.reach
         signal = torch.cat([self.history, hops], -1)
-        self.history, chosen = signal[..., -n_old:], signal[:, self.channels]
-        first, n_known = n_old + timing.hop - timing.lag, 2 * timing.hop + min(timing.delay, future)
-        count = hops.shape[-1] // timing.hop
-        spectra = torch.fft.rfft(
-            chosen[..., first - past :].unfold(-1, past + n_known, timing.hop)[:, :, :count], self.size
-        )
-        filtered, references = [], []
-        for index, spectrum in enumerate(spectra.unbind(2)):
-            self._adapt(chosen[..., : n_old + (index + 1) * timing.hop], doa)
-            filtered.append((self.filters * spectrum[:, None]).sum(2))
-            references.append(self.reference)
-        rows = inverse_fft(torch.stack(filtered, 2), self.size)[..., past + future :]
-        return (
-            signal[..., first:].unfold(-1, 2 * timing.hop, timing.hop)[:, :, :count],
-            rows,
-            torch.stack(references, 1),
-        )
+        first, n_known = n_old + timing.hop - timing.lag, past + 2 * timing.hop + min(timing.delay, future)
+        self.history, frames = signal[..., -n_old:], []
+        for offset in range(0, hops.shape[-1], timing.hop):
+            self._adapt(signal, n_old + offset + timing.hop, doa)
+            known = signal.narrow(2, first + offset - past, n_known).index_select(1, self.channels)
+            rows = inverse_fft((self.filters * torch.fft.rfft(known, self.size).unsqueeze(1)).sum(2), self.size)
+            mics = signal.narrow(2, first + offset, 2 * timing.hop)
+            frames.append((torch.cat([mics, rows.narrow(2, past + future, 2 * timing.hop)], 1), self.reference))
+        channels, references = zip(*frames, strict=True)
+        return torch.stack(channels, 2), torch.stack(references, 1)
