@@ -67,6 +67,7 @@ class Recorder(nn.Module):
     def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         parts = Parts(heard, linear, reference)
         evidence = gather_evidence(parts, replace(guide, steering=None, activity=None) if self.hides_guide else guide)
+        evidence = evidence._replace(frames=evidence.frames.expand(-1, parts.n_frames, -1, -1))
         target = parts.analyze(self.targets)
         crossed = [parts.inner(part, target) for part in (parts.own, parts.outputs - parts.own, parts.rest)]
         sums = error_sums(parts.products(), crossed, parts.inner(target, target))[0]

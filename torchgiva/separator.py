@@ -276,9 +276,8 @@ class GuidedIVA(nn.Module):
         settings, n_bins = self.settings, self.stft.n_bins
         strength = self.prior_strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
         if settings.fade:
-            strength = strength * fade(
-                settings, len(self.positions), self.stft.frequencies(self.sample_rate, like.device)
-            ).to(like)
+            is_pair = len(self.positions) == 2 and settings.revision > 1
+            strength = strength * fade(like, settings.n_iter, is_pair, n_bins, self.sample_rate / self.stft.n_fft)
         if self.prior_log_gain is not None:
             strength = strength * self.prior_log_gain.to(like).clamp_max(20).exp()
         n_heard_bins = settings.model_bandwidth * self.stft.n_fft / self.sample_rate

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from torchgiva.errors import SAMPLE_RATES, InputError, require_choice, require_number
 from torchgiva.models import as_source_model
 from torchgiva.settings import LIVE, LIVE_SETTING_NAMES, Settings
-from torchgiva.signal.stft import WINDOWS
+from torchgiva.signal.stft import inverse_fft, window_of
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.spatial.shape import shape_of, spread_out
 from torchgiva.stages.heard import Array
 from torchgiva.stages.inputs import Batch, as_angles, as_chunk, warn_about_directions
 from torchgiva.stages.live.adaptation import Adaptation
-from torchgiva.stages.live.filtering import Filtering, Timing, inverse_fft
+from torchgiva.stages.live.filtering import Filtering, Timing
 from torchgiva.stages.live.hindsight import Hindsight
 from torchgiva.stages.postfilter.causal import WEIGHTS, CausalFilter, CausalNetwork, Listener
 from torchgiva.stages.postfilter.offline import PostFilter, limited
@@ -158,7 +158,7 @@ class Stream(nn.Module):
             Filtering(timing, adaptation, channels, len(positions)),
             causal,
             None if self.hindsight is None else Hindsight(self.hindsight, *later),
-            WINDOWS["sine"](2 * timing.hop, dtype=doa.dtype, device=doa.device),
+            window_of(doa, "sine", 2 * timing.hop),
             waiting=doa.new_zeros(n_items, len(positions), 0),
             ready=doa.new_zeros(n_items, count, timing.hop),
             n_early=self.latency,

@@ -67,7 +67,7 @@ class FusedAlgebra(Algebra):
         return self.matmul(grad, lanes.adjoint(right), left.dtype), self.matmul(lanes.adjoint(left), grad, right.dtype)
 
     def matmul(self, left: Tensor, right: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        leading, dtype = _leading(left, right), dtype or torch.promote_types(left.dtype, right.dtype)
+        leading, dtype = _leading(left, right), dtype or (left if left.itemsize > right.itemsize else right).dtype
         if leading is None or left.shape[-2] != right.shape[-3] or not (left.is_complex() and right.is_complex()):
             return super().matmul(left, right, dtype)
         if needs_grad(left, right):

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchgiva.core.penalty import whiten_prior
 from torchgiva.core.whitening import Floors, whiten
-from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel
+from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel, bins_per_cell
 from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
@@ -85,23 +85,17 @@ class Mixture:
         self.spec = spec.reshape(-1, *spec.shape[-3:])
         n_items, self.n_mics, self.n_bins, self.n_frames = self.spec.shape
         self.n_bands = -(-self.n_bins // BAND_BINS)
-        real = {"dtype": spec.dtype.to_real(), "device": spec.device}
+        n_frames: Tensor | int = self.n_frames
         if frames is None:
-            valid = spec.new_ones(n_items, 1, 1, self.n_frames, dtype=torch.bool)
+            share = spec.new_full((n_items, 1, 1, self.n_frames), 1 / self.n_frames, dtype=spec.dtype.to_real())
         else:
             counts = flatten_batch(frames.to(spec.device), self.batch_shape, 0, "frames").clamp_min(1)
             valid = prefix_mask(counts, self.n_frames)[:, None, None]
-            self.spec = torch.where(valid, self.spec, 0)
-        share = valid.to(**real) / valid.sum(-1, keepdim=True)  # type: ignore[call-overload]
+            self.spec, n_frames = torch.where(valid, self.spec, 0), valid.sum(-1, True, dtype=spec.dtype.to_real())
+            share = valid / n_frames
         self.frame_share: Tensor = share
-        band_starts = torch.arange(0, self.n_bins, BAND_BINS, device=spec.device)[:, None]
-        self.cells: dict[Resolution, Cells] = {
-            "frame": Cells(share.new_full((1, 1), self.n_bins), share, self.n_bins),
-            "band": Cells((self.n_bins - band_starts).clamp_max(BAND_BINS).to(share), share, self.n_bins),
-            "bin": Cells(share.new_ones(self.n_bins, 1), share, self.n_bins),
-        }
-        n_frames = valid.sum(-1, keepdim=True)
-        self.whitening = whiten(self.covariance() / n_frames, n_frames.to(share), floors, spec.dtype, self.algebra)
+        self.cells = {name: Cells(bins, share, self.n_bins) for name, bins in bins_per_cell(share, self.n_bins).items()}
+        self.whitening = whiten(self.covariance() / n_frames, n_frames, floors, spec.dtype, self.algebra)
         self.set_prior(prior)
 
     def lasting(self) -> AbstractContextManager[None]:

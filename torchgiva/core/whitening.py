@@ -36,7 +36,9 @@ class Whitening:
     diffuse: float
 
 
-def whiten(covariance: Tensor, n_frames: Tensor, floors: Floors, dtype: torch.dtype, algebra: Algebra) -> Whitening:
+def whiten(
+    covariance: Tensor, n_frames: Tensor | int, floors: Floors, dtype: torch.dtype, algebra: Algebra
+) -> Whitening:
     """Factor a double-precision covariance (batch, M, M, bins) of `n_frames` (batch, 1, 1, 1).
 
     The iterations will run in the complex `dtype`.
@@ -45,16 +47,16 @@ def whiten(covariance: Tensor, n_frames: Tensor, floors: Floors, dtype: torch.dt
     least_sensor = 1e-5 if covariance.dtype == torch.complex64 else 1e-8 if single else 1e-13
     sensor: float | Tensor = max(floors.sensor or 0, least_sensor)
     if floors.scarcity:
-        sensor = sensor + floors.scarcity * covariance.shape[-2] ** 2 / n_frames.square()
+        sensor = sensor + floors.scarcity * covariance.shape[-2] ** 2 / n_frames**2
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)
 
     power = lanes.mean_diagonal(covariance)
     overall = power.mean(-1, keepdim=True)
     # Empty bins hold only the rounding error of the full ones, which must not be amplified.
-    is_heard = overall > 0
-    floor = torch.where(is_heard, overall * least_sensor, 1)
-    sensor_power = sensor * power + torch.where(is_heard, floor * 1e-3, floor)
+    is_silent = overall == 0
+    level = torch.add(power + is_silent, overall, alpha=least_sensor)
+    sensor_power = torch.add(sensor * power + is_silent, overall, alpha=least_sensor * 1e-3)
     factor, inverse = algebra.factor(covariance, sensor_power)
     scaled = (inverse * sensor_power.sqrt()).to(dtype)
     noise = algebra.matmul(scaled, lanes.adjoint(scaled)).add(lanes.eye(covariance.shape[-2], scaled), alpha=diffuse)
-    return Whitening(covariance, factor, inverse, power + floor, noise.contiguous(), diffuse)
+    return Whitening(covariance, factor, inverse, level, noise.contiguous(), diffuse)

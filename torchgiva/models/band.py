@@ -18,7 +18,7 @@ class Band(SourceModel):
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
         def weigh(power: Tensor) -> Tensor:
             roots = self._summed_roots(power, cells)
-            return roots / (power * (roots.sum(2, keepdim=True) / cells.n_bins))
+            return roots / power * (cells.n_bins / roots.sum(2, keepdim=True))
 
         return recomputed(weigh, power), ()
 

@@ -6,11 +6,18 @@ from typing import Literal
 from torch import Tensor, nn
 
 from torchgiva.errors import InputError
+from torchgiva.tensors.constants import constant, counting
 
 BAND_BINS = 16  # one band is one vector of the CPU kernel
 
 Resolution = Literal["frame", "band", "bin"]
 Memory = tuple[Tensor, ...]
+
+
+@constant
+def bins_per_cell(like: Tensor, n_bins: int) -> dict[Resolution, Tensor]:
+    bands = (n_bins - counting(like, 0, n_bins, BAND_BINS)).clamp_max(BAND_BINS)
+    return {"frame": like.new_full((1, 1), n_bins), "band": bands[:, None], "bin": like.new_ones(n_bins, 1)}
 
 
 @dataclass(frozen=True)

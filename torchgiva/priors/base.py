@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import require_choice
+from torchgiva.tensors.constants import identity
 
 PRIOR_SCALES = ("absolute", "bin", "adaptive")
 
@@ -37,7 +38,7 @@ class Prior:
 def assignment(steering: Tensor, n_outputs: int | None) -> Tensor:
     """1 where output k belongs to talker j of `steering` (..., talkers, channels, freq): (outputs, talkers, 1)."""
     n_talkers = steering.shape[-3]
-    return torch.eye(n_outputs or n_talkers, n_talkers, dtype=steering.real.dtype, device=steering.device)[..., None]
+    return identity(steering.real, max(n_outputs or 0, n_talkers))[: n_outputs or n_talkers, :n_talkers, None]
 
 
 def per_bin(value: float | Tensor, like: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torchgiva.priors.base import Prior, assignment, per_bin
 
 
 def _nulls(steering: Tensor, chosen: Tensor, sigma2: float | Tensor, lambda_e: float, scale: str) -> Prior:
-    precision = 1 / per_bin(sigma2, steering)
+    precision = 1 / (sigma2 if isinstance(sigma2, float) and sigma2 else per_bin(sigma2, steering))
     ridge = lambda_e * precision * chosen.amax(-2) if lambda_e else None
     return Prior(steering, chosen * precision, ridge, scale=scale)
 

@@ -30,8 +30,8 @@ def channel_power(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     """Without the offset, (batch, channels), for zero-padded items at the reference level."""
     waveform = waveform.detach()
     count = waveform.shape[-1] if lengths is None else lengths.clamp_min(1)[:, None]
-    square = torch.linalg.vector_norm(waveform, dim=-1).square() / count
-    return (square * (1 - 1e-5) - (waveform.sum(-1) / count).square()).clamp_min(0)
+    square, total = torch.linalg.vector_norm(waveform, dim=-1).square() / count, waveform.sum(-1) / count
+    return torch.addcmul(square, total, total, value=-1.00001).clamp_min(0)
 
 
 def live_channels(power: Tensor) -> Tensor:

@@ -21,10 +21,11 @@ def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, T
 
     def scale(waveform: Tensor) -> tuple[Tensor, Tensor]:
         peak = waveform.detach().abs().amax((1, 2), keepdim=True)
-        audible = peak > torch.finfo(peak.dtype).tiny ** 0.75
-        peak = torch.where(audible, peak, 1)
+        is_silent = peak <= torch.finfo(peak.dtype).tiny ** 0.75
+        peak = peak.masked_fill(is_silent, 1)
         bounded = waveform / peak  # its squares can neither overflow nor vanish
-        rms = torch.where(audible, bounded.square().sum((1, 2), keepdim=True) / count, 1).sqrt() / REFERENCE_RMS
+        square = bounded.square().sum((1, 2), keepdim=True) / (count * REFERENCE_RMS**2)
+        rms = square.masked_fill(is_silent, REFERENCE_RMS**-2).sqrt()
         return bounded / rms, peak * rms
 
     return recomputed(scale, waveform)

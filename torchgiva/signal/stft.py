@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold, pad
 
+from torchgiva.tensors.constants import constant
 from torchgiva.tensors.precision import recomputed, wide_dtype
 
 try:
@@ -46,10 +47,24 @@ def overlap_add(frames: Tensor, hop: int) -> Tensor:
     return summed.flatten(-2)
 
 
+@constant
+def window_of(like: Tensor, name: str, size: int) -> Tensor:
+    return WINDOWS[name](size, dtype=like.dtype.to_real(), device=like.device)
+
+
+@constant
+def _kept_parts(like: Tensor, n_bins: int, n_fft: int) -> Tensor:
+    is_complex = 2 * torch.arange(n_bins, device=like.device) % n_fft != 0
+    return torch.stack([torch.ones_like(is_complex), is_complex], -1).to(like.dtype.to_real())
+
+
 def with_real_ends(spec: Tensor, n_fft: int) -> Tensor:
     """(..., freq) without the imaginary parts at 0 Hz and half the rate, which cuFFT may not ignore."""
-    bins = torch.arange(spec.shape[-1], device=spec.device)
-    return torch.complex(spec.real, spec.imag * (2 * bins % n_fft != 0))
+    return torch.view_as_complex(torch.view_as_real(spec.contiguous()) * _kept_parts(spec, spec.shape[-1], n_fft))
+
+
+def inverse_fft(spec: Tensor, size: int) -> Tensor:
+    return torch.fft.irfft(spec if spec.device.type == "cpu" else with_real_ends(spec, size), size)
 
 
 @dataclass(frozen=True)
@@ -72,7 +87,7 @@ class Stft:
         return torch.arange(self.n_bins, dtype=wide_dtype(device), device=device) * (sample_rate / self.n_fft)
 
     def taper(self, like: Tensor) -> Tensor:
-        return WINDOWS[self.window](self.n_fft, dtype=like.dtype.to_real(), device=like.device)
+        return window_of(like, self.window, self.n_fft)
 
     def analyze(self, waveform: Tensor, n_frames: int | None = None) -> Tensor:
         """(..., samples) -> complex (..., freq, time). `n_frames` can ask for more frames than touch the signal."""
@@ -92,6 +107,5 @@ class Stft:
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
         """Complex (..., freq, time) -> (..., samples). As `torch.istft`, which is slower and makes a GPU wait."""
         window, kept = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples)
-        frames = spec.mT if spec.device.type == "cpu" else with_real_ends(spec.mT, self.n_fft)
         envelope = overlap_add(window.square().expand(spec.shape[-1], -1), self.hop)
-        return overlap_add(torch.fft.irfft(frames, self.n_fft) * window, self.hop)[..., kept] / envelope[kept]
+        return overlap_add(inverse_fft(spec.mT, self.n_fft).mul_(window), self.hop)[..., kept] / envelope[kept]

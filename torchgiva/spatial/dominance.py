@@ -11,11 +11,19 @@ from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
+from torchgiva.tensors.constants import constant, counting, identity
 from torchgiva.tensors.precision import exact_matmul
 
 _MOST_MICS = 8
 _DOMINANT_SHARES = (0.68, 0.9)  # of the direct sound: from where a talker starts to dominate, to where they do
 _SHRINKAGE = 0.03
+
+
+@constant
+def _weights(like: Tensor, n_mics: int, bin_width: float, *bins: int) -> Tensor:
+    """Of each pair of microphones in each probed bin."""
+    hertz = counting(like, *bins, bin_width)
+    return (hertz.clamp_min(1000) / 1000).rsqrt() * (hertz < 5000) * (1 - lanes.eye(n_mics, hertz))
 
 
 def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound: float) -> Tensor:
@@ -29,14 +37,13 @@ def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound:
     waves = lanes.outer(steering[:, :, mics, probe.bins].to(spec.dtype))
     diffuse = diffuse_coherence(positions[mics], hertz, speed_of_sound).expand(len(spec), 1, -1, -1, -1)
     observed = covariance / (lanes.mean_diagonal(covariance) + 1e-6)
-    weight = (hertz.clamp_min(1000) / 1000).rsqrt() * (hertz < 5000) * (1 - lanes.eye(spec.shape[2], hertz))
-    terms = torch.view_as_real(torch.cat([waves, diffuse.to(waves), observed[:, None]], 1) * weight).flatten(2)
+    weight = _weights(hertz, spec.shape[2], probe.bin_width, probe.bins.start, probe.bins.stop, probe.bins.step)
+    terms = torch.view_as_real(torch.cat([waves, diffuse, observed[:, None]], 1) * weight).flatten(2)
     products = exact_matmul(terms[:, :-1], terms.mT)
     gram, fits = products[..., :-1], products[..., -1:]
     # Shrinkage shares the sound out evenly where the array can hardly tell two directions apart.
-    ridge = (_SHRINKAGE * gram[:, :1, :1] + 1e-6) * torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    direct = lanes.solve_batched(gram + ridge, fits)[:, :-1, 0].clamp_min(0)
-    low, high = _DOMINANT_SHARES
+    loaded = torch.addcmul(gram, gram[:, :1, :1] + 1e-6 / _SHRINKAGE, identity(gram, gram.shape[1]), value=_SHRINKAGE)
+    direct, (low, high) = lanes.solve_batched(loaded, fits)[:, :-1, 0].clamp_min(0), _DOMINANT_SHARES
     return ((direct / (direct.sum(1, keepdim=True) + 2e-3) - low) / (high - low)).clamp(0, 1)
 
 

@@ -45,19 +45,19 @@ def directions_at(votes: Tensor, centres: Tensor, doubt: Tensor | float) -> Dire
     return Directions(azimuth, (variance + doubt**2).sqrt().gather(-1, order))
 
 
-def is_near(array: Shape | Tensor, azimuth: Tensor, reach: float | Tensor) -> Tensor:
+def is_near(array: Shape | Tensor, azimuth: Tensor, reach: float) -> Tensor:
     """Which of the grid's azimuths, (batch, azimuths), are within `reach` degrees of any `azimuth` (batch, talkers).
 
     It is as the array perceives it, so mirror images count as the same.
     """
     grid = azimuth_grid(azimuth.device).to(azimuth)
     positions, level = azimuth.new_tensor(array.points) if isinstance(array, Shape) else array, grid.new_zeros(())
-
-    def distance(others: Tensor) -> Tensor:
-        return (path_leads(positions, others, level) - path_leads(positions, azimuth[..., None], level)).norm(dim=-1)
-
-    limit = torch.maximum(*(distance((azimuth + sign * reach)[..., None]) for sign in (1, -1)))
-    return (distance(grid) <= limit).any(1)
+    own = azimuth.unsqueeze(-1)
+    leads = path_leads(
+        positions, torch.cat([own, own + reach, own - reach, grid.expand(*azimuth.shape, -1)], -1), level
+    )
+    distances = (leads[..., 1:, :] - leads[..., :1, :]).square().sum(-1)
+    return (distances[..., 2:] <= distances[..., :2].amax(-1, keepdim=True)).any(1)
 
 
 def find_others(votes: Tensor, positions: Tensor, azimuth: Tensor, count: int) -> tuple[Tensor, Tensor]:

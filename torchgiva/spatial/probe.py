@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.tensors import lanes
+from torchgiva.tensors.constants import counting
 from torchgiva.tensors.precision import exact_matmul
 
 SPEECH_BAND = (300.0, 7300.0)  # Hz
@@ -27,6 +28,7 @@ def phase_only(spec: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class Probe:
     bins: slice
+    bin_width: float
     frequencies: Tensor  # Hz, (probed,)
     spec: Tensor  # (batch, probed, mics, frames), at the reference level and zero on padding
 
@@ -35,8 +37,8 @@ class Probe:
         """From a spectrogram (batch, mics, freq, time) whose bins are `bin_width` Hz apart."""
         band = speech_bins(bin_width, spec.shape[2])
         bins = slice(band.start, band.stop, max(1, len(band) // _PROBED_BINS))
-        numbers = torch.arange(bins.start, bins.stop, bins.step, dtype=spec.dtype.to_real(), device=spec.device)
-        return cls(bins, numbers * bin_width, spec[:, :, bins].transpose(1, 2).contiguous())
+        hertz = counting(spec, bins.start, bins.stop, bins.step, bin_width)
+        return cls(bins, bin_width, hertz, spec[:, :, bins].transpose(1, 2).contiguous())
 
     @cached_property
     def phase_covariance(self) -> Tensor:
@@ -44,8 +46,8 @@ class Probe:
         phases = phase_only(self.spec.detach())
         return exact_matmul(phases, phases.mH)
 
-    def response(self, steering: Tensor, covariance: Tensor | None = None) -> Tensor:
+    def response(self, steering: Tensor) -> Tensor:
         """SRP-PHAT, (batch, candidates), for steering vectors (batch or 1, candidates, mics, probed)."""
         vectors = steering.permute(0, 3, 2, 1).contiguous()
-        passed = exact_matmul(self.phase_covariance if covariance is None else covariance, vectors)
-        return (vectors.conj() * passed).real.sum(1).sum(1)
+        products = torch.view_as_real(vectors) * torch.view_as_real(exact_matmul(self.phase_covariance, vectors))
+        return products.flatten(1, 2).sum(1).sum(-1)

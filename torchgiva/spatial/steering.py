@@ -13,9 +13,16 @@ SPEED_OF_SOUND = 343.0  # m/s
 
 def path_leads(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """How many metres nearer to the talker each microphone is than microphone 0: (..., mics), for angles in degrees."""
-    azimuth, elevation = torch.broadcast_tensors(azimuth.deg2rad(), elevation.deg2rad())
-    toward = torch.stack([azimuth.cos() * elevation.cos(), azimuth.sin() * elevation.cos(), elevation.sin()], -1)
+    angles = torch.stack(torch.broadcast_tensors(azimuth, elevation), -1).deg2rad()
+    (x, level), (y, z) = angles.cos().unbind(-1), angles.sin().unbind(-1)
+    toward = torch.stack([x * level, y * level, z], -1)
     return (toward[..., None, : positions.shape[-1]] * (positions - positions[0]).to(toward)).sum(-1)
+
+
+def plane_waves(leads: Tensor, frequencies: Tensor, speed_of_sound: float) -> Tensor:
+    """Complex (..., mics, freq), from `path_leads`."""
+    phase = (leads * (2 * math.pi / speed_of_sound)).to(frequencies).unsqueeze(-1) * frequencies
+    return torch.complex(phase.cos(), phase.sin())
 
 
 def steering_vectors(
@@ -32,8 +39,7 @@ def steering_vectors(
     """
     positions = mics.positions if isinstance(mics, MicArray) else mics
     angles = as_real_tensor(doa, "doa").to(frequencies), as_real_tensor(elevation, "elevation").to(frequencies)
-    phase = path_leads(positions, *angles).unsqueeze(-1) * (frequencies * (2 * math.pi / speed_of_sound))
-    return torch.complex(phase.cos(), phase.sin())
+    return plane_waves(path_leads(positions, *angles), frequencies, speed_of_sound)
 
 
 def spherical_vectors(
@@ -46,14 +52,13 @@ def spherical_vectors(
     distance = (1 - 2 * near * ahead + near.square() * radius2).clamp_min(0.01).sqrt()  # relative to the centre's
     leads = (2 * ahead - near * radius2) / (1 + distance)
     size = distance.reciprocal() * distance.pow(-2).mean(-1, keepdim=True).rsqrt()
-    phase = (leads - leads[..., :1]).to(frequencies).unsqueeze(-1) * (frequencies * (2 * math.pi / speed_of_sound))
-    return torch.complex(phase.cos(), phase.sin()) * size.to(frequencies).unsqueeze(-1)
+    return plane_waves(leads - leads[..., :1], frequencies, speed_of_sound) * size.to(frequencies).unsqueeze(-1)
 
 
 def diffuse_coherence(positions: Tensor, frequencies: Tensor, speed_of_sound: float) -> Tensor:
     """Of sound that comes from everywhere: real (mics, mics, freq)."""
-    distances = ((positions[:, None] - positions).square().sum(-1) + 1e-12).sqrt().to(frequencies)
-    return torch.sinc(distances.unsqueeze(-1) * (frequencies * (2 / speed_of_sound)))
+    delays = torch.linalg.vector_norm(positions[:, None] - positions, dim=-1, keepdim=True) * (2 / speed_of_sound)
+    return torch.sinc(delays.to(frequencies) * frequencies)
 
 
 def angle_between(first: Tensor, second: Tensor) -> Tensor:

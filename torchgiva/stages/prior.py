@@ -12,6 +12,7 @@ from torchgiva.settings import Settings
 from torchgiva.spatial.dominance import heard_part
 from torchgiva.stages.guidance import Guide
 from torchgiva.tensors import lanes
+from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.shapes import pick
 
 _PAIR_FADE, _SHORTEST_FADE = 0.6, 12  # a share of the iterations, and a number of them
@@ -24,15 +25,16 @@ _WIDE_CUTOFF, _DOMINANT_CUTOFF = 0.03, 0.3  # shares of a bin's power
 _DOMINANT_EMPHASIS = 4.0  # a vector that the recording bears out is short after whitening
 
 
-def fade(settings: Settings, n_mics: int, hertz: Tensor) -> Tensor:
+@constant
+def fade(like: Tensor, n_iter: int, is_pair: bool, n_bins: int, bin_width: float) -> Tensor:
     """The prior's share in each iteration, (n_iter, bins or 1).
 
     Two microphones converge slowly once it is gone, so for them it goes sooner. It stays in the lowest bins, which
     otherwise drift to the other talker.
     """
-    n_iter, steps = settings.n_iter, torch.arange(settings.n_iter, dtype=hertz.dtype, device=hertz.device)[:, None]
+    steps, hertz = counting(like, 0, n_iter)[:, None], counting(like, 0, n_bins, 1, bin_width)
     sooner = max(_PAIR_FADE * n_iter, min(n_iter, _SHORTEST_FADE))
-    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if n_mics == 2 and settings.revision > 1 else n_iter
+    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if is_pair else n_iter
     return (1 - steps / span).clamp_min(0).square()
 
 
@@ -46,7 +48,7 @@ def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: 
     if wideness:
         steering = heard_part(steering, covariance, torch.full_like(share, _WIDE_CUTOFF * wideness), mixture.algebra)
     own = heard_part(pick(steering, loudest), covariance, _DOMINANT_CUTOFF * share, mixture.algebra)
-    is_loudest = torch.arange(steering.shape[1], device=steering.device) == loudest[:, None]
+    is_loudest = counting(share, 0, steering.shape[1]) == loudest[:, None]
     return torch.where(is_loudest[:, :, None, None], own * (1 + _DOMINANT_EMPHASIS * share).sqrt(), steering)
 
 

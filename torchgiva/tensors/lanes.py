@@ -6,6 +6,7 @@ A vector is (..., M, bins) and a matrix is (..., rows, M, bins).
 import torch
 from torch import Tensor
 
+from torchgiva.tensors.constants import identity
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import exact_matmul
 
@@ -28,7 +29,7 @@ def norm2(vector: Tensor) -> Tensor:
 def normalize(vector: Tensor) -> Tensor:
     """Scale to length one. A zero vector stays zero."""
     length2 = norm2(vector)
-    return vector * torch.where(length2 > 0, length2, 1).rsqrt()
+    return vector * length2.masked_fill(length2 == 0, 1).rsqrt()
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -52,7 +53,7 @@ def adjoint(matrix: Tensor) -> Tensor:
 
 def eye(size: int, like: Tensor) -> Tensor:
     """The identity, (size, size, 1)."""
-    return torch.eye(size, dtype=like.dtype, device=like.device).unsqueeze(-1)
+    return identity(like, size).unsqueeze(-1)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:

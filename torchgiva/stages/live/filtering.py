@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgiva.signal.stft import Stft, with_real_ends
+from torchgiva.signal.stft import Stft, inverse_fft
 from torchgiva.stages.live.adaptation import N_STEPS, Adaptation, Fit
 from torchgiva.stages.live.hindsight import HINDSIGHT_HOPS
 
@@ -23,10 +23,6 @@ _AHEAD_HOPS = 2
 _FULL_EVIDENCE = 25.0  # frames
 _LEAST_TRUST = 0.05
 _KEPT_SHARE = 0.45  # of the last filters
-
-
-def inverse_fft(spec: Tensor, size: int) -> Tensor:
-    return torch.fft.irfft(spec if spec.device.type == "cpu" else with_real_ends(spec, size), size)
 
 
 @dataclass(frozen=True)

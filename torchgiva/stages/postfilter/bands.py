@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.tensors.constants import constant
 from torchgiva.tensors.precision import exact_matmul
 
 _TOP_BANDS = 4
@@ -41,3 +42,8 @@ class Bands:
         n_single = self.layout.n_single
         wide = exact_matmul(values[..., n_single:].flatten(0, -2), self._wide.T)
         return torch.cat([values[..., :n_single], wide.view(*values.shape[:-1], -1)], -1)[..., : self.n_bins]
+
+
+@constant
+def bands_of(like: Tensor, layout: Layout, n_bins: int) -> Bands:
+    return Bands(layout, n_bins, like)

@@ -15,8 +15,9 @@ from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.bands import Bands, Layout
+from torchgiva.stages.postfilter.bands import Bands, Layout, bands_of
 from torchgiva.tensors import lanes
+from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.shapes import pick, prefix_mask
 
 FRAME_GROUP = 4  # the network's coarsest step
@@ -68,7 +69,7 @@ class Parts:
         n_fft = fft_size(_WINDOW_SECONDS, heard.sample_rate)
         self.heard, self.stft = heard, Stft(n_fft, n_fft // 2, "sine")
         self.n_frames = -(-self.stft.n_frames(heard.waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
-        self.bands = Bands(LAYOUT, self.stft.n_bins, heard.waveform)
+        self.bands = bands_of(heard.waveform, LAYOUT, self.stft.n_bins)
         self.mics = self.stft.analyze(heard.waveform, self.n_frames)
         self.own = self.analyze(linear.talkers)
         self.outputs = self.own.sum(2, keepdim=True)
@@ -88,7 +89,7 @@ class Parts:
         """The powers of own, others and rest, then own · others, own · rest and others · rest."""
         own, own_all, own_rest = (self.inner(self.own, part) for part in (self.own, self.outputs, self.rest))
         every, every_rest = (self.inner(self.outputs, part) for part in (self.outputs, self.rest))
-        others = (every - 2 * own_all + own).clamp_min(0)
+        others = torch.add(every + own, own_all, alpha=-2).clamp_min(0)
         return [own, others, self.inner(self.rest, self.rest), own_all - own, own_rest, every_rest - own_rest]
 
     def combine(self, gains: Tensor) -> Tensor:
@@ -98,17 +99,21 @@ class Parts:
         return self.stft.synthesize(torch.complex(real, imag).mT, self.heard.waveform.shape[-1])
 
 
+@constant
+def _nearest_bins(like: Tensor, n_bins: int, n_fft: int, other_n_fft: int) -> Tensor:
+    return ((torch.arange(n_bins, device=like.device) * other_n_fft + n_fft // 2) // n_fft).clamp_max(other_n_fft // 2)
+
+
 def _beam_shares(parts: Parts, steering: Tensor, array_power: Tensor) -> tuple[Tensor, Tensor]:
     """What share of the recording, and of diffuse noise, a delay-and-sum beam toward each talker passes."""
     heard, mics = parts.heard, parts.mics.mT[..., : LAYOUT.n_bins]
-    n_mics, bins = mics.shape[1], torch.arange(mics.shape[-1], device=mics.device)
-    nearest = (bins * heard.stft.n_fft + parts.stft.n_fft // 2) // parts.stft.n_fft
-    vectors = steering[..., nearest.clamp_max(steering.shape[-1] - 1)].to(mics.dtype)
+    n_mics, n_bins = mics.shape[1], mics.shape[-1]
+    vectors = steering[..., _nearest_bins(mics, n_bins, parts.stft.n_fft, heard.stft.n_fft)].to(mics.dtype)
     filters = beam_filters(vectors).unbind(2)
     beams = filters[0] * mics[:, :1]
     for mic in range(1, n_mics):
         beams = beams.addcmul_(filters[mic], mics[:, mic, None])
-    hertz = bins.to(array_power) * (heard.sample_rate / parts.stft.n_fft)
+    hertz = counting(mics, 0, n_bins, 1, heard.sample_rate / parts.stft.n_fft)
     coherence = diffuse_coherence(heard.array.positions, hertz, heard.array.speed_of_sound)
     return parts.bands.sum(lanes.abs2(beams)) / array_power, diffuse_share(vectors, coherence, parts.bands)
 
@@ -117,7 +122,7 @@ def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
     """Whether each talker speaks and whether another does, ±1 or 0 if unknown: (batch, talkers, frames, 1, 2)."""
     n_items, n_talkers, n_frames = like.shape[:3]
     if activity is None:
-        return like.new_zeros(n_items, n_talkers, n_frames, 1, 2)
+        return like.new_zeros(n_items, n_talkers, 1, 1, 2)
     heard, activity = parts.heard, (activity.amax(2) if activity.ndim == 4 else activity).clamp(0, 1)
     nearest = (torch.arange(n_frames, device=like.device) * parts.stft.hop + heard.stft.hop // 2) // heard.stft.hop
     last = activity.shape[-1] - 1 if heard.frames is None else heard.frames[:, None, None] - 1
@@ -126,56 +131,67 @@ def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
     return pad(both, (0, 0, 0, 0, 0, n_talkers - both.shape[1])).unsqueeze(3)
 
 
+def _directional(parts: Parts, guide: Guide, array_power: Tensor) -> list[Tensor]:
+    """A beam's share beyond diffuse noise's and beyond the best other beam's, that noise's, and whether it is known."""
+    n_talkers, shape = parts.own.shape[2], array_power.shape
+    if guide.steering is None:
+        return [array_power.new_zeros(size) for size in (shape, shape, (1, 1, 1, 1), (1, 1, 1, 1))]
+    shares, diffuse = _beam_shares(parts, guide.steering, array_power)
+    count = min(n_talkers, shares.shape[1])
+    own, diffuse = shares[:, :count], diffuse[:, :count]
+    known = [own - diffuse, own - best_other(shares, count), diffuse, torch.ones_like(diffuse)]
+    return known if count == n_talkers else [pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in known]
+
+
+@constant
+def _scales(like: Tensor) -> tuple[Tensor, Tensor]:
+    """They bring the features of the cells, and those of the bands, to about unit size."""
+    cells, bands = [0.3] * 4 + [1] * 5 + [3] * 2, [0.4] * 3 + [0.25, 0.4, 3, 3, 2, 1, 1, 1]
+    return like.new_tensor(cells)[:, None, None], like.new_tensor(bands)[:, None, None]
+
+
+def _stacked(values: list[Tensor]) -> Tensor:
+    """(batch, talkers, features, frames or 1, bands)."""
+    return torch.stack(torch.broadcast_tensors(*values), 2)
+
+
 def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
     heard, n_talkers, n_mics = parts.heard, parts.own.shape[2], parts.mics.shape[1]
     own, others, rest, own_others, own_rest, others_rest = parts.products()
     lengths: Any = heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1)
     counts = parts.stft.n_frames(lengths)
 
-    def mean(values: Tensor) -> Tensor:  # padding holds zeros
-        return values.sum(2, keepdim=True) / counts
-
     whole = parts.outputs + parts.rest
     mic = parts.inner(whole, whole)
-    usual = mean(mic) + 1e-4
+    usual = mic.sum(2, keepdim=True) / counts + 1e-4  # padding holds zeros
     floor = torch.add(1e-6 * usual, mic, alpha=1e-4)
     array_power = parts.bands.sum(lanes.abs2(parts.mics.mT[..., : LAYOUT.n_bins]).mean(1, keepdim=True)) + floor
-    mic = mic + floor
-    sizes = [(power + floor).rsqrt() for power in (own, others, rest)]
-    level = mic.log()
-
-    passed = rival = torch.zeros_like(own)
-    diffuse = steered = own.new_zeros(1, 1, 1, 1)
-    if guide.steering is not None:
-        shares, diffuse = _beam_shares(parts, guide.steering, array_power)
-        count = min(n_talkers, shares.shape[1])
-        known = (
-            shares[:, :count],
-            best_other(shares, count),
-            diffuse[:, :count],
-            torch.ones_like(diffuse[:, :count]),
-        )
-        passed, rival, diffuse, steered = (pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in known)
+    mic, powers = mic + floor, _stacked([own, others, rest])
+    floored = powers + floor.unsqueeze(2)
+    sizes = floored.rsqrt().unbind(2)
+    beyond_diffuse, beyond_rival, diffuse, is_steered = _directional(parts, guide, array_power)
     cells = [
-        *(torch.add(level * -0.3, size.log(), alpha=-0.6) for size in sizes),
-        (level - usual.log()) * 0.3,
-        array_power.log() - level,
+        *(floored / mic.unsqueeze(2)).log().unbind(2),
+        (mic / usual).log(),
+        (array_power / mic).log(),
         own_others * sizes[0] * sizes[1],
         own_rest * sizes[0] * sizes[2],
         others_rest * sizes[1] * sizes[2],
         ((own + own_others + own_rest) / mic).clamp(-1, 2),
-        (passed - diffuse) * 3,
-        (passed - rival) * 3,
+        beyond_diffuse,
+        beyond_rival,
     ]
-    weight = mic / usual
+    total = usual * counts
+    sums, weight = powers.sum(3, keepdim=True), mic / total
+    passed = (beyond_diffuse + diffuse) * weight
     bands = [
-        *((mean(power) / usual + 1e-4).log() * 0.4 for power in (own, others, rest)),
-        (usual / usual.mean(-1, keepdim=True)).log() * 0.25,
-        (mean(own).sum(-1, keepdim=True) / usual.sum(-1, keepdim=True) + 1e-4).log() * 0.4,
-        (mean(passed * weight) - diffuse) * 3,
-        mean((passed - rival) * weight) * 3,
-        diffuse * 2,
-        steered,
+        *(sums / total.unsqueeze(2) + 1e-4).log().unbind(2),
+        (usual / usual.mean(-1, keepdim=True)).log(),
+        (sums[:, :, 0].sum(-1, keepdim=True) / total.sum(-1, keepdim=True) + 1e-4).log(),
+        passed.sum(2, keepdim=True) - diffuse,
+        (beyond_rival * weight).sum(2, keepdim=True),
+        diffuse,
+        is_steered,
         own.new_full((1,), 2 / n_mics),
         own.new_full((1,), float(guide.n_rows > n_mics)),
     ]
@@ -184,5 +200,8 @@ def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
         groups = (parts.stft.n_frames(heard.lengths) + FRAME_GROUP - 1) // FRAME_GROUP
         valid = prefix_mask(groups * FRAME_GROUP, parts.n_frames).to(own)[:, None, :, None, None]
         valid = valid.expand(-1, n_talkers, -1, -1, -1).flatten(0, 1)
-    stacked = (torch.stack(torch.broadcast_tensors(*group), 2).movedim(2, -1).flatten(0, 1) for group in (cells, bands))
-    return Evidence(next(stacked), next(stacked), _activity(parts, guide.activity, own).flatten(0, 1), valid)
+    per_cell, per_band = (
+        _stacked(group).mul_(scale).movedim(2, -1).flatten(0, 1)
+        for group, scale in zip((cells, bands), _scales(own), strict=True)
+    )
+    return Evidence(per_cell, per_band, _activity(parts, guide.activity, own).flatten(0, 1), valid)

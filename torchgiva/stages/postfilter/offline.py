@@ -30,6 +30,8 @@ class PostFilter(torch.nn.Module):
     def _gains(self, evidence: Evidence) -> Tensor:
         n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()
         size = max(1, _CPU_CELLS // n_cells) if evidence.cells.device.type == "cpu" else n_talkers
+        if size >= n_talkers:
+            return self.network(evidence)
         groups = (slice(first, first + size) for first in range(0, n_talkers, size))
         return torch.cat([self.network(evidence.select(group)) for group in groups], 1)
 
