@@ -1,21 +1,18 @@
 """Train the post-filter of `Stream` that the package ships."""
 
-from functools import partial
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import torch
-from support.gain_training import Example, error_sums, gain_loss, random_weights, train_network
-from support.script_config import load_config
-from support.training import recipe_command
+from support.gain_training import Example, error_sums, gain_loss, gain_recipe, random_weights
 from support.training_scenes import SceneMaker
 from torch import Tensor, nn
 
 import torchgiva as tg
 from torchgiva.signal.stft import Stft
 from torchgiva.stages.postfilter.causal import LAYOUT, N_FEATURES, WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.parts import Parts
 
 FIRST, STATE, ACROSS, MIXED = 32, 48, 4, 32  # channels
 CHUNK = 2048
@@ -46,27 +43,23 @@ def make_examples(maker: SceneMaker, rng: np.random.Generator) -> list[Example]:
     seconds = rng.uniform(4, 6) if walks else rng.uniform(7, 10)
     scene = maker.draw(rng, seconds, takes_turns, walks, spare=0)
     chosen = [rng.integers(len(scene.doa))] if rng.random() < 0.12 else list(range(len(scene.doa)))
-    seen: list[tuple[Tensor, Tensor]] = []
-    listeners: list[Listener] = []
+    seen: list[tuple[Tensor, Parts]] = []
 
     class Recorder(Listener):
-        def __call__(self, mics: Tensor, parts: Tensor, doa: Tensor) -> Tensor:
-            listeners.append(self)
-            seen.append((super().__call__(mics, parts, doa), parts))
+        def __call__(self, parts: Parts, doa: Tensor) -> Tensor:
+            seen.append((super().__call__(parts, doa), parts))
             return seen[-1][0]
 
     live: Any = tg.Stream(tg.MicArray(scene.mics), postfilter="off")
     live.postfilter = lambda features, memory: (features.new_ones(3, *features.shape[:3]), memory)
     level = scene.mixture.std()
-    live._causal_filter = CausalFilter  # the kernel would not call the recorder
-    with mock.patch("torchgiva.streaming.Listener", Recorder):
+    with mock.patch.multiple("torchgiva.streaming", Listener=Recorder, choose_causal_filter=lambda *_: CausalFilter):
         for index, chunk in enumerate(torch.tensor(scene.mixture / level).split(CHUNK if walks else 1 << 20, -1)):
             moved = scene.speeds * (index * CHUNK / 16_000 - seconds / 2) + walks * rng.normal(0, 2, len(scene.doa))
             live(chunk, ((scene.doa + moved) % 360)[chosen])
-    features, parts = torch.cat([part for part, _ in seen], 1), torch.cat([part for _, part in seen], 3)
-    target = Stft(512, 256, "sine").analyze(torch.tensor(scene.images[chosen] / level)).mT[:, : parts.shape[3]]
-    crossed = listeners[0].bands.sum((torch.cat([parts[:3], target[None, None]]) * target.conj()).real)
-    sums = error_sums(list(listeners[0].products(parts)[:6]), list(crossed[:3]), crossed[3])[0]
+    features, sizes = torch.cat([own for own, _ in seen], 1), [own.shape[1] for own, _ in seen]
+    targets = Stft(512, 256, "sine").analyze(torch.tensor(scene.images[None, chosen] / level)).mT[:, :, : sum(sizes)]
+    sums = torch.cat([error_sums(parts, own) for (_, parts), own in zip(seen, targets.split(sizes, 2), strict=True)], 1)
     return [{"cells": features[k].half().clone(), "sums": sums[k].clone()} for k in rng.permutation(len(chosen))[:3]]
 
 
@@ -79,15 +72,7 @@ class Loss(nn.Module):
         return gain_loss(self.network(cells)[0], sums)
 
 
-@recipe_command
-def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
-    """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
-    settings = load_config("train_live_postfilter.yaml", config, assignments)
-    torch.manual_seed(settings["seed"])
-    train_network(
-        Loss(untrained()), partial(make_examples, SceneMaker(speech)), EXCERPT_FRAMES, settings, output / WEIGHTS
-    )
-
+main = gain_recipe("train_live_postfilter.yaml", WEIGHTS, lambda: Loss(untrained()), make_examples, EXCERPT_FRAMES)
 
 if __name__ == "__main__":
     main()

@@ -1,23 +1,13 @@
 """Train the post-filter that the package ships."""
 
 from dataclasses import replace
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.signal import resample_poly
-from support.gain_training import (
-    Example,
-    error_sums,
-    gain_loss,
-    random_weights,
-    train_network,
-)
+from support.gain_training import Example, error_sums, gain_loss, gain_recipe, random_weights
 from support.random_arrays import log_uniform
-from support.script_config import load_config
-from support.training import recipe_command
 from support.training_scenes import SceneMaker
 from torch import Tensor, nn
 
@@ -27,7 +17,7 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.evidence import LAYOUT, Evidence, Parts, gather_evidence
+from torchgiva.stages.postfilter.evidence import LAYOUT, Clip, Evidence, gather_evidence
 from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
 
 FINE, MIDDLE, COARSE = 16, 32, 48  # channels
@@ -65,12 +55,10 @@ class Recorder(nn.Module):
         self.examples: list[Example] = []
 
     def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
-        parts = Parts(heard, linear, reference)
-        evidence = gather_evidence(parts, replace(guide, steering=None, activity=None) if self.hides_guide else guide)
-        evidence = evidence._replace(frames=evidence.frames.expand(-1, parts.n_frames, -1, -1))
-        target = parts.analyze(self.targets)
-        crossed = [parts.inner(part, target) for part in (parts.own, parts.outputs - parts.own, parts.rest)]
-        sums = error_sums(parts.products(), crossed, parts.inner(target, target))[0]
+        clip = Clip(heard, linear, reference)
+        evidence = gather_evidence(clip, replace(guide, steering=None, activity=None) if self.hides_guide else guide)
+        evidence = evidence._replace(frames=evidence.frames.expand(-1, clip.n_frames, -1, -1))
+        sums = error_sums(clip.parts, clip.analyze(self.targets))
         for k, own in enumerate(sums):
             seen = {name: getattr(evidence, name)[k].half().contiguous() for name in ("cells", "bands", "frames")}
             self.examples.append(seen | {"sums": own.clone()})
@@ -111,15 +99,7 @@ class Loss(nn.Module):
         return gain_loss(self.network(Evidence(cells, bands, frames, None)), sums)
 
 
-@recipe_command
-def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
-    """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
-    settings = load_config("train_postfilter.yaml", config, assignments)
-    torch.manual_seed(settings["seed"])
-    train_network(
-        Loss(untrained()), partial(make_examples, SceneMaker(speech)), EXCERPT_FRAMES, settings, output / WEIGHTS
-    )
-
+main = gain_recipe("train_postfilter.yaml", WEIGHTS, lambda: Loss(untrained()), make_examples, EXCERPT_FRAMES)
 
 if __name__ == "__main__":
     main()

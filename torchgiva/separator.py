@@ -108,7 +108,9 @@ class GuidedIVA(nn.Module):
         if settings.learn_postfilter and not is_wanted:
             raise InputError("learn_postfilter is set, but the post-filter is off: set postfilter to 'neural'")
         if not is_wanted or getattr(self, "postfilter", None) is None:
-            self.postfilter = PostFilter(settings.learn_postfilter).to(self.positions.device) if is_wanted else None
+            self.postfilter = (
+                PostFilter(settings.learn_postfilter, settings.backend).to(self.positions.device) if is_wanted else None
+            )
 
     def _hold(self, name: str, tensor: Tensor) -> None:
         if isinstance(tensor, nn.Parameter):

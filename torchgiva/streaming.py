@@ -18,6 +18,7 @@ from torchgiva.stages.live.adaptation import Adaptation
 from torchgiva.stages.live.filtering import Filtering, Timing
 from torchgiva.stages.live.hindsight import Hindsight
 from torchgiva.stages.postfilter.causal import WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.choice import choose_causal_filter
 from torchgiva.stages.postfilter.offline import PostFilter, limited
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.precision import without_autocast
@@ -78,7 +79,7 @@ class Stream(nn.Module):
         seconds = require_number("latency_seconds", latency_seconds, 0.032, 2)
         self._timing = Timing.of(self.sample_rate, seconds, is_filtered)
         self.postfilter = CausalNetwork(shipped(WEIGHTS), learn=False) if is_filtered else None
-        self.hindsight = PostFilter(learn=False) if self._timing.hindsight else None
+        self.hindsight = PostFilter(False, self.settings.backend) if self._timing.hindsight else None
         self._doa, self._elevation = doa, elevation
         self._running: _Running | None = None
 
@@ -148,29 +149,19 @@ class Stream(nn.Module):
         schedule = [(self.source_model, self.prior_strength)] * settings.n_iter
         adaptation = Adaptation(part, self.sample_rate, timing.stft, settings, schedule, doa, elevation)
         hertz = torch.arange(timing.hop + 1).to(doa) * (self.sample_rate / (2 * timing.hop))
-        causal = (
-            None if self.postfilter is None else self._causal_filter(self.postfilter, Listener(whole, hertz, elevation))
-        )
+        kind = CausalFilter if self.postfilter is None else choose_causal_filter(settings.backend, doa)
         later = (whole, self.sample_rate, timing.hop, elevation, settings.max_attenuation)
         return _Running(
             batch.shape,
             doa,
             Filtering(timing, adaptation, channels, len(positions)),
-            causal,
+            None if self.postfilter is None else kind(self.postfilter, Listener(whole, hertz, elevation)),
             None if self.hindsight is None else Hindsight(self.hindsight, *later),
             window_of(doa, "sine", 2 * timing.hop),
             waiting=doa.new_zeros(n_items, len(positions), 0),
             ready=doa.new_zeros(n_items, count, timing.hop),
             n_early=self.latency,
         )
-
-    def _causal_filter(self, network: CausalNetwork, listener: Listener) -> CausalFilter:
-        if self.settings.backend in ("auto", "numba") and listener.hertz.device.type == "cpu":
-            from torchgiva.stages.postfilter import causal_fused  # it loads Numba
-
-            if causal_fused.suits(listener.elevation.shape[1]):
-                return causal_fused.FusedCausalFilter(network, listener)
-        return CausalFilter(network, listener)
 
     def _advance(self, now: _Running, samples: Tensor) -> Tensor:
         hop, n_samples = self._timing.hop, samples.shape[-1]

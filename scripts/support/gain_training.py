@@ -9,13 +9,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from support.training import RANK, train, training_device
+from support.script_config import load_config
+from support.training import RANK, recipe_command, train, training_device
+from support.training_scenes import SceneMaker
 from torchgiva.io.atomic import atomic_path
+from torchgiva.stages.postfilter.parts import Parts, planes
 
 Example = dict[str, Tensor]  # one talker. "sums" and "cells" are (frames, bands, ...).
 MakeExamples = Callable[[np.random.Generator], list[Example]]
@@ -40,9 +44,11 @@ def stored_examples(folder: Path, settings: Mapping[str, Any], make: MakeExample
     return [example for path in paths for example in torch.load(path, mmap=True, weights_only=True)]
 
 
-def error_sums(products: list[Tensor], with_target: list[Tensor], target: Tensor) -> Tensor:
-    """(..., 10), from the parts' six products, each part's product with the target, and the target's power."""
-    return torch.stack(torch.broadcast_tensors(*products, *with_target, target), -1)
+def error_sums(parts: Parts, targets: Tensor) -> Tensor:
+    """(talkers, frames, bands, 10) for one item: the six products, each part's with the target, and the target's power."""
+    (own, outputs, rest, _), target = parts.pieces, planes(targets)
+    crossed = torch.stack([parts.inner(part, target) for part in (own, outputs - own, rest, target)], 2)
+    return torch.cat([parts.measure(None).products, crossed], 2)[0].movedim(1, -1).contiguous()
 
 
 def odds_of(example: Example) -> float:
@@ -126,6 +132,22 @@ def _draw_batch(
         span = slice(first := rng.integers(lengths[index] - length + 1), first + length)
         excerpts.append([part if len(part) == 1 else part[span] for part in examples[index].values()])
     return [torch.stack(parts).float() for parts in zip(*excerpts, strict=True)]
+
+
+def gain_recipe(
+    config_name: str,
+    weights_name: str,
+    make_loss: Callable[[], Any],
+    make: Callable[[SceneMaker, np.random.Generator], list[Example]],
+    excerpt_sizes: Sequence[int],
+) -> click.Command:
+    def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
+        """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
+        settings = load_config(config_name, config, assignments)
+        torch.manual_seed(settings["seed"])
+        train_network(make_loss(), partial(make, SceneMaker(speech)), excerpt_sizes, settings, output / weights_name)
+
+    return recipe_command(main)
 
 
 def train_network(

@@ -3,19 +3,17 @@
 In PyTorch one frame is some 150 tiny operations, whose overhead alone takes a tenth of real time.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from torchgiva.backends.cpu.parts import BandTables, Frame, Spectra
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real, lane_sums, total
+from torchgiva.backends.cpu.vectors import LANES, Index, Memory, Program, Real, lane_sums, total
 
-N_BANDS, MEASURED_BINS, MOST_TALKERS = 40, 257, 8
+N_BANDS, MOST_TALKERS = 40, 8
 PLANE = 4 * LANES  # numbers: one per band, and then zeros, which the neighbours of the outer bands read
 FEATURES, FIRST, ACROSS, STATE, MIXED, EXIT = 15, 32, 4, 48, 32, 5  # channels
 _PARTS = 3  # vectors that hold the bands
-_SUMS = 9  # the seven products, the array's power and the beam's
-_BIN_VECTORS = -(-MEASURED_BINS // LANES)
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class _Planes:
 
     def add(self, count: int, numbers: Memory, stride: int, source: "_Planes", n_terms: Index | int) -> None:
         """self[c] += Σ numbers[c · stride + i] · source[i]."""
-        program, group = self.program, next(size for size in (4, 5, 3, 1) if count % size == 0)
+        program, group = self.program, next(size for size in (4, 5, 1) if count % size == 0)
         places = list(enumerate((channel, part) for channel in range(group) for part in range(_PARTS)))
         with program.loop(0, count, group) as first:
             sums = program.zeros(len(places))
@@ -129,121 +127,59 @@ class _Network:
 
 
 @dataclass(frozen=True)
-class Spectra:
-    address: Index  # (batch, mics + rows, frames, bins)
-    n_mics: Index
-    n_rows: Index
-    n_talkers: Index
-    n_bins: Index
-    reference: Index  # (batch, frames)
-
-
-@dataclass(frozen=True)
 class Listening:
-    beams: Index  # (batch, talkers, mics, measured bins)
     diffuse: Index  # (batch, talkers) planes
-    band_of_bin: Index  # (measured bins,) planes
-    bins_of_band: Index  # (bands, bins)
     usual: Index  # (batch,) planes
     novelty_steps: Index  # (frames,)
 
 
-@dataclass(frozen=True)
-class _Frame:
-    tile: Tile
-    spectra: Spectra
-    index: Index
-
-    @contextmanager
-    def bins(self, count: Index) -> Iterator[tuple[Index, Index]]:
-        """A loop over vectors of bins: the first of each, and how many are left."""
-        with self.tile.program.loop(0, count, LANES) as first:
-            yield first, count - first
-
-    def channel(self, channel: Index, first: Index, width: Index) -> Complex:
-        tile, given = self.tile, self.spectra
-        row = (tile.item * (given.n_mics + given.n_rows) + channel) * tile.n_frames + self.index
-        return tile.program.memory(given.address).load_complex(row * given.n_bins + first, width)
-
-    def parts(self, talker: Index, *bins: Index) -> list[Complex]:
-        """Own, others, rest and the microphone."""
-        tile, given, outputs = self.tile, self.spectra, self.tile.program.zeros(2)
-        with tile.program.loop(0, given.n_rows) as row:
-            outputs.set_entry(0, outputs.entry(0) + self.channel(given.n_mics + row, *bins))
-        own = self.channel(given.n_mics + talker, *bins)
-        whole = self.channel(given.reference.integer_at(tile.item * tile.n_frames + self.index), *bins)
-        return [own, outputs.entry(0) + -own, whole + -outputs.entry(0), whole]
-
-    def measure(self, talker: Index, heard: Listening, sums: _Planes) -> None:
-        program, given, count = self.tile.program, self.spectra, self.spectra.n_bins.at_most(MEASURED_BINS)
-        values = program.scratch(_SUMS * _BIN_VECTORS)
-        with self.bins(count) as (first, width):
-            parts, array = self.parts(talker, first, width), program.zeros(3)
-            with program.loop(0, given.n_mics) as m:
-                row = (self.tile.item * given.n_talkers + talker) * given.n_mics + m
-                mic, beam = self.channel(m, first, width), program.memory(heard.beams)
-                array.set_entry(0, array.entry(0).plus(beam.load_complex(row * count + first, width), mic))
-                array[2] = array[2] + mic.abs2()
-            pairs = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2), (3, 3))
-            powers = array[2] * given.n_mics.to_real(program).reciprocal(), array.entry(0).abs2()
-            for index, value in enumerate([*((parts[a] * parts[b].conj()).real for a, b in pairs), *powers]):
-                values.shifted(first)[index * _BIN_VECTORS] = value
-        sums.add(_SUMS, values, _BIN_VECTORS * LANES, _Planes(program, program.memory(heard.band_of_bin)), count)
-
-    def features(self, talker: Index, heard: Listening, every: _Planes) -> _Planes:
-        """The first talker's call brings the usual level up to date."""
-        program, given, sums = self.tile.program, self.spectra, every.after(talker * _SUMS)
-        features, mean = _Planes.scratch(program, FEATURES), sums.mean(6) + 1e-24
-        usual = program.memory(heard.usual).shifted(self.tile.item * PLANE)
-        diffuse = program.memory(heard.diffuse).shifted((self.tile.item * given.n_talkers + talker) * PLANE)
-        with program.loop(0, _PARTS) as part:
-            products, rival = [sums[index][part] for index in range(_SUMS)], program.zeros(1)
-            with program.loop(0, given.n_talkers) as other, (other - talker).if_nonzero():
-                rival[0] = rival[0].at_least(every[other * _SUMS + 8][part])
-            floor = mean * 1e-7 + products[6] * 1e-4
-            mic, array_power = products[6] + floor, products[7] + floor
-            level, sizes = mic.log(), [(power + floor).sqrt().reciprocal() for power in products[:3]]
-            with program.loop(talker, 1):
-                step = program.memory(heard.novelty_steps).broadcast(self.index)
-                usual[part] = usual[part] + (level - usual[part]) * step
-            values = [
-                *(level * -0.3 - size.log() * 0.6 for size in sizes),
-                *(products[3 + i] * sizes[a] * sizes[b] for i, (a, b) in enumerate(((0, 1), (0, 2), (1, 2)))),
-                (level - usual[part]) * 0.3,
-                (level - mean.log()) * 0.2,
-                (array_power * mic.reciprocal()).log(),
-                (products[0] + products[3] + products[4]) * mic.reciprocal(),
-                (products[8] * array_power.reciprocal() - diffuse[part]) * 3,
-                (products[8] - rival[0]) * array_power.reciprocal() * 3,
-                diffuse[part] * 2,
-                given.n_mics.to_real(program).reciprocal() * 2,
-                (given.n_talkers.at_most(2) * -1 + 2).to_real(program),
-            ]
-            for index, value in enumerate(values):
-                features[index][part] = value.clamp(-3, 3).first(part * -LANES + N_BANDS)
-        return features
-
-    def combine(self, talker: Index, heard: Listening, gains: _Planes, output: Index) -> None:
-        tile, program, given = self.tile, self.tile.program, self.spectra
-        with self.bins(given.n_bins) as (first, width):
-            spread = program.zeros(3)
-            with program.loop(0, N_BANDS) as band:
-                share = program.memory(heard.bins_of_band).load_real(band * given.n_bins + first, width)
-                for c in range(3):
-                    spread[c] = spread[c] + share * gains[c].broadcast(band)
-            value = total(part * spread[c] for c, part in enumerate(self.parts(talker, first, width)[:3]))
-            row = (tile.item * given.n_talkers + talker) * tile.n_frames + self.index
-            program.memory(output).store_complex(row * given.n_bins + first, width, value)
+def _features(frame: Frame, talker: Index, heard: Listening, sums: _Planes) -> _Planes:
+    """From the channels of `Frame.measure`. The first talker's call brings the usual level up to date."""
+    program, given = frame.program, frame.spectra
+    features, mean = _Planes.scratch(program, FEATURES), sums.mean(0) + 1e-24
+    usual = program.memory(heard.usual).shifted(frame.item * PLANE)
+    diffuse = program.memory(heard.diffuse).shifted((frame.item * given.n_talkers + talker) * PLANE)
+    with program.loop(0, _PARTS) as part:
+        products = [sums[given.n_talkers + talker * 6 + (2 + index)][part] for index in range(6)]
+        floor, beam, rival = mean * 1e-7 + sums[0][part] * 1e-4, sums[talker + 2][part], program.zeros(1)
+        with program.loop(0, given.n_talkers) as other, (other - talker).if_nonzero():
+            rival[0] = rival[0].at_least(sums[other + 2][part])
+        mic, array_power = sums[0][part] + floor, sums[1][part] + floor
+        level, sizes = mic.log(), [(power + floor).sqrt().reciprocal() for power in products[:3]]
+        with program.loop(talker, 1):
+            step = program.memory(heard.novelty_steps).broadcast(frame.index)
+            usual[part] = usual[part] + (level - usual[part]) * step
+        values = [
+            *(level * -0.3 - size.log() * 0.6 for size in sizes),
+            *(products[3 + i] * sizes[a] * sizes[b] for i, (a, b) in enumerate(((0, 1), (0, 2), (1, 2)))),
+            (level - usual[part]) * 0.3,
+            (level - mean.log()) * 0.2,
+            (array_power * mic.reciprocal()).log(),
+            (products[0] + products[3] + products[4]) * mic.reciprocal(),
+            (beam * array_power.reciprocal() - diffuse[part]) * 3,
+            (beam - rival[0]) * array_power.reciprocal() * 3,
+            diffuse[part] * 2,
+            given.n_mics.to_real(program).reciprocal() * 2,
+            (given.n_talkers.at_most(2) * -1 + 2).to_real(program),
+        ]
+        for index, value in enumerate(values):
+            features[index][part] = value.clamp(-3, 3).first(part * -LANES + N_BANDS)
+    return features
 
 
-def live_filter(tile: Tile, spectra: Spectra, heard: Listening, weights: Index, states: Index, output: Index) -> None:
+def live_filter(
+    tile: Tile, spectra: Spectra, bands: BandTables, heard: Listening, weights: Index, states: Index, output: Index
+) -> None:
     """One item's frames, into output (batch, talkers, frames, bins). `states` is (batch, talkers, channels) planes."""
-    program = tile.program
+    program, sums = tile.program, _Planes.scratch(tile.program, 2 + 7 * MOST_TALKERS)
+
+    def store(channel: Index, band: Index, values: Real) -> None:
+        sums[channel].shifted(band)[0] = values
+
     with program.loop(0, tile.n_frames) as index:
-        frame, sums = _Frame(tile, spectra, index), _Planes.scratch(program, MOST_TALKERS * _SUMS)
-        with program.loop(0, spectra.n_talkers) as talker:
-            frame.measure(talker, heard, sums.after(talker * _SUMS))
+        frame = Frame(program, spectra, bands, tile.n_frames, tile.item, index)
+        frame.measure(store)
         with program.loop(0, spectra.n_talkers) as talker:
             state = _Planes(program, program.memory(states)).after((tile.item * spectra.n_talkers + talker) * STATE)
-            gains = _Network(program, program.memory(weights))(frame.features(talker, heard, sums), state)
-            frame.combine(talker, heard, gains, output)
+            gains = _Network(program, program.memory(weights))(_features(frame, talker, heard, sums), state)
+            frame.combine(talker, [gains[part] for part in range(3)], output)

@@ -7,16 +7,14 @@ from torch.nn.functional import linear, pad
 from torchgiva.spatial.steering import diffuse_coherence, steering_vectors
 from torchgiva.stages.heard import Array
 from torchgiva.stages.postfilter.bands import Bands, Layout
-from torchgiva.stages.postfilter.evidence import beam_filters, best_other, diffuse_share
 from torchgiva.stages.postfilter.network import three_gains
+from torchgiva.stages.postfilter.parts import Parts, best_other, delay_and_sum
 from torchgiva.stages.postfilter.weights import Network
-from torchgiva.tensors import lanes
 
 WEIGHTS = "causal-1.npz"
 LAYOUT = Layout(n_bins=257, n_single=16, n_bands=40)
 N_FEATURES = 15
 _USUAL_FRAMES = 60.0
-_FACTORS = ([0, 1, 2, 0, 0, 1, 3], [0, 1, 2, 1, 2, 2, 3])  # of own, others, rest and the microphone
 
 
 class Listener:
@@ -26,7 +24,6 @@ class Listener:
         self.array, self.hertz, self.elevation = array, hertz[: LAYOUT.n_bins], elevation
         self.bands = Bands(LAYOUT, len(hertz), hertz)
         self.coherence = diffuse_coherence(array.positions, self.hertz, array.speed_of_sound)
-        self.factors = torch.tensor(_FACTORS, device=hertz.device)
         self.usual, self.count = hertz.new_zeros(()), 0
         self._doa: Tensor | None = None
 
@@ -38,14 +35,8 @@ class Listener:
         vectors = steering_vectors(
             array.positions, doa, self.hertz, elevation=self.elevation, speed_of_sound=array.speed_of_sound
         )
-        self._doa, self.beams = doa, beam_filters(vectors)
-        self.diffuse = diffuse_share(vectors, self.coherence, self.bands)
+        self._doa, (self.beams, self.diffuse) = doa, delay_and_sum(vectors, self.coherence, self.bands)
         return True
-
-    def products(self, parts: Tensor) -> Tensor:
-        """As `Parts.products`, and then the microphone's power: (7, batch, talkers, frames, bands)."""
-        left, right = parts[..., : LAYOUT.n_bins][self.factors]
-        return self.bands.sum((left * right.conj()).real)
 
     def novelty_steps(self, n_frames: int) -> list[float]:
         """How far the usual level moves toward each of the next frames'."""
@@ -59,19 +50,14 @@ class Listener:
             usual.append(self.usual)
         return level - torch.stack(usual, 2)
 
-    def __call__(self, mics: Tensor, parts: Tensor, doa: Tensor) -> Tensor:
-        """(batch · talkers, frames, bands, features), from spectra (batch, mics, frames, bins) and the parts.
-
-        `parts` is (4, batch, talkers, frames, bins): own, others, rest, and their sum, the reference microphone.
-        """
+    def __call__(self, parts: Parts, doa: Tensor) -> Tensor:
+        """(batch · talkers, frames, bands, features)."""
         self.steer(doa)
-        products, mics = self.products(parts), mics[..., : LAYOUT.n_bins]
-        beams = lanes.abs2((self.beams * mics[:, None]).sum(2))
-        powers = self.bands.sum(torch.cat([lanes.abs2(mics).mean(1, keepdim=True), beams], 1))
-        mean = products[6].mean(-1, keepdim=True) + 1e-24
-        floor = torch.add(1e-7 * mean, products[6], alpha=1e-4)
-        mic, array_power = products[6] + floor, powers[:, :1] + floor
-        level, sizes, passed = mic.log(), (products[:3] + floor).rsqrt(), powers[:, 1:] / array_power
+        sums = parts.measure(self.beams)
+        products, mean = sums.products.movedim(2, 0), sums.mic.mean(-1, keepdim=True) + 1e-24
+        floor = torch.add(1e-7 * mean, sums.mic, alpha=1e-4)
+        mic, array_power = sums.mic + floor, sums.array + floor
+        level, sizes, passed = mic.log(), (products[:3] + floor).rsqrt(), sums.beams / array_power
         singles = [
             self._novelty(level) * 0.3,
             (level - mean.log()) * 0.2,
@@ -80,11 +66,11 @@ class Listener:
             (passed - self.diffuse) * 3,
             (passed - best_other(passed, passed.shape[1])) * 3,
             self.diffuse * 2,
-            mean.new_full((1,), 2 / mics.shape[1]),
+            mean.new_full((1,), 2 / parts.mics.shape[1]),
             mean.new_full((1,), float(passed.shape[1] == 1)),
         ]
         shares = torch.add(level * -0.3, sizes.log(), alpha=-0.6)
-        likeness = products[3:6] * sizes[self.factors[:, 3:6]].prod(0)
+        likeness = products[3:] * torch.cat([sizes[:1] * sizes[1:], sizes[1:2] * sizes[2:]])
         features = torch.cat([shares, likeness, torch.stack(torch.broadcast_tensors(*singles))]).clamp(-3, 3)
         return features.movedim(0, -1).flatten(0, 1)
 
@@ -130,9 +116,7 @@ class CausalFilter:
 
         `reference` (batch, frames) is the microphone that the rows imitate.
         """
-        mics, rows = spectra.tensor_split([len(self.listener.array.positions)], 1)
-        whole = mics.gather(1, reference[:, None, :, None].expand(-1, -1, -1, mics.shape[-1]))
-        own, outputs = rows[:, : doa.shape[1]], rows.sum(1, keepdim=True)
-        parts = torch.stack(torch.broadcast_tensors(own, outputs - own, whole - outputs, whole))
-        gains, self.memory = self.network(self.listener(mics, parts, doa), self.memory)
-        return (self.listener.bands.spread(gains.unflatten(1, own.shape[:2])) * parts[:3]).sum(0)
+        listener, (mics, rows) = self.listener, spectra.tensor_split([len(self.listener.array.positions)], 1)
+        parts = Parts(mics, rows, reference, doa.shape[1], listener.bands)
+        gains, self.memory = self.network(listener(parts, doa), self.memory)
+        return parts.combine(gains.unflatten(1, doa.shape))

@@ -1,8 +1,4 @@
-"""What the post-filter sees. All of it is ratios, so one network serves any level, array and number of talkers.
-
-For each talker, the reference microphone is split in three parts: their own linear output, the sum of the other
-outputs, and the rest. The network gives each part a gain.
-"""
+"""What the post-filter sees. All of it is ratios, so one network serves any level, array and number of talkers."""
 
 from typing import Any, NamedTuple
 
@@ -15,10 +11,10 @@ from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.bands import Bands, Layout, bands_of
-from torchgiva.tensors import lanes
+from torchgiva.stages.postfilter.bands import Layout, bands_of
+from torchgiva.stages.postfilter.parts import Parts, best_other, delay_and_sum
 from torchgiva.tensors.constants import constant, counting
-from torchgiva.tensors.shapes import pick, prefix_mask
+from torchgiva.tensors.shapes import prefix_mask
 
 FRAME_GROUP = 4  # the network's coarsest step
 LAYOUT = Layout(n_bins=513, n_single=40, n_bands=80)
@@ -38,65 +34,24 @@ class Evidence(NamedTuple):
         return Evidence(self.cells[talkers], self.bands[talkers], self.frames[talkers], valid)
 
 
-def planes(spec: Tensor) -> Tensor:
-    """Complex (batch, channels, bins, frames) -> real (2, batch, channels, frames, bins)."""
-    return torch.view_as_real(spec.mT).movedim(-1, 0).contiguous()
+class Clip:
+    """One batch in the post-filter's STFT."""
 
-
-def best_other(values: Tensor, count: int) -> Tensor:
-    """For the first `count` talkers of non-negative (batch, talkers, ...), the largest of the others' values."""
-    if values.shape[1] == 2:
-        return values.flip(1)[:, :count]
-    others = ~torch.eye(count, values.shape[1], dtype=torch.bool, device=values.device)
-    return (values[:, None] * others.view(*others.shape, *[1] * (values.ndim - 2))).amax(2)
-
-
-def beam_filters(steering: Tensor) -> Tensor:
-    """Delay-and-sum toward (batch, talkers, mics, bins), with an axis for the frames before the last."""
-    return (steering.conj() / steering.shape[2]).unsqueeze(3)
-
-
-def diffuse_share(steering: Tensor, coherence: Tensor, bands: Bands) -> Tensor:
-    """How much of diffuse noise those beams pass: (batch, talkers, 1, bands)."""
-    passed = lanes.dot(steering.conj(), lanes.matvec(coherence, steering)).real
-    return bands.sum(passed) / (bands.widths * steering.shape[2] ** 2)
-
-
-class Parts:
-    """One batch in the post-filter's STFT. `own`, `outputs` and `rest` are as `planes` gives them."""
-
-    def __init__(self, heard: Heard, linear: Linear, reference: int | Tensor) -> None:
-        n_fft = fft_size(_WINDOW_SECONDS, heard.sample_rate)
+    def __init__(self, heard: Heard, linear: Linear, reference: int | Tensor, kind: type[Parts] = Parts) -> None:
+        n_fft, waveform = fft_size(_WINDOW_SECONDS, heard.sample_rate), heard.waveform
         self.heard, self.stft = heard, Stft(n_fft, n_fft // 2, "sine")
-        self.n_frames = -(-self.stft.n_frames(heard.waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
-        self.bands = bands_of(heard.waveform, LAYOUT, self.stft.n_bins)
-        self.mics = self.stft.analyze(heard.waveform, self.n_frames)
-        self.own = self.analyze(linear.talkers)
-        self.outputs = self.own.sum(2, keepdim=True)
-        if linear.others is not None:
-            self.outputs = self.outputs + self.analyze(linear.others)
-        self.rest = planes(pick(self.mics, reference)) - self.outputs
+        self.n_frames = -(-self.stft.n_frames(waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
+        rows = linear.talkers if linear.others is None else torch.cat([linear.talkers, linear.others], 1)
+        if not isinstance(reference, Tensor):
+            reference = torch.full((1,), reference, device=waveform.device)
+        references, bands = (
+            reference[:, None].expand(len(rows), self.n_frames),
+            bands_of(rows, LAYOUT, self.stft.n_bins),
+        )
+        self.parts = kind(self.analyze(waveform), self.analyze(rows), references, linear.talkers.shape[1], bands)
 
     def analyze(self, waveform: Tensor) -> Tensor:
-        return planes(self.stft.analyze(waveform, self.n_frames))
-
-    def inner(self, first: Tensor, second: Tensor) -> Tensor:
-        """Re Σ first · second* per band: (batch, channels, frames, bands)."""
-        (a, b), (c, d) = first[..., : LAYOUT.n_bins], second[..., : LAYOUT.n_bins]
-        return self.bands.sum((a * c).addcmul_(b, d))
-
-    def products(self) -> list[Tensor]:
-        """The powers of own, others and rest, then own · others, own · rest and others · rest."""
-        own, own_all, own_rest = (self.inner(self.own, part) for part in (self.own, self.outputs, self.rest))
-        every, every_rest = (self.inner(self.outputs, part) for part in (self.outputs, self.rest))
-        others = torch.add(every + own, own_all, alpha=-2).clamp_min(0)
-        return [own, others, self.inner(self.rest, self.rest), own_all - own, own_rest, every_rest - own_rest]
-
-    def combine(self, gains: Tensor) -> Tensor:
-        """Waveforms (batch, talkers, samples), from gains (3, batch, talkers, frames, bands) on the three parts."""
-        own, others, rest = (self.bands.spread(gain) for gain in (gains[0] - gains[1], gains[1], gains[2]))
-        real, imag = (self.own * own).addcmul_(self.outputs, others).addcmul_(self.rest, rest)
-        return self.stft.synthesize(torch.complex(real, imag).mT, self.heard.waveform.shape[-1])
+        return self.stft.analyze(waveform, self.n_frames).mT
 
 
 @constant
@@ -104,39 +59,31 @@ def _nearest_bins(like: Tensor, n_bins: int, n_fft: int, other_n_fft: int) -> Te
     return ((torch.arange(n_bins, device=like.device) * other_n_fft + n_fft // 2) // n_fft).clamp_max(other_n_fft // 2)
 
 
-def _beam_shares(parts: Parts, steering: Tensor, array_power: Tensor) -> tuple[Tensor, Tensor]:
-    """What share of the recording, and of diffuse noise, a delay-and-sum beam toward each talker passes."""
-    heard, mics = parts.heard, parts.mics.mT[..., : LAYOUT.n_bins]
-    n_mics, n_bins = mics.shape[1], mics.shape[-1]
-    vectors = steering[..., _nearest_bins(mics, n_bins, parts.stft.n_fft, heard.stft.n_fft)].to(mics.dtype)
-    filters = beam_filters(vectors).unbind(2)
-    beams = filters[0] * mics[:, :1]
-    for mic in range(1, n_mics):
-        beams = beams.addcmul_(filters[mic], mics[:, mic, None])
-    hertz = counting(mics, 0, n_bins, 1, heard.sample_rate / parts.stft.n_fft)
+def _beams(clip: Clip, steering: Tensor) -> tuple[Tensor, Tensor]:
+    heard, mics, n_bins = clip.heard, clip.parts.mics, min(LAYOUT.n_bins, clip.stft.n_bins)
+    vectors = steering[..., _nearest_bins(mics, n_bins, clip.stft.n_fft, heard.stft.n_fft)].to(mics.dtype)
+    hertz = counting(mics, 0, n_bins, 1, heard.sample_rate / clip.stft.n_fft)
     coherence = diffuse_coherence(heard.array.positions, hertz, heard.array.speed_of_sound)
-    return parts.bands.sum(lanes.abs2(beams)) / array_power, diffuse_share(vectors, coherence, parts.bands)
+    return delay_and_sum(vectors, coherence, clip.parts.bands)
 
 
-def _activity(parts: Parts, activity: Tensor | None, like: Tensor) -> Tensor:
+def _activity(clip: Clip, activity: Tensor | None, like: Tensor) -> Tensor:
     """Whether each talker speaks and whether another does, ±1 or 0 if unknown: (batch, talkers, frames, 1, 2)."""
     n_items, n_talkers, n_frames = like.shape[:3]
     if activity is None:
         return like.new_zeros(n_items, n_talkers, 1, 1, 2)
-    heard, activity = parts.heard, (activity.amax(2) if activity.ndim == 4 else activity).clamp(0, 1)
-    nearest = (torch.arange(n_frames, device=like.device) * parts.stft.hop + heard.stft.hop // 2) // heard.stft.hop
+    heard, activity = clip.heard, (activity.amax(2) if activity.ndim == 4 else activity).clamp(0, 1)
+    nearest = (torch.arange(n_frames, device=like.device) * clip.stft.hop + heard.stft.hop // 2) // heard.stft.hop
     last = activity.shape[-1] - 1 if heard.frames is None else heard.frames[:, None, None] - 1
     activity = activity.gather(-1, nearest.clamp_max(last).expand(n_items, activity.shape[1], -1))
     both = torch.stack([activity, best_other(activity, activity.shape[1])], -1) * 2 - 1
     return pad(both, (0, 0, 0, 0, 0, n_talkers - both.shape[1])).unsqueeze(3)
 
 
-def _directional(parts: Parts, guide: Guide, array_power: Tensor) -> list[Tensor]:
+def _directional(shares: Tensor, diffuse: Tensor | None, n_talkers: int) -> list[Tensor]:
     """A beam's share beyond diffuse noise's and beyond the best other beam's, that noise's, and whether it is known."""
-    n_talkers, shape = parts.own.shape[2], array_power.shape
-    if guide.steering is None:
-        return [array_power.new_zeros(size) for size in (shape, shape, (1, 1, 1, 1), (1, 1, 1, 1))]
-    shares, diffuse = _beam_shares(parts, guide.steering, array_power)
+    if diffuse is None:
+        return [shares.new_zeros(1, 1, 1, 1)] * 4
     count = min(n_talkers, shares.shape[1])
     own, diffuse = shares[:, :count], diffuse[:, :count]
     known = [own - diffuse, own - best_other(shares, count), diffuse, torch.ones_like(diffuse)]
@@ -155,21 +102,20 @@ def _stacked(values: list[Tensor]) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*values), 2)
 
 
-def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
-    heard, n_talkers, n_mics = parts.heard, parts.own.shape[2], parts.mics.shape[1]
-    own, others, rest, own_others, own_rest, others_rest = parts.products()
+def gather_evidence(clip: Clip, guide: Guide) -> Evidence:
+    heard, n_talkers, n_mics = clip.heard, clip.parts.n_talkers, clip.heard.waveform.shape[1]
+    beams, diffuse = (None, None) if guide.steering is None else _beams(clip, guide.steering)
+    mic, array_power, beam_powers, products = clip.parts.measure(beams)
+    powers, (own, _, _, own_others, own_rest, others_rest) = products[:, :, :3], products.unbind(2)
     lengths: Any = heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1)
-    counts = parts.stft.n_frames(lengths)
+    counts = clip.stft.n_frames(lengths)
 
-    whole = parts.outputs + parts.rest
-    mic = parts.inner(whole, whole)
     usual = mic.sum(2, keepdim=True) / counts + 1e-4  # padding holds zeros
     floor = torch.add(1e-6 * usual, mic, alpha=1e-4)
-    array_power = parts.bands.sum(lanes.abs2(parts.mics.mT[..., : LAYOUT.n_bins]).mean(1, keepdim=True)) + floor
-    mic, powers = mic + floor, _stacked([own, others, rest])
+    mic, array_power = mic + floor, array_power + floor
     floored = powers + floor.unsqueeze(2)
     sizes = floored.rsqrt().unbind(2)
-    beyond_diffuse, beyond_rival, diffuse, is_steered = _directional(parts, guide, array_power)
+    beyond_diffuse, beyond_rival, diffuse, is_steered = _directional(beam_powers / array_power, diffuse, n_talkers)
     cells = [
         *(floored / mic.unsqueeze(2)).log().unbind(2),
         (mic / usual).log(),
@@ -197,11 +143,11 @@ def gather_evidence(parts: Parts, guide: Guide) -> Evidence:
     ]
     valid = None
     if heard.lengths is not None:
-        groups = (parts.stft.n_frames(heard.lengths) + FRAME_GROUP - 1) // FRAME_GROUP
-        valid = prefix_mask(groups * FRAME_GROUP, parts.n_frames).to(own)[:, None, :, None, None]
+        groups = (clip.stft.n_frames(heard.lengths) + FRAME_GROUP - 1) // FRAME_GROUP
+        valid = prefix_mask(groups * FRAME_GROUP, clip.n_frames).to(own)[:, None, :, None, None]
         valid = valid.expand(-1, n_talkers, -1, -1, -1).flatten(0, 1)
     per_cell, per_band = (
         _stacked(group).mul_(scale).movedim(2, -1).flatten(0, 1)
         for group, scale in zip((cells, bands), _scales(own), strict=True)
     )
-    return Evidence(per_cell, per_band, _activity(parts, guide.activity, own).flatten(0, 1), valid)
+    return Evidence(per_cell, per_band, _activity(clip, guide.activity, own).flatten(0, 1), valid)

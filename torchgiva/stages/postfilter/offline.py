@@ -9,7 +9,8 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.evidence import Evidence, Parts, gather_evidence
+from torchgiva.stages.postfilter.choice import choose_parts
+from torchgiva.stages.postfilter.evidence import Clip, Evidence, gather_evidence
 from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.precision import recomputed, without_autocast
@@ -23,9 +24,9 @@ def limited(filtered: Tensor, linear: Tensor, max_attenuation: float | None) -> 
 
 
 class PostFilter(torch.nn.Module):
-    def __init__(self, learn: bool) -> None:
+    def __init__(self, learn: bool, backend: str) -> None:
         super().__init__()
-        self.network = GainNetwork(shipped(WEIGHTS), learn)
+        self.network, self.backend = GainNetwork(shipped(WEIGHTS), learn), backend
 
     def _gains(self, evidence: Evidence) -> Tensor:
         n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()
@@ -37,9 +38,10 @@ class PostFilter(torch.nn.Module):
 
     def _filter(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         with without_autocast(heard.waveform.device):
-            parts = Parts(heard, linear, reference)
-            gains = self._gains(gather_evidence(parts, guide)).unflatten(1, linear.talkers.shape[:2])
-            return clear_padding(parts.combine(gains), heard.lengths)
+            clip = Clip(heard, linear, reference, choose_parts(self.backend, heard.waveform))
+            gains = self._gains(gather_evidence(clip, guide)).unflatten(1, linear.talkers.shape[:2])
+            talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, heard.waveform.shape[-1])
+            return clear_padding(talkers, heard.lengths)
 
     def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         """The talkers, (batch, talkers, samples). The backward pass computes them again, and so nothing is kept."""

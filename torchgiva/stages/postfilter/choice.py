@@ -1,0 +1,32 @@
+"""The choice between the plain post-filters and the CPU's kernels, which are imported on first use."""
+
+import importlib
+from typing import Any
+
+from torch import Tensor
+
+from torchgiva.backends.agreement import is_trusted
+from torchgiva.stages.postfilter.causal import CausalFilter
+from torchgiva.stages.postfilter.parts import Parts
+from torchgiva.tensors.shapes import has_data
+
+
+def kernels() -> Any:
+    return importlib.import_module("torchgiva.stages.postfilter.fused")
+
+
+def _suits(backend: str, like: Tensor) -> bool:
+    return backend in ("auto", "numba") and like.device.type == "cpu" and has_data(like)
+
+
+def choose_parts(backend: str, like: Tensor) -> type[Parts]:
+    name = "the post-filter's kernel"
+    if _suits(backend, like) and is_trusted(name, name, lambda: kernels().parts_disagreement_db()):
+        return kernels().FusedParts
+    return Parts
+
+
+def choose_causal_filter(backend: str, doa: Tensor) -> type[CausalFilter]:
+    name = "the live post-filter's kernel"
+    is_fused = _suits(backend, doa) and is_trusted(name, name, lambda: kernels().causal_disagreement_db())
+    return kernels().FusedCausalFilter if is_fused and doa.shape[1] <= kernels().live.MOST_TALKERS else CausalFilter
