@@ -45,7 +45,7 @@ def stored_examples(folder: Path, settings: Mapping[str, Any], make: MakeExample
 
 
 def error_sums(parts: Parts, targets: Tensor) -> Tensor:
-    """(talkers, frames, bands, 10) for one item: the six products, each part's with the target, and the target's power."""
+    """(talkers, frames, bands, 10) for one item: the six products, each part's with the target, and its power."""
     (own, outputs, rest, _), target = parts.pieces, planes(targets)
     crossed = torch.stack([parts.inner(part, target) for part in (own, outputs - own, rest, target)], 2)
     return torch.cat([parts.measure(None).products, crossed], 2)[0].movedim(1, -1).contiguous()

@@ -1,12 +1,14 @@
 """The choice between the plain post-filters and the CPU's kernels, which are imported on first use."""
 
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from torchgiva.backends.agreement import is_trusted
 from torchgiva.stages.postfilter.causal import CausalFilter
+from torchgiva.stages.postfilter.network import plain_residual
 from torchgiva.stages.postfilter.parts import Parts
 from torchgiva.tensors.shapes import has_data
 
@@ -19,11 +21,12 @@ def _suits(backend: str, like: Tensor) -> bool:
     return backend in ("auto", "numba") and like.device.type == "cpu" and has_data(like)
 
 
-def choose_parts(backend: str, like: Tensor) -> type[Parts]:
+def choose_offline(backend: str, like: Tensor) -> tuple[type[Parts], Callable[..., Tensor]]:
+    """The kind of parts, and the residual layer."""
     name = "the post-filter's kernel"
-    if _suits(backend, like) and is_trusted(name, name, lambda: kernels().parts_disagreement_db()):
-        return kernels().FusedParts
-    return Parts
+    if _suits(backend, like) and is_trusted(name, name, lambda: kernels().offline_disagreement_db()):
+        return kernels().FusedParts, kernels().fused_residual
+    return Parts, plain_residual
 
 
 def choose_causal_filter(backend: str, doa: Tensor) -> type[CausalFilter]:

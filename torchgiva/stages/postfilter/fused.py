@@ -1,4 +1,4 @@
-"""`Parts` and `CausalFilter` on the CPU's kernels."""
+"""`Parts`, the residual layers and `CausalFilter` on the CPU's kernels."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from torchgiva.backends.agreement import difference_db, small_input
 from torchgiva.backends.cpu import live
 from torchgiva.backends.cpu.compiler import compile_kernel
+from torchgiva.backends.cpu.convolution import BAND_MULTIPLE, MOST_PADDED_ROW
 from torchgiva.backends.cpu.parts import MOST_MEASURED_BINS
 from torchgiva.backends.cpu.threads import run_on_threads
 from torchgiva.backends.cpu.vectors import LANES
@@ -18,6 +19,7 @@ from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.stages.heard import Array
 from torchgiva.stages.postfilter.bands import Layout, bands_of
 from torchgiva.stages.postfilter.causal import LAYOUT, WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.network import plain_residual
 from torchgiva.stages.postfilter.parts import Parts, Sums
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.constants import constant, counting, identity
@@ -66,6 +68,17 @@ class FusedParts(Parts):
         output = self.rows.new_empty(*gains.shape[1:-1], self.rows.shape[-1])
         self._run("combine_parts", None, gains.contiguous(), gains[0].numel(), output)
         return output
+
+
+def fused_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
+    n_talkers, n_frames, n_bands, channels = hidden.shape
+    fits = (n_bands + 2 * dilation) * channels <= MOST_PADDED_ROW and weight.shape == (channels, channels, 3, 3)
+    if needs_grad(hidden, weight, bias) or n_bands % BAND_MULTIPLE or channels % LANES or not fits:
+        return plain_residual(hidden, valid, weight, bias, dilation)
+    given = (None if part is None else part.contiguous() for part in (hidden, valid, weight.permute(2, 3, 1, 0), bias))
+    output, kernel = hidden.new_empty(hidden.shape), compile_kernel("residual", 1, channels, 8 * hidden.element_size())
+    run_on_threads(kernel, n_talkers * n_frames, [1, n_frames, None, *given, n_bands, dilation, output])
+    return output
 
 
 def _planes(values: Tensor) -> Tensor:
@@ -132,7 +145,7 @@ def _small_case() -> tuple[Listener, Tensor, Tensor, Tensor]:
     return Listener(array, hertz, 0 * doa), spectra, doa.new_tensor([[0, 0, 1, 2]]).long(), doa
 
 
-def parts_disagreement_db() -> float:
+def offline_disagreement_db() -> float:
     """The power of the difference from the plain result, relative to that."""
 
     def run(kind: type[Parts]) -> Tensor:
@@ -140,7 +153,11 @@ def parts_disagreement_db() -> float:
         parts = kind(spectra[:, :3], spectra[:, 3:], reference, 2, listener.bands)
         return parts.combine(listener(parts, doa).movedim(-1, 0).unflatten(0, (3, -1)).sum(1, keepdim=True))
 
-    return difference_db(run(FusedParts), run(Parts))
+    shapes = (2, 5, BAND_MULTIPLE, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
+    layer: list[Any] = [*(small_input(torch.device("cpu"), *shape).real for shape in shapes), 2]
+    return max(
+        difference_db(run(FusedParts), run(Parts)), difference_db(fused_residual(*layer), plain_residual(*layer))
+    )
 
 
 def causal_disagreement_db() -> float:

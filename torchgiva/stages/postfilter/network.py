@@ -1,5 +1,7 @@
 """The post-filter's network: a small U-Net over frames and bands."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, linear
@@ -39,20 +41,24 @@ def _over_seconds(values: Tensor) -> Tensor:
     return avg_pool2d(values.permute(0, 3, 1, 2), size, 1, padding, count_include_pad=False).permute(0, 2, 3, 1)
 
 
+def plain_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
+    # Zeroing the padding before every convolution makes it look like the clip's end.
+    active = hidden.relu() if valid is None else hidden.relu() * valid
+    return conv2d(active.permute(0, 3, 1, 2), weight, bias, 1, dilation, dilation).permute(0, 2, 3, 1).add_(hidden)
+
+
 class GainNetwork(Network):
     """Activations are (talkers, frames, bands, channels), the layout in which CPUs convolve fastest."""
 
-    def _layer(self, name: str, hidden: Tensor, stride: int = 1, dilation: int = 1) -> Tensor:
-        weight, bias = self.weight(name, hidden), self.weight(f"{name}_bias", hidden)
+    def _weights(self, name: str, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.weight(name, like), self.weight(f"{name}_bias", like)
+
+    def _layer(self, name: str, hidden: Tensor) -> Tensor:
+        """Over one cell, or over 2 × 2 of them to the next coarser level."""
+        weight, bias = self._weights(name, hidden)
         if weight.shape[-1] == 1:
             return linear(hidden, weight.flatten(1), bias)
-        padding = dilation if weight.shape[-1] == 3 else 0
-        return conv2d(hidden.permute(0, 3, 1, 2), weight, bias, stride, padding, dilation).permute(0, 2, 3, 1)
-
-    def _residual(self, name: str, hidden: Tensor, valid: Tensor | None, dilation: int = 1) -> Tensor:
-        # Zeroing the padding before every convolution makes it look like the clip's end.
-        active = hidden.relu() if valid is None else hidden.relu() * valid
-        return self._layer(name, active, dilation=dilation).add_(hidden)
+        return conv2d(hidden.permute(0, 3, 1, 2), weight, bias, stride=2).permute(0, 2, 3, 1)
 
     def _with_context(self, hidden: Tensor, valid: Tensor | None) -> Tensor:
         """Add the means over bands, over some seconds, and over both."""
@@ -63,24 +69,28 @@ class GainNetwork(Network):
         wide = self._layer("over_bands", torch.cat([part.mean(2, keepdim=True) for part in (active, lasting)], 3))
         return self._layer("over_time", lasting).add_(hidden).add_(wide)
 
-    def forward(self, evidence: Evidence) -> Tensor:
+    def forward(self, evidence: Evidence, residual: Callable[..., Tensor] = plain_residual) -> Tensor:
         """Gains (3, batch · talkers, frames, bands)."""
+
+        def block(name: str, hidden: Tensor, valid: Tensor | None, dilation: int = 1) -> Tensor:
+            return residual(hidden, valid, *self._weights(name, hidden), dilation)
+
         cells, bands, frames = evidence[:3]
         valid = [None if evidence.valid is None else evidence.valid[:, ::step] for step in (1, 2, 4)]
         places = [self.weight(f"{name}_places", cells).permute(0, 2, 3, 1) for name in ("fine", "coarse")]
         per_band = self._layer("bands", bands.contiguous()).add_(places[0]).add_(self.weight("cells_bias", cells))
         per_cell = torch.bmm(cells.flatten(1, 2), self.weight("cells", cells).flatten(1).T.expand(len(cells), -1, -1))
         fine = per_cell.unflatten(1, cells.shape[1:3]).add_(per_band + self._layer("frames", frames))
-        fine = self._residual("fine_0", fine, valid[0])
-        middle = self._residual("middle_0", self._layer("to_middle", fine.relu(), stride=2), valid[1])
+        fine = block("fine_0", fine, valid[0])
+        middle = block("middle_0", self._layer("to_middle", fine.relu()), valid[1])
 
-        coarse = self._layer("to_coarse", middle.relu(), stride=2).add_(places[1].contiguous())
-        coarse = self._with_context(self._residual("coarse_0", coarse, valid[2]), valid[2])
-        coarse = self._residual("coarse_1", coarse, valid[2], dilation=2)
-        coarse = self._with_context(self._residual("coarse_2", coarse, valid[2], dilation=4), valid[2])
-        coarse = self._residual("coarse_3", coarse, valid[2])
+        coarse = self._layer("to_coarse", middle.relu()).add_(places[1].contiguous())
+        coarse = self._with_context(block("coarse_0", coarse, valid[2]), valid[2])
+        coarse = block("coarse_1", coarse, valid[2], dilation=2)
+        coarse = self._with_context(block("coarse_2", coarse, valid[2], dilation=4), valid[2])
+        coarse = block("coarse_3", coarse, valid[2])
 
-        middle = self._residual("middle_1", _add_coarser(middle, self._layer("from_coarse", coarse.relu_())), valid[1])
-        fine = self._residual("fine_1", _add_coarser(fine, self._layer("from_middle", middle.relu_())), valid[0])
+        middle = block("middle_1", _add_coarser(middle, self._layer("from_coarse", coarse.relu_())), valid[1])
+        fine = block("fine_1", _add_coarser(fine, self._layer("from_middle", middle.relu_())), valid[0])
         weight, bias = self.weight("exit", fine).flatten(1), self.weight("exit_bias", fine)[:, None]
         return three_gains(torch.addmm(bias, weight, fine.relu_().flatten(0, 2).T).unflatten(1, fine.shape[:3]))

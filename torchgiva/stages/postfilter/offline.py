@@ -1,5 +1,6 @@
 """The post-filter of `GuidedIVA`."""
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -9,7 +10,7 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.choice import choose_parts
+from torchgiva.stages.postfilter.choice import choose_offline
 from torchgiva.stages.postfilter.evidence import Clip, Evidence, gather_evidence
 from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
 from torchgiva.stages.postfilter.weights import shipped
@@ -28,18 +29,19 @@ class PostFilter(torch.nn.Module):
         super().__init__()
         self.network, self.backend = GainNetwork(shipped(WEIGHTS), learn), backend
 
-    def _gains(self, evidence: Evidence) -> Tensor:
+    def _gains(self, evidence: Evidence, residual: Callable[..., Tensor]) -> Tensor:
         n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()
         size = max(1, _CPU_CELLS // n_cells) if evidence.cells.device.type == "cpu" else n_talkers
         if size >= n_talkers:
-            return self.network(evidence)
+            return self.network(evidence, residual)
         groups = (slice(first, first + size) for first in range(0, n_talkers, size))
-        return torch.cat([self.network(evidence.select(group)) for group in groups], 1)
+        return torch.cat([self.network(evidence.select(group), residual) for group in groups], 1)
 
     def _filter(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         with without_autocast(heard.waveform.device):
-            clip = Clip(heard, linear, reference, choose_parts(self.backend, heard.waveform))
-            gains = self._gains(gather_evidence(clip, guide)).unflatten(1, linear.talkers.shape[:2])
+            kind, residual = choose_offline(self.backend, heard.waveform)
+            clip = Clip(heard, linear, reference, kind)
+            gains = self._gains(gather_evidence(clip, guide), residual).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, heard.waveform.shape[-1])
             return clear_padding(talkers, heard.lengths)
 
