@@ -16,7 +16,7 @@ class Table:
     def row(self, index: Index | int) -> Memory:
         return self.memory.shifted(self.width * index * (2 * LANES))
 
-    def add(self, row: Index, column: Index, value: Complex) -> None:
+    def add(self, row: Index | int, column: Index | int, value: Complex) -> None:
         self.row(row).set_entry(column, self.row(row).entry(column) + value)
 
 

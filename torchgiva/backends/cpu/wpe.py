@@ -4,7 +4,8 @@ The product of two frames a given lag apart appears in every pair of taps with t
 formed once, so an entry of the correlation matrix costs two multiply-adds per frame where a matrix product takes eight.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Real
 from torchgiva.signal.wpe import ROUNDING_LOAD, WHITENING_FLOOR
 
-_FRAME_BLOCK = 64  # two channels of it stay in the first-level cache
+_FRAME_BLOCK = 48  # two channels of it stay in the first-level cache
 _MOST_FRAMES_AT_ONCE = 8
 
 
@@ -22,6 +23,18 @@ def workspace_shape(n_mics: Any, n_frames: Any, taps: int, delay: Any) -> tuple[
     """Complex vectors in each padded row of frames, and in one thread's whole workspace."""
     span = n_frames + delay + (3 * taps + _MOST_FRAMES_AT_ONCE)
     return span, (n_mics * 2 + 3) * span + n_mics * n_mics * (taps * (taps + 1) + 3)
+
+
+def _in_registers(lags: Iterable[int], taps: int, most: int) -> list[list[tuple[int, int]]]:
+    """Every (lag, tap) of the correlation, in groups of at most `most` that split few lags."""
+    groups: list[list[tuple[int, int]]] = []
+    for lag in lags:
+        for first in range(0, taps - lag, most):
+            piece = [(lag, tap) for tap in range(first, min(first + most, taps - lag))]
+            if not (roomy := [group for group in groups if len(group) + len(piece) <= most]):
+                groups += (roomy := [[]])
+            roomy[0] += piece
+    return groups
 
 
 @dataclass(frozen=True)
@@ -72,54 +85,60 @@ class _Work:
                 self.past_power[t + shift - tap] = self.past_power[t + shift - tap] + self.power[t]
         return scale, sums[1] * n_frames.to_real(program).reciprocal() + tiny**0.5
 
+    @contextmanager
+    def _blocks_of_pairs(self, n_frames: Index) -> Iterator[tuple[Index, Index, Index, Index]]:
+        """A loop over blocks of frames and channels m ≥ n: the block's start and size, m and n."""
+        loop = self.tile.program.loop
+        with loop(0, n_frames, _FRAME_BLOCK) as first, loop(0, self.n_mics) as m, loop(0, m + 1) as n:
+            yield first, (n_frames - first).at_most(_FRAME_BLOCK), m, n
+
     def whiten(self, n_frames: Index, mean_power: Real) -> None:
         program, size, table = self.tile.program, self.n_mics, self.whitening
         zero, share = program.constant(0), n_frames.to_real(program).reciprocal()
+        with self._blocks_of_pairs(n_frames) as (first, count, m, n):
+            left, right = (self.observed.row(own).shifted(first * (2 * LANES)) for own in (m, n))
+            table.add(m, n, inner(program, left, right, count) * share)
         with program.loop(0, size) as m:
-            with program.loop(0, m + 1) as n:
-                table.add(m, n, inner(program, self.observed.row(m), self.observed.row(n), n_frames) * share)
             table.add(m, m, Complex(mean_power * WHITENING_FLOOR, zero))
             table.add(size + m, m, Complex(program.constant(1), zero))
         factor(program, table, size, ROUNDING_LOAD)
-        with program.loop(0, size) as m, program.loop(0, m + 1) as n:
+        with self._blocks_of_pairs(n_frames) as (first, count, m, n):
             gain, target = table.row(size + n).entry(m).conj(), self.white.row(m).shifted(self.lead * (2 * LANES))
-            with program.loop(0, n_frames) as t:
+            with program.loop(first, first + count) as t:
                 target.set_entry(t, target.entry(t).plus(gain, self.observed.row(n).entry(t)))
-            with program.loop(0, size) as c:
-                self.ridge.add(m, n, table.row(size + c).entry(m).conj() * table.row(size + c).entry(n))
+        with program.loop(0, size) as m, program.loop(0, m + 1) as n, program.loop(0, size) as c:
+            self.ridge.add(m, n, table.row(size + c).entry(m).conj() * table.row(size + c).entry(n))
 
-    def _sums(
-        self, first: Index, last: Index, taps: int, step: Callable[[Index, int, Complex], Complex]
-    ) -> list[Complex]:
-        """For each tap, what `step(frame, tap, sum so far)` adds up to. A group of taps stays in the registers."""
-        program, size, found = self.tile.program, self.tile.n_accumulators // 2, []
-        for group in (range(start, min(start + size, taps)) for start in range(0, taps, size)):
-            sums = program.zeros(2 * len(group))
-            with program.loop(first, last) as frame:
-                for index, value in enumerate([step(frame, tap, sums.entry(i)) for i, tap in enumerate(group)]):
-                    sums.set_entry(index, value)
-            found += [sums.entry(index) for index in range(len(group))]
-        return found
+    def correlate(self, last: Index, m: Index, n: Index) -> None:
+        """Add the frames up to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
+        program, taps, size, most = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.n_accumulators // 2
+        later, earlier, sums = self.white.row(m), self.white.row(n), program.scratch(2 * taps * (taps + 1))
+        clear(program, sums, program.index(taps * (taps + 1)))
 
-    def correlate(self, first: Index, last: Index, m: Index, n: Index) -> None:
-        """Add frames `first` to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
-        taps, size, later, earlier = self.tile.n_rows, self.n_mics, self.white.row(m), self.white.row(n)
-        for lag in range(taps):
+        def lagged(frame: Index, lag: int, tap: int, value: Complex) -> Complex:
+            return value + later.entry(frame + lag) * earlier.entry(frame).conj() * self.weights[frame - tap]
 
-            def lagged(frame: Index, tap: int, value: Complex, lag: int = lag) -> Complex:
-                return value + later.entry(frame + lag) * earlier.entry(frame).conj() * self.weights[frame - tap]
+        def predicted(frame: Index, lag: int, tap: int, value: Complex) -> Complex:
+            weighted = self.observed.row(m).entry(frame) * self.weights[frame]
+            return value.plus(weighted, earlier.entry(frame + tap).conj())
 
-            with self.tile.program.loop(n, n + 1 if lag else (n + 1).at_most(m + 1)):
-                for tap, value in enumerate(self._sums(first, last, taps - lag, lagged)):
-                    self.system.add(size * (tap + lag) + m, size * tap + n, value)
+        def add_up(start: Index, groups: list[list[tuple[int, int]]], step: Callable[..., Complex]) -> None:
+            for group in groups:
+                held = program.zeros(2 * len(group))
+                with program.loop(start, (start + _FRAME_BLOCK).at_most(last)) as frame:
+                    held.set_row(0, [step(frame, *term, held.entry(index)) for index, term in enumerate(group)])
+                for index, (lag, tap) in enumerate(group):
+                    Table(sums, program.index(taps)).add(lag, tap, held.entry(index))
 
-        def predicted(frame: Index, tap: int, value: Complex) -> Complex:
-            return value.plus(
-                self.observed.row(m).entry(frame) * self.weights[frame], earlier.entry(frame + tap).conj()
-            )
-
-        for tap, value in enumerate(self._sums(first, last, taps, predicted)):
-            self.system.add(size * taps + m, size * tap + n, value)
+        with program.loop(0, last, _FRAME_BLOCK) as start:
+            with program.loop(n, (n + 1).at_most(m + 1)):
+                add_up(start, _in_registers([0], taps, most), lagged)
+            add_up(start, _in_registers(range(1, taps), taps, most), lagged)
+            add_up(start, [[(taps, tap) for _, tap in group] for group in _in_registers([0], taps, most)], predicted)
+        with program.loop(0, taps) as tap:
+            self.system.add(size * taps + m, size * tap + n, sums.entry(tap + taps**2))
+            with program.loop(tap, taps) as other:
+                self.system.add(size * other + m, size * tap + n, sums.entry((other - tap) * taps + tap))
 
     def fit(self, n_frames: Index, floor: Real, loading: Real) -> None:
         program, taps, size, diagonal = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.program.zeros(1)
@@ -127,9 +146,8 @@ class _Work:
             self.weights[t] = (self.power[t] + floor).reciprocal()
             diagonal[0] = diagonal[0] + self.weights[t] * self.past_power[t]
         clear(program, self.system.memory, self.system.width * size * (taps + 1))
-        with program.loop(0, n_frames + taps, _FRAME_BLOCK) as first, program.loop(0, size * size) as pair:
-            last, m = (first + _FRAME_BLOCK).at_most(n_frames + taps), pair // size
-            self.correlate(first, last, m, pair - m * size)
+        with program.loop(0, size) as m, program.loop(0, size) as n:
+            self.correlate(n_frames + taps, m, n)
         load = loading * (diagonal[0] * (1 / taps) + 1)
         with program.loop(0, taps) as tap, program.loop(0, size) as m, program.loop(0, m + 1) as n:
             self.system.add(tap * size + m, tap * size + n, self.ridge.row(m).entry(n) * load)
@@ -146,6 +164,9 @@ class _Work:
             with program.loop(0, size) as m:
                 filters, sums = self.system.row(size * taps + m), program.scratch(2 * count)
                 sums.set_row(0, [self.observed.row(m).entry(first + offset) for offset in range(count)])
+                for line in range(2 * count):
+                    for table in (self.observed, self.white):
+                        table.row(m).prefetch((first + (taps + count)) * 2 + line)
                 with program.loop(0, size) as n, program.loop(0, taps) as tap:
                     gain, past = -filters.entry(tap * size + n), self.white.row(n).shifted((first + tap) * (2 * LANES))
                     sums.set_row(0, [sums.entry(i).plus(gain, past.entry(i)) for i in range(count)])
