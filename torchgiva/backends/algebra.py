@@ -98,7 +98,7 @@ class FusedAlgebra(Algebra):
         return self.matmul(self.matmul(vectors, lanes.transpose(inverse)), inverse.conj(), vectors.dtype)
 
     def dual_basis(self, rows: Tensor) -> Tensor:
-        if rows.dtype != torch.complex64:  # the Gram matrix needs twice the digits
+        if rows.dtype != torch.complex64 or rows.shape[-3:-1] == (2, 2):  # the Gram matrix needs twice the digits
             return super().dual_basis(rows)
         if needs_grad(rows):
             return gradient_by(lanes.dual_basis_gradient)(self.dual_basis)(rows)

@@ -69,7 +69,9 @@ def updated_rows(
         return rule(rows, covariances, prior.scaled(strength))
     rows = rule(rows, covariances, prior.scaled(strength * lanes.mean_diagonal(covariances)))
     # A prior that follows the weights would otherwise shrink the rows a little more in every iteration.
-    return rows * algebra.quadratic(rows, lanes.load_diagonal(covariances)).abs().rsqrt()
+    on_diagonal = lanes.dot(lanes.abs2(rows), covariances.real.diagonal(dim1=2, dim2=3).mT)
+    norm = torch.add(algebra.quadratic(rows, covariances), on_diagonal, alpha=lanes.diagonal_load(covariances))
+    return rows * norm.abs().rsqrt()
 
 
 class Mixture:

@@ -1,9 +1,10 @@
 """A source whose variance changes from frame to frame, and less freely from band to band."""
 
+import torch
 from torch import Tensor
 
 from torchgiva.models.base import Cells, Memory, SourceModel
-from torchgiva.tensors.precision import recomputed
+from torchgiva.tensors.gradients import gradient_by
 
 
 class Band(SourceModel):
@@ -20,7 +21,14 @@ class Band(SourceModel):
             roots = self._summed_roots(power, cells)
             return roots / power * (cells.n_bins / roots.sum(2, keepdim=True))
 
-        return recomputed(weigh, power), ()
+        def gradient(grad: Tensor, power: Tensor) -> tuple[Tensor]:
+            weights = weigh(power)
+            weighted = grad * weights
+            return (
+                torch.addcdiv(weights * (weighted.sum(2, True) * (-0.25 / cells.n_bins)), weighted, power, value=-0.75),
+            )
+
+        return gradient_by(gradient, keeps="inputs")(weigh)(power), ()
 
     def contrast(self, power: Tensor, cells: Cells, memory: Memory) -> Tensor:
         mean_root = self._summed_roots(power, cells).sum(2, keepdim=True) / cells.n_bins

@@ -30,15 +30,15 @@ class NMF(SourceModel):
 
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
         bases, activations = self._factors(power, memory)
-        inverse = exact_matmul(bases, activations).reciprocal()
+        inverse = exact_matmul(bases, activations).reciprocal_()
         activations = activations * (
-            exact_matmul(bases.mT, power * inverse * inverse) / exact_matmul(bases.mT, inverse)
+            exact_matmul(bases.mT, (power * inverse).mul_(inverse)) / exact_matmul(bases.mT, inverse)
         )
-        inverse = exact_matmul(bases, activations).reciprocal()
+        inverse = exact_matmul(bases, activations).reciprocal_()
         counted = (activations * cells.frame_share).mT
-        bases = bases * (exact_matmul(power * inverse * inverse, counted) / exact_matmul(inverse, counted))
+        bases = bases * (exact_matmul((power * inverse).mul_(inverse), counted) / exact_matmul(inverse, counted))
         bases = bases.clamp_min(_LEAST_BASIS)
-        return exact_matmul(bases, activations).reciprocal(), (bases, activations)
+        return exact_matmul(bases, activations).reciprocal_(), (bases, activations)
 
     def contrast(self, power: Tensor, cells: Cells, memory: Memory) -> Tensor:
         variance = exact_matmul(*self._factors(power, memory))

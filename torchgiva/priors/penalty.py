@@ -35,4 +35,4 @@ def penalized(covariances: Tensor, penalty: Penalty | None, quadratic_only: str 
     """D = V + P, safe to invert. A rule that cannot take a linear term gives its name as `quadratic_only`."""
     if quadratic_only and penalty is not None and penalty.linear is not None:
         raise InputError(f"update={quadratic_only!r} takes only the null prior: use update='ip' with this one")
-    return lanes.load_diagonal(covariances if penalty is None else covariances + penalty.matrix)
+    return lanes.load_diagonal(covariances, None if penalty is None else penalty.matrix)

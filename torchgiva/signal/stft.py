@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import fold, pad
 
 from torchgiva.tensors.constants import constant
-from torchgiva.tensors.precision import recomputed, wide_dtype
+from torchgiva.tensors.gradients import gradient_by
+from torchgiva.tensors.precision import wide_dtype
 
 try:
     from torchaudio.functional import spectrogram
@@ -102,7 +103,12 @@ class Stft:
             spec = torch.stft(flat, self.n_fft, self.hop, window=window, center=False, return_complex=True)
             return spec.reshape(*signal.shape[:-1], *spec.shape[-2:])
 
-        return recomputed(transform, waveform)
+        def adjoint(grad: Tensor) -> tuple[Tensor]:
+            halves = 2 - _kept_parts(grad, self.n_bins, self.n_fft)[:, 1]  # the real bins are not mirrored
+            frames = inverse_fft(grad.mT * (halves * (self.n_fft / 2)), self.n_fft).mul_(self.taper(grad))
+            return (overlap_add(frames, self.hop)[..., before : before + samples],)
+
+        return gradient_by(adjoint, keeps="nothing")(transform)(waveform)
 
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
         """Complex (..., freq, time) -> (..., samples). As `torch.istft`, which is slower and makes a GPU wait."""

@@ -96,10 +96,15 @@ def mean_diagonal(matrix: Tensor) -> Tensor:
     return matrix.real.diagonal(dim1=-3, dim2=-2).mT.mean(-2)[..., None, None, :]
 
 
-def load_diagonal(matrix: Tensor) -> Tensor:
-    """Raise the diagonal by a few units of rounding, so that rounding cannot make the matrix indefinite."""
-    size = matrix.shape[-2]
-    return matrix * (1 + 4 * size * torch.finfo(matrix.dtype).eps * eye(size, matrix))
+def diagonal_load(matrix: Tensor) -> float:
+    """The share by which a diagonal is raised, so that rounding cannot make the matrix indefinite."""
+    return 4 * matrix.shape[-2] * torch.finfo(matrix.dtype).eps
+
+
+def load_diagonal(matrix: Tensor, other: Tensor | None = None) -> Tensor:
+    """The matrix, or its sum with another, with the diagonal raised."""
+    total, gain = matrix if other is None else matrix + other, 1 + diagonal_load(matrix) * eye(matrix.shape[-2], matrix)
+    return total * gain if other is None else total.mul_(gain)
 
 
 def _solve_gradient(grad: Tensor, result: Tensor, matrix: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
