@@ -3,17 +3,15 @@
 import os
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchgiva.core.iteration import Schedule
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.models import ModelChoice, model_per_iteration
-from torchgiva.models.description import describe, rebuild
-from torchgiva.models.low_band import limit_bandwidth
 from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, PRIOR_STRENGTH, Settings, of_first_release
 from torchgiva.signal.channels import channel_power, first_live
 from torchgiva.signal.level import normalize_level
@@ -26,7 +24,7 @@ from torchgiva.stages.health import warn_about_recording
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.inputs import as_batch
 from torchgiva.stages.postfilter.offline import PostFilter, limited
-from torchgiva.stages.prior import fade
+from torchgiva.stages.schedule import schedule_for
 from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.shapes import has_data, restore_batch
 
@@ -169,33 +167,16 @@ class GuidedIVA(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and what was learnt, but not the array, for `load` and the command line's `--model`."""
-        from torchgiva.io.model_file import write_model  # the numerical core must load without the file readers
+        from torchgiva.saved import save_separator
 
-        settings = asdict(self.settings) | {"sample_rate": self.sample_rate}
-        state = {name: tensor.cpu() for name, tensor in self.state_dict().items() if name != "positions"}
-        write_model(Path(path), {"settings": settings, "source_model": describe(self.source_model), "state": state})
+        save_separator(Path(path), self)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], mics: MicArray, **overrides: Any) -> "GuidedIVA":
         """Read what `save` wrote, for any array. `overrides` are constructor keywords."""
-        from torchgiva.io.model_file import read_model
+        from torchgiva.saved import load_separator
 
-        content = read_model(Path(path))
-        state = content["state"]
-        saved = {"source_model": rebuild(content["source_model"]), "prior_strength": state["prior_strength"]}
-        settings = content["settings"] if "revision" in content["settings"] else of_first_release(content["settings"])
-        separator = cls(mics, **(settings | saved | overrides))
-        shipped = {name: value for name, value in separator.state_dict().items() if name.startswith("postfilter.")}
-        try:
-            separator.load_state_dict(
-                shipped | state | {"positions": separator.positions, "prior_strength": separator.prior_strength}
-            )
-        except RuntimeError as error:
-            raise InputError(
-                f"what {path} has learnt does not fit these settings: keep its source model, and for a learnt prior "
-                f"its n_iter and its rate of {content['settings']['sample_rate']} Hz"
-            ) from error
-        return separator
+        return load_separator(Path(path), partial(cls, mics), overrides)
 
     def extra_repr(self) -> str:
         return f"{len(self.positions)} mics, {self.sample_rate} Hz, {self.stft}, n_iter={self.settings.n_iter}"
@@ -273,21 +254,6 @@ class GuidedIVA(nn.Module):
         shape = shape_of(self.positions) if is_readable else self._shape
         return Array(self.positions, shape, self.settings.speed_of_sound)
 
-    def _schedule(self, like: Tensor) -> Schedule:
-        """Each iteration's source model, and its prior's strength (freq,)."""
-        settings, n_bins = self.settings, self.stft.n_bins
-        strength = self.prior_strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
-        if settings.fade:
-            is_pair = len(self.positions) == 2 and settings.revision > 1
-            strength = strength * fade(like, settings.n_iter, is_pair, n_bins, self.sample_rate / self.stft.n_fft)
-        if self.prior_log_gain is not None:
-            strength = strength * self.prior_log_gain.to(like).clamp_max(20).exp()
-        n_heard_bins = settings.model_bandwidth * self.stft.n_fft / self.sample_rate
-        models = model_per_iteration(self.source_model, settings.n_iter)
-        return [
-            (limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)
-        ]
-
     def _run(
         self, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool, place: tuple[int, int]
     ) -> Separation:
@@ -303,7 +269,8 @@ class GuidedIVA(nn.Module):
             heard = replace(heard, waveform=dereverberate(waveform, lengths, self.sample_rate, settings))
         cues = guidance.refined(cues, heard, settings)
         guide = guidance.guide_for(cues, heard, settings)
-        iterations = linear.Iterations(settings, self._schedule(waveform), return_cost)
+        schedule = schedule_for(heard, settings, self.source_model, self.prior_strength, self.prior_log_gain)
+        iterations = linear.Iterations(settings, schedule, return_cost)
         result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
         talkers = result.talkers
         if postfilter is not None:

@@ -14,6 +14,7 @@ from torchgiva.backends import KERNELS, load_kernel, wpe_disagreement_db
 from torchgiva.backends.agreement import disagreement_db
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
+from torchgiva.stages.postfilter import choice
 from torchgiva.streaming import Stream
 
 RATE = 16_000
@@ -46,6 +47,8 @@ def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tupl
             yield label, partial(_kernel_error_db, name, device, n_mics, gradient)
     if device.type == "cpu":
         yield "WPE", partial(wpe_disagreement_db, 10)
+        yield "post-filter", lambda: choice.kernels().offline_disagreement_db()
+        yield "live post-filter", lambda: choice.kernels().causal_disagreement_db()
 
 
 def _kernel_error_db(name: str, *case: Any) -> float:

@@ -99,7 +99,8 @@ METHODS: dict[str, Method] = {
     "turns-for-recognition": partial(from_turns, **RECOGNITION),
     "live": live,
     "live-linear": partial(live, postfilter="off"),
-    "live-250-ms": partial(live, latency_seconds=0.25),
+    "live-420-ms": partial(live, latency_seconds=0.42),
+    "live-1-s": partial(live, latency_seconds=1),
 }
 methods_argument = click.argument("methods", nargs=-1, type=click.Choice(list(METHODS)))
 seeds_option = click.option("--seeds", default="0", show_default=True, help="Such as 0,1,2.")

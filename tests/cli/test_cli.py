@@ -142,7 +142,7 @@ def test_bench(cli, monkeypatch):
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_SIZES", (2,))
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_LARGE_SIZES", (16,))
     status, out, _ = cli("bench", "--device", "cpu", "--batch-size", 1, "--seconds", 0.3)
-    assert status == 0 and out.count("| agrees") == 3
+    assert status == 0 and out.count("| agrees") == 5
     assert all(f"| {path} |" in out for path in (*PATHS, "stream", "16"))
 
 

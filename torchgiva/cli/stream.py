@@ -14,9 +14,12 @@ from torchgiva.errors import InputError, warn
 if TYPE_CHECKING:
     from torch import Tensor
 
+    from torchgiva.io.pcm import PcmFormat
+    from torchgiva.spatial.array import MicArray
     from torchgiva.streaming import Stream
 
 ENCODING_NAMES = ("s16le", "s24le", "s32le", "f32le", "u8", "f64le")
+_FORMAT_FIELDS = ("encoding", "sample_rate", "n_channels")
 _WARM_UP_SECONDS = 0.3
 
 
@@ -36,6 +39,28 @@ def _separated(live: "Stream", chunks: Iterator["Tensor"], track: Any) -> Iterat
     yield live.flush()[:, max(0, live.latency - done) :]
 
 
+def _input_layout(
+    header: "PcmFormat | None", stated: dict[str, Any], array: "MicArray", chosen: tuple[int, ...] | None
+) -> tuple["PcmFormat", list[int]]:
+    """The input's format, from its header or the options, and the microphones' channels."""
+    from torchgiva.io.pcm import PcmFormat
+    from torchgiva.io.values import channels_in_use
+
+    has_only_mics = not array.channels and sorted(chosen or range(len(array))) == list(range(len(array)))
+    if header is None and "n_channels" not in stated and not has_only_mics:
+        raise InputError("raw input does not say how many channels it has: pass --input-channels")
+    if header is not None and replace(header, **stated) != header:
+        raise InputError(f"the input's header says {header}: leave --rate, --input-channels and --format out")
+    given = header or replace(PcmFormat("s16le", 16_000, len(array)), **stated)
+    used = channels_in_use(chosen, array.channels, given.n_channels)
+    if len(used) != len(array) or max(used) >= given.n_channels:
+        raise InputError(
+            f"the input has {given.n_channels} channels and the array {len(array)} microphones: "
+            f"pick {len(array)} of them with --channels"
+        )
+    return given, used
+
+
 def _send(pipe: IO[bytes], data: bytes) -> None:
     pipe.write(data)
     pipe.flush()
@@ -45,8 +70,10 @@ def _send(pipe: IO[bytes], data: bytes) -> None:
 @array_options(required=True)
 @click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135. Channel k of the output is the k-th.")
 @click.option("--track", type=PATH, help="Directions over time: a table of time and one azimuth per talker.")
-@click.option("--rate", type=int, help="Of raw input, in Hz.  [default: 16000]")
-@click.option("--input-channels", type=click.IntRange(2, 1024), help="Of raw input.  [default: one per microphone]")
+@click.option("--rate", "sample_rate", type=int, help="Of raw input, in Hz.  [default: 16000]")
+@click.option(
+    "--input-channels", "n_channels", type=click.IntRange(2, 1024), help="Of raw input.  [default: one per microphone]"
+)
 @click.option("--format", "encoding", type=choice(ENCODING_NAMES), help="Of raw input.  [default: s16le]")
 @click.option("--output-type", type=choice(("wav", "raw")), help="[default: as the input]")
 @click.option("--latency", type=float, default=0.032, show_default=True, metavar="SECONDS")
@@ -72,45 +99,23 @@ def stream(
     import torch
 
     from torchgiva.dataset.running.on_device import resolve_devices
-    from torchgiva.io.pcm import PcmFormat, PcmReader
+    from torchgiva.io.pcm import PcmReader
     from torchgiva.io.values import parse_angles, parse_channels
     from torchgiva.spatial.array_names import parse_array
     from torchgiva.streaming import Stream
 
-    array, doa, target = (
-        parse_array(mics, unit),
-        take_directions(options),
-        resolve_devices("cpu" if device == "auto" else device)[0],
-    )
+    array, doa = parse_array(mics, unit), take_directions(options)
+    target = resolve_devices("cpu" if device == "auto" else device)[0]
     if doa is None or sys.stdin.isatty() or sys.stdout.isatty():
         raise InputError(
             "pipe sound in and out, and give directions: arecord ... | torchgiva stream --doa 45,135 ... | aplay"
         )
     chosen = None if channels is None else parse_channels(channels)
-    stated = {
-        "encoding": options.pop("encoding"),
-        "sample_rate": options.pop("rate"),
-        "n_channels": options.pop("input_channels"),
-    }
-    stated = {name: value for name, value in stated.items() if value is not None}
+    stated = {name: value for name in _FORMAT_FIELDS if (value := options.pop(name)) is not None}
     reader = PcmReader(sys.stdin.buffer)
     is_wav = (output_type or ("wav" if reader.format else "raw")) == "wav"
-    if (
-        reader.format is None
-        and "n_channels" not in stated
-        and (array.channels or sorted(chosen or range(len(array))) != list(range(len(array))))
-    ):
-        raise InputError("raw input does not say how many channels it has: pass --input-channels")
-    if reader.format is not None and replace(reader.format, **stated) != reader.format:
-        raise InputError(f"the input's header says {reader.format}: leave --rate, --input-channels and --format out")
-    given = reader.format = reader.format or replace(PcmFormat("s16le", 16_000, len(array)), **stated)
-    is_wired = array.channels is not None and max(array.channels) < given.n_channels
-    used = list(chosen or (array.channels if is_wired else None) or range(given.n_channels))
-    if len(used) != len(array) or max(used) >= given.n_channels:
-        raise InputError(
-            f"the input has {given.n_channels} channels and the array {len(array)} microphones: "
-            f"pick {len(array)} of them with --channels"
-        )
+    given, used = _input_layout(reader.format, stated, array, chosen)
+    reader.format = given
 
     track, first = (None, parse_angles(doa, "doa")) if isinstance(doa, str) else (doa, doa.at(0))
     settings = {name: value for name, value in options.items() if value is not None}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AudioFile
+from torchgiva.io.values import channels_in_use
 
 LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
 _BLOCK_SECONDS = 30
@@ -57,9 +58,7 @@ class Recording:
         stored = [
             (file, index) for file in _inspect(paths, channels) for index in range(file.n_channels if file else 1)
         ]
-        if channels is None and wiring is not None and max(wiring) < len(stored):
-            channels = wiring
-        self.channels = list(range(len(stored)) if channels is None else channels)
+        self.channels = channels_in_use(channels, wiring, len(stored))
         if max(self.channels) >= len(stored):
             raise InputError(f"{self.name} has no channel {max(self.channels)}: choose from 0 to {len(stored) - 1}")
         self._sources = [(file, index) for file, index in map(stored.__getitem__, self.channels) if file]

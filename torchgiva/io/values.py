@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from torchgiva.errors import InputError
@@ -75,3 +76,10 @@ def parse_channels(value: Any) -> tuple[int, ...]:
         if len(set(channels)) < len(channels):
             raise InputError(f"channels {shown(value)} name a channel twice: list each once")
     return tuple(channels)
+
+
+def channels_in_use(chosen: Sequence[int] | None, wiring: Sequence[int] | None, n_stored: int) -> list[int]:
+    """The user's choice, or else the device's wiring if the sound has those channels, or else all."""
+    if chosen is None and wiring is not None and max(wiring) < n_stored:
+        return list(wiring)
+    return list(range(n_stored) if chosen is None else chosen)

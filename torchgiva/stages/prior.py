@@ -12,30 +12,15 @@ from torchgiva.settings import Settings
 from torchgiva.spatial.dominance import heard_part
 from torchgiva.stages.guidance import Guide
 from torchgiva.tensors import lanes
-from torchgiva.tensors.constants import constant, counting
+from torchgiva.tensors.constants import counting
 from torchgiva.tensors.shapes import pick
 
-_PAIR_FADE, _SHORTEST_FADE = 0.6, 12  # a share of the iterations, and a number of them
-_LOWEST_BINS = 170.0  # Hz
 _HALF_TRUST_STD = 15.0  # degrees
 # A unit response must ask for more than the source model's own amplitude. If it asks for less, the output makes up
 # the difference with another talker.
 _RESPONSE_HEADROOM = 4.0
 _WIDE_CUTOFF, _DOMINANT_CUTOFF = 0.03, 0.3  # shares of a bin's power
 _DOMINANT_EMPHASIS = 4.0  # a vector that the recording bears out is short after whitening
-
-
-@constant
-def fade(like: Tensor, n_iter: int, is_pair: bool, n_bins: int, bin_width: float) -> Tensor:
-    """The prior's share in each iteration, (n_iter, bins or 1).
-
-    Two microphones converge slowly once it is gone, so for them it goes sooner. It stays in the lowest bins, which
-    otherwise drift to the other talker.
-    """
-    steps, hertz = counting(like, 0, n_iter)[:, None], counting(like, 0, n_bins, 1, bin_width)
-    sooner = max(_PAIR_FADE * n_iter, min(n_iter, _SHORTEST_FADE))
-    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if is_pair else n_iter
-    return (1 - steps / span).clamp_min(0).square()
 
 
 def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: float) -> Tensor:

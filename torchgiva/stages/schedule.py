@@ -1,0 +1,43 @@
+"""What each iteration uses: its source model, and the strength of its prior."""
+
+import torch
+from torch import Tensor
+
+from torchgiva.core.iteration import Schedule
+from torchgiva.models import ModelChoice, model_per_iteration
+from torchgiva.models.low_band import limit_bandwidth
+from torchgiva.settings import Settings
+from torchgiva.stages.heard import Heard
+from torchgiva.tensors.constants import constant, counting
+
+_PAIR_FADE, _SHORTEST_FADE = 0.6, 12  # a share of the iterations, and a number of them
+_LOWEST_BINS = 170.0  # Hz
+
+
+@constant
+def _fade(like: Tensor, n_iter: int, is_pair: bool, n_bins: int, bin_width: float) -> Tensor:
+    """The prior's share in each iteration, (n_iter, bins or 1).
+
+    Two microphones converge slowly once it is gone, so for them it goes sooner. It stays in the lowest bins, which
+    otherwise drift to the other talker.
+    """
+    steps, hertz = counting(like, 0, n_iter)[:, None], counting(like, 0, n_bins, 1, bin_width)
+    sooner = max(_PAIR_FADE * n_iter, min(n_iter, _SHORTEST_FADE))
+    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if is_pair else n_iter
+    return (1 - steps / span).clamp_min(0).square()
+
+
+def schedule_for(
+    heard: Heard, settings: Settings, source_model: ModelChoice, strength: Tensor, log_gain: Tensor | None
+) -> Schedule:
+    """`strength` and the learnt `log_gain` broadcast to (n_iter, freq)."""
+    like, n_fft, n_bins = heard.waveform, heard.stft.n_fft, heard.stft.n_bins
+    strength = strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
+    if settings.fade:
+        is_pair = like.shape[1] == 2 and settings.revision > 1
+        strength = strength * _fade(like, settings.n_iter, is_pair, n_bins, heard.sample_rate / n_fft)
+    if log_gain is not None:
+        strength = strength * log_gain.to(like).clamp_max(20).exp()
+    n_heard_bins = settings.model_bandwidth * n_fft / heard.sample_rate
+    models = model_per_iteration(source_model, settings.n_iter)
+    return [(limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)]
