@@ -14,6 +14,8 @@ from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Real, dot, lane_sums, total
 
 Vector = list[Complex]
+View = Callable[[Memory], Memory]  # on a slice of the lanes
+Term = Callable[[View, Index, Index, Vector], tuple[Real, Vector]]
 
 
 def _scaled(vector: Vector, amount: Complex | Real) -> Vector:
@@ -32,18 +34,17 @@ def _symmetric(p: Vector, v: Vector) -> Hermitian:
 def _add_rows_gradient(tile: Tile, rows: Memory, power_grad: Index, rows_grad: Memory) -> None:
     """Of the powers without their noise floors."""
     program, size = tile.program, tile.n_mics
-    with program.loop(0, tile.n_rows) as k:
-        row, own, summed = rows.row(k, size), tile.per_frame(power_grad, k, tile.n_bands), program.zeros(2 * size)
+    with program.loop(0, tile.n_rows) as k, program.slices() as part:
+        row, own = part.view(rows).row(k, size), part.view(tile.per_frame(power_grad, k, tile.n_bands))
+        summed, target = part.zeros(2 * size), part.view(rows_grad)
         with program.loop(0, tile.n_frames) as frame:
-            z = tile.data.row(frame, size)
+            z = part.view(tile.data).row(frame, size)
             summed.set_row(0, plus(summed.row(0, size), dot(row, z) * own.broadcast(frame), conjugate(z)))
-        rows_grad.set_row(k, _sum(rows_grad.row(k, size), _scaled(summed.row(0, size), program.constant(2))))
+        target.set_row(k, _sum(target.row(k, size), _scaled(summed.row(0, size), part.constant(2))))
 
 
-def _through_frames(
-    tile: Tile, data_grad: Index, weights_grad: Index, term: Callable[[Index, Index, Vector], tuple[Real, Vector]]
-) -> None:
-    """`term(k, frame, z)` is row k's part of the gradients of its weight and of z. A null target is skipped."""
+def _through_frames(tile: Tile, data_grad: Index, weights_grad: Index, term: Term) -> None:
+    """`term(view, k, frame, z)` is row k's part of the gradients of its weight and of z. A null target is skipped."""
     program, size, target = tile.program, tile.n_mics, tile.within(data_grad)
     per_frame = program.zeros(LANES)
     with program.loop(0, tile.n_frames, LANES) as first:
@@ -51,11 +52,11 @@ def _through_frames(
         with data_grad.if_nonzero(), program.loop(first * (2 * size), (first + LANES) * (2 * size)) as index:
             target[index] = program.constant(0)
         with program.loop(0, tile.n_rows) as k:
-            with program.loop(0, count) as offset:
-                frame = first + offset
-                per_frame[offset], part = term(k, frame, tile.data.row(frame, size))
+            with program.slices() as part, program.loop(0, count) as offset:
+                frame, view = first + offset, part.view
+                view(per_frame)[offset], own = term(view, k, frame, view(tile.data).row(frame, size))
                 with data_grad.if_nonzero():
-                    target.set_row(frame, _sum(target.row(frame, size), part))
+                    view(target).set_row(frame, _sum(view(target).row(frame, size), own))
             with weights_grad.if_nonzero():
                 sums = lane_sums([per_frame[offset] for offset in range(LANES)])
                 tile.per_frame(weights_grad, k, tile.n_bands).store_real(first, count, sums)
@@ -67,8 +68,9 @@ def power_backward(tile: Tile, rows: Index, power_grad: Index, rows_grad: Index,
     _add_rows_gradient(tile, own_rows, power_grad, own_grad)
     tile.store_rows(rows_grad, own_grad)
 
-    def term(k: Index, frame: Index, z: Vector) -> tuple[Real, Vector]:
-        row, grad = own_rows.row(k, tile.n_mics), tile.per_frame(power_grad, k, tile.n_bands).broadcast(frame)
+    def term(view: View, k: Index, frame: Index, z: Vector) -> tuple[Real, Vector]:
+        row = view(own_rows).row(k, tile.n_mics)
+        grad = view(tile.per_frame(power_grad, k, tile.n_bands)).broadcast(frame)
         return grad, _scaled(conjugate(row), dot(row, z) * (grad * 2))
 
     with data_grad.if_nonzero():
@@ -85,9 +87,10 @@ def covariances_backward(
         for (m, n), entry in tile.load_hermitian(doubled, tile.output(k)).items():
             matrices.write_entry(stored.shifted(k * (size**2 * LANES)), size, m, n, entry)
 
-    def term(k: Index, frame: Index, z: Vector) -> tuple[Real, Vector]:
-        image = matvec(read_hermitian(stored.shifted(k * (size**2 * LANES)), size), z)
-        return dot(conjugate(z), image).real * 0.5, _scaled(image, tile.per_frame(weights, k, n_cells).broadcast(frame))
+    def term(view: View, k: Index, frame: Index, z: Vector) -> tuple[Real, Vector]:
+        image = matvec(read_hermitian(view(stored).shifted(k * (size**2 * LANES)), size), z)
+        weight = view(tile.per_frame(weights, k, n_cells)).broadcast(frame)
+        return dot(conjugate(z), image).real * 0.5, _scaled(image, weight)
 
     _through_frames(tile, data_grad, weights_grad, term)
 
@@ -231,12 +234,12 @@ def iterate_backward(
         tile.store_hermitian(noise_grad, tile.item, read_hermitian(noise_sum, size))
     tile.store_rows(rows_grad, _dual_basis_backward(tile, old, replay.duals, found.duals))
 
-    def term(k: Index, frame: Index, z: Vector) -> tuple[Real, Vector]:
-        row, p, beta = new.row(k, size), found.p.row(k, size), found.beta[k]
-        weight = tile.per_frame(weights, k, n_cells).broadcast(frame)
-        grad = tile.per_frame(power_grad, k, tile.n_bands).broadcast(frame)
+    def term(view: View, k: Index, frame: Index, z: Vector) -> tuple[Real, Vector]:
+        row, p, beta = view(new).row(k, size), view(found.p).row(k, size), view(found.beta)[k]
+        weight = view(tile.per_frame(weights, k, n_cells)).broadcast(frame)
+        grad = view(tile.per_frame(power_grad, k, tile.n_bands)).broadcast(frame)
         y, x = dot(row, z), dot(conjugate(p), z)
-        value = floors[k] + (x.conj() * y).real + beta * total(entry.abs2() for entry in z)
+        value = view(floors)[k] + (x.conj() * y).real + beta * total(entry.abs2() for entry in z)
         part = plus(_scaled(z, weight * beta * 2), y * weight, p)
         return value, plus(part, y * (grad * 2) + x * weight, conjugate(row))
 

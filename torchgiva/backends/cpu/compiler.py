@@ -18,7 +18,7 @@ from numba.extending import intrinsic
 
 from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, wpe
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import INT64, Index, Program
+from torchgiva.backends.cpu.vectors import INT64, Index, Program, Registers
 
 _MODULES = (kernels, backward, wpe, algebra, live, parts, convolution)
 _KERNELS: dict[str, Any] = {name: value for module in _MODULES for name, value in vars(module).items()}
@@ -27,18 +27,24 @@ _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:8]
 
 
+def _host_registers() -> Registers:
+    features = binding.get_host_cpu_features()
+    if features.get("avx512f"):
+        return Registers(32, 512)
+    return Registers(16, 256) if features.get("avx") else Registers(32, 128)  # the last as on ARM
+
+
 def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int, double: bool) -> None:
-    program, kernel = Program(builder, double), _KERNELS[name]
+    program, kernel = Program(builder, double, _host_registers()), _KERNELS[name]
     counter = builder.bitcast(pointer, INT64.as_pointer())
     values = (Index(builder, builder.load(builder.gep(counter, [INT64(place)]))) for place in count(1))
     n_shares, n_tiles, n_bins, n_frames, tiles = islice(values, 5)
     kinds = [parameter.annotation for parameter in inspect.signature(kernel).parameters.values()][1:]
     own = [next(values) if kind is Index else kind(*islice(values, len(fields(kind)))) for kind in kinds]
-    n_accumulators = 24 if binding.get_host_cpu_features().get("avx512f") else 6
     with program.loop(0, n_shares):
         share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))
         with program.loop(share * n_tiles // n_shares, ((share + 1) * n_tiles // n_shares).at_most(n_tiles)) as task:
-            kernel(Tile(program, n_mics, n_rows, n_accumulators, share, task, n_bins, n_frames, tiles), *own)
+            kernel(Tile(program, n_mics, n_rows, share, task, n_bins, n_frames, tiles), *own)
 
 
 @intrinsic(prefer_literal=True)

@@ -16,7 +16,6 @@ def residual(
     """
     program, channels, zero = tile.program, tile.n_rows, tile.program.constant(0)
     n_vectors, frame = channels // LANES, tile.task - tile.task // tile.n_frames * tile.n_frames
-    at_once = next(count for count in (20, 10, 5, 4, 2, 1) if count * n_vectors <= tile.n_accumulators)
     own, target = (program.memory(address).shifted(tile.task * n_bands * channels) for address in (hidden, output))
     rows = program.scratch(3 * MOST_PADDED_ROW // LANES)
     with program.loop(0, 3) as tap:
@@ -30,14 +29,18 @@ def residual(
             with program.loop(0, n_bands * n_vectors) as index:
                 row[index + dilation * n_vectors] = source[index].at_least(zero) * gain[0]
 
-    with program.loop(0, n_bands, at_once) as first:
-        sums = program.scratch(at_once * n_vectors)
-        for index in range(at_once * n_vectors):
-            sums[index] = own[first * n_vectors + index] + program.memory(bias)[index % n_vectors]
-        with program.loop(0, 3) as down, program.loop(0, 3) as across, program.loop(0, channels) as channel:
-            weights = program.memory(weight).shifted(((down * 3 + across) * channels + channel) * channels)
-            inputs = rows.shifted(down * MOST_PADDED_ROW + (first + across * dilation) * channels + channel)
+    with program.slices() as part:
+        at_once = next(count for count in (20, 10, 5, 4, 2, 1) if count * n_vectors <= part.n_accumulators)
+        offsets, layer = (part.view(program.memory(address)) for address in (bias, weight))
+        with program.loop(0, n_bands, at_once) as first:
+            sums = part.scratch(at_once * n_vectors)
             for index in range(at_once * n_vectors):
-                sums[index] = sums[index] + weights[index % n_vectors] * inputs.broadcast(index // n_vectors * channels)
-        for index in range(at_once * n_vectors):
-            target[first * n_vectors + index] = sums[index]
+                sums[index] = part.view(own)[first * n_vectors + index] + offsets[index % n_vectors]
+            with program.loop(0, 3) as down, program.loop(0, 3) as across, program.loop(0, channels) as channel:
+                weights = layer.shifted(((down * 3 + across) * channels + channel) * channels)
+                start = down * MOST_PADDED_ROW + (first + across * dilation) * channels + channel
+                inputs = [part.view(rows).broadcast(start + band * channels) for band in range(at_once)]
+                for index in range(at_once * n_vectors):
+                    sums[index] = sums[index] + weights[index % n_vectors] * inputs[index // n_vectors]
+            for index in range(at_once * n_vectors):
+                part.view(target)[first * n_vectors + index] = sums[index]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 
 from torchgiva.backends.cpu import matrices
 from torchgiva.backends.cpu.matrices import lower_triangle, packed, quadratic, read_hermitian, write_entry
@@ -9,6 +10,7 @@ from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real, dot, lane_sums
 
 _FRAME_BLOCK = 32  # stays in the first-level cache while every pair of channels reads it
+Weight = Callable[[Program, int, Index], Real]  # on a slice of the lanes, for a row and a frame
 
 
 @dataclass(frozen=True)
@@ -18,36 +20,42 @@ class PriorAddresses:
     adaptive: Index  # 0 or 1
 
 
-def _accumulate(tile: Tile, program: Program, sums: Memory, n_sums: int, weight: Callable[[int, Index], Real]) -> None:
-    """sums[k] += Σ weight(k, frame) · z zᴴ, packed as in `read_hermitian`, in the precision of `program`."""
-    size = tile.n_mics
-    budget = max(2, tile.n_accumulators // n_sums // (2 if program.double else 1))
+def _pair_groups(size: int, most: int) -> list[list[tuple[int, int]]]:
+    """The pairs of channels, in groups whose products are at most `most` real numbers."""
     groups: list[list[tuple[int, int]]] = [[]]
     for m, n in lower_triangle(size):
-        if sum(1 + (a != b) for a, b in [*groups[-1], (m, n)]) > budget:
+        if sum(1 + (a != b) for a, b in [*groups[-1], (m, n)]) > most:
             groups.append([])
         groups[-1].append((m, n))
+    return groups
 
-    with program.loop(0, tile.n_frames, _FRAME_BLOCK) as first:
-        for place, group in enumerate(groups):
+
+def _accumulate(tile: Tile, program: Program, sums: Memory, n_sums: int, weight: Weight) -> None:
+    """sums[k] += Σ weight(k, frame) · z zᴴ, packed as in `read_hermitian`, in the precision of `program`."""
+    size = tile.n_mics
+    with program.loop(0, tile.n_frames, _FRAME_BLOCK) as first, program.slices() as part:
+        data, target = part.view(tile.data), part.view(sums)
+        n_parts = -(-2 * n_sums // part.n_accumulators)
+        at_once = -(-n_sums // n_parts)
+        groups = _pair_groups(size, max(2, part.n_accumulators // at_once))
+        runs = list(product(groups, (range(k, min(k + at_once, n_sums)) for k in range(0, n_sums, at_once))))
+        for place, (group, rows) in enumerate(runs):
             slots = [slot for m, n in group for slot in dict.fromkeys([m * size + n, n * size + m])]
-            partial = program.zeros(n_sums * len(slots))
+            partial = part.zeros(len(rows) * len(slots))
             with program.loop(first, (first + _FRAME_BLOCK).at_most(tile.n_frames)) as frame:
-                for line in range(tile.lines_fetched_early):
-                    if line * len(groups) // tile.lines_fetched_early == place:
-                        tile.prefetch_next(frame, line)
-                z = [entry.cast(program) for entry in tile.data.row(frame, size)]
+                for line in range(0, tile.lines_fetched_early, LANES // part.n_lanes):
+                    if line * len(runs) // tile.lines_fetched_early == place:
+                        tile.prefetch_next(frame, part.first_lane // part.n_lanes + line)
+                z = [entry.cast(part) for entry in data.row(frame, size)]
                 products: list[Real] = []
                 for m, n in group:
-                    product = z[m] * z[n].conj()
-                    products += [product.real] if m == n else [product.real, product.imag]
-                for k in range(n_sums):
-                    factor = weight(k, frame)
-                    for index, value in enumerate(products, k * len(slots)):
-                        partial[index] = partial[index] + value * factor
-            for k in range(n_sums):
-                for index, slot in enumerate(slots, k * len(slots)):
-                    sums[k * size**2 + slot] = sums[k * size**2 + slot] + partial[index]
+                    both = z[m] * z[n].conj()
+                    products += [both.real] if m == n else [both.real, both.imag]
+                factors = [weight(part, k, frame) for k in rows]
+                for index, (factor, value) in enumerate(product(factors, products)):
+                    partial[index] = partial[index] + value * factor
+            for index, (k, slot) in enumerate(product(rows, slots)):
+                target[k * size**2 + slot] = target[k * size**2 + slot] + partial[index]
 
 
 def pack(tile: Tile, spec: Index, covariance: Index) -> None:
@@ -59,7 +67,7 @@ def pack(tile: Tile, spec: Index, covariance: Index) -> None:
     with covariance.if_nonzero():
         wide = replace(tile, program=replace(program, double=True))
         sums = wide.program.zeros(size**2)
-        _accumulate(tile, wide.program, sums, 1, lambda k, frame: wide.program.constant(1))
+        _accumulate(tile, wide.program, sums, 1, lambda part, k, frame: part.constant(1))
         wide.store_hermitian(covariance, tile.item, read_hermitian(sums, size))
 
 
@@ -79,7 +87,7 @@ def apply(tile: Tile, rows: Index, n_rows: Index, outputs: Index) -> None:
             tile.store(outputs, output * tile.n_frames + frame, dot(row, tile.data.row(frame, tile.n_mics)))
 
 
-def _with_noise(tile: Tile, noise: Memory, weight_sums: list[Real], weight: Callable[[int, Index], Real]) -> Memory:
+def _with_noise(tile: Tile, noise: Memory, weight_sums: list[Real], weight: Weight) -> Memory:
     program, entries = tile.program, tile.n_mics**2
     sums = program.scratch(tile.n_rows * entries)
     for k, weight_sum in enumerate(weight_sums):
@@ -95,7 +103,8 @@ def load_noise(tile: Tile, noise: Index) -> Memory:
 
 def weighted_covariances(tile: Tile, noise: Memory, weights: Index, n_cells: Index) -> Memory:
     own = [tile.per_frame(weights, k, n_cells) for k in range(tile.n_rows)]
-    return _with_noise(tile, noise, [tile.frame_sum(row) for row in own], lambda k, frame: own[k].broadcast(frame))
+    weight_sums = [tile.frame_sum(row) for row in own]
+    return _with_noise(tile, noise, weight_sums, lambda part, k, frame: part.view(own[k]).broadcast(frame))
 
 
 def _store_covariances(tile: Tile, sums: Memory, target: Index) -> None:
@@ -118,7 +127,8 @@ def bin_covariances(tile: Tile, noise: Index, weights: Index, target: Index) -> 
         for k, row in enumerate(own):
             sums[k] = sums[k] + row[frame]
     weight_sums = [sums[k] for k in range(tile.n_rows)]
-    _store_covariances(tile, _with_noise(tile, load_noise(tile, noise), weight_sums, lambda k, t: own[k][t]), target)
+    found = _with_noise(tile, load_noise(tile, noise), weight_sums, lambda part, k, frame: part.view(own[k])[frame])
+    _store_covariances(tile, found, target)
 
 
 def bin_power(tile: Tile, rows: Index, noise: Index, power: Index) -> None:
@@ -180,16 +190,19 @@ def _band_power(tile: Tile, rows: Memory, noise: Memory, power: Index) -> None:
         row = tile.inside(rows.row(k, size))
         rows.set_row(k, row)
         floors[k] = abs(quadratic(row, read_hermitian(noise, size)))
-    lines = -(-(2 * size - tile.lines_fetched_early) // tile.n_rows)
     with program.loop(0, tile.n_frames, LANES) as first, program.loop(0, tile.n_rows) as k:
-        row, floor = rows.row(k, size), floors[k]
-        with program.loop(0, LANES) as offset:
-            z = tile.data.row(first + offset, size)
-            # Two halves make four independent chains of multiply-adds, which hides their latency.
-            output = dot(row, z) if size < 4 else dot(row[::2], z[::2]) + dot(row[1::2], z[1::2])
-            per_frame[offset] = floor + output.real * output.real + output.imag * output.imag
-            for line in range(lines):
-                tile.prefetch_next(first + offset, k * lines + (tile.lines_fetched_early + line))
+        with program.slices() as part:
+            row, floor = part.view(rows).row(k, size), part.view(floors)[k]
+            n_slices = LANES // part.n_lanes
+            lines = -(-(2 * size - tile.lines_fetched_early) // (tile.n_rows * n_slices))
+            first_line = (k * n_slices + part.first_lane // part.n_lanes) * lines + tile.lines_fetched_early
+            with program.loop(0, LANES) as offset:
+                z = part.view(tile.data).row(first + offset, size)
+                # Two halves make four independent chains of multiply-adds, which hides their latency.
+                output = dot(row, z) if size < 4 else dot(row[::2], z[::2]) + dot(row[1::2], z[1::2])
+                part.view(per_frame)[offset] = floor + output.real * output.real + output.imag * output.imag
+                for line in range(lines):
+                    tile.prefetch_next(first + offset, first_line + line)
         sums = lane_sums([per_frame[offset] for offset in range(LANES)])
         tile.per_frame(power, k, tile.n_bands).store_real(first, tile.n_frames - first, sums)
 

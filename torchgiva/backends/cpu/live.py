@@ -3,6 +3,7 @@
 In PyTorch one frame is some 150 tiny operations, whose overhead alone takes a tenth of real time.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -45,15 +46,15 @@ class _Planes:
         """self[c] += Σ numbers[c · stride + i] · source[i]."""
         program, group = self.program, next(size for size in (4, 5, 1) if count % size == 0)
         places = list(enumerate((channel, part) for channel in range(group) for part in range(_PARTS)))
-        with program.loop(0, count, group) as first:
-            sums = program.zeros(len(places))
+        with program.loop(0, count, group) as first, program.slices() as lanes:
+            sums, view = lanes.zeros(len(places)), lanes.view
             with program.loop(0, n_terms) as term:
                 for index, (channel, part) in places:
-                    sums[index] = (
-                        sums[index] + numbers.broadcast((first + channel) * stride + term) * source[term][part]
-                    )
+                    factor = view(numbers).broadcast((first + channel) * stride + term)
+                    sums[index] = sums[index] + factor * view(source[term])[part]
             for index, (channel, part) in places:
-                self[first + channel][part] = self[first + channel][part] + sums[index]
+                target = view(self[first + channel])
+                target[part] = target[part] + sums[index]
 
     def mean(self, channel: Index | int) -> Real:
         return lane_sums([total(self[channel][part] for part in range(_PARTS))] * LANES) * (1 / N_BANDS)
@@ -66,7 +67,13 @@ class _Planes:
 
 
 def _sigmoid(value: Real) -> Real:
-    return ((-value).exp() + 1).reciprocal()
+    """With exp(x) = exp(x / 64)⁶⁴ from a series, because LLVM would call the C library once per lane."""
+    small, power = value.clamp(-20, 20) * (-1 / 64), value.constant(1 / math.factorial(6))
+    for order in reversed(range(6)):
+        power = power * small + 1 / math.factorial(order)
+    for _ in range(6):
+        power = power * power
+    return (power + 1).reciprocal()
 
 
 class _Network:

@@ -16,7 +16,6 @@ class Tile:
     program: Program
     n_mics: int
     n_rows: int
-    n_accumulators: int  # vectors that fit the registers
     share: Index  # of the tiles, which one thread works through
     task: Index
     n_bins: Index

@@ -5,7 +5,7 @@ Writing the vectors out, instead of hoping for auto-vectorisation, keeps the acc
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any, TypeVar
@@ -105,7 +105,7 @@ class Real:
     value: Any
 
     def constant(self, number: float) -> "Real":
-        return Real(self.builder, self.value.type([float(number)] * LANES))
+        return Real(self.builder, self.value.type([float(number)] * self.value.type.count))
 
     def _with(self, operation: Any, other: "Real | float") -> "Real":
         operand = other if isinstance(other, Real) else self.constant(other)
@@ -133,9 +133,6 @@ class Real:
     def sqrt(self) -> "Real":
         return self._function("sqrt")
 
-    def exp(self) -> "Real":
-        return self._function("exp")
-
     def log(self) -> "Real":
         return self._function("log")
 
@@ -157,16 +154,17 @@ class Real:
     def cast(self, program: "Program") -> "Real":
         """To the program's precision."""
         convert = self.builder.fpext if program.double else self.builder.fptrunc
-        return Real(self.builder, convert(self.value, ir.VectorType(program.element, LANES)))
+        return Real(self.builder, convert(self.value, ir.VectorType(program.element, self.value.type.count)))
 
 
 def lane_sums(vectors: list[Real]) -> Real:
-    """Lane i is the sum of all lanes of vectors[i], by a tree that costs three operations per vector."""
+    """Lane i is the sum of all lanes of vectors[i]. The tree's first levels move whole registers, which is free."""
     builder = vectors[0].builder
-    while len(vectors) > 1:
+    while half := len(vectors) // 2:
+        lower = [lane + (LANES - half) * bool(lane & half) for lane in range(LANES)]
         vectors = [
-            total(Real(builder, _shuffle(builder, a.value, b.value, range(odd, 2 * LANES, 2))) for odd in (0, 1))
-            for a, b in zip(vectors[::2], vectors[1::2], strict=True)
+            total(Real(builder, _shuffle(builder, a.value, b.value, (i + by for i in lower))) for by in (0, half))
+            for a, b in zip(vectors[:half], vectors[half:], strict=True)
         ]
     return vectors[0]
 
@@ -217,22 +215,27 @@ class Memory:
     builder: Any
     pointer: Any
     element: Any
+    n_lanes: int = LANES  # of each vector, that indexing reaches
+    first_lane: Index | int = 0
 
     def shifted(self, numbers: Index | int) -> "Memory":
-        return Memory(self.builder, self.builder.gep(self.pointer, [_integer(numbers)]), self.element)
+        return replace(self, pointer=self.builder.gep(self.pointer, [_integer(numbers)]))
 
     def _as_vector(self, count: int) -> tuple[Any, Any]:
         kind = ir.VectorType(self.element, count)
         return self.builder.bitcast(self.pointer, kind.as_pointer()), kind
 
+    def _lanes_of(self, index: Index | int) -> Any:
+        return self.shifted(self.first_lane).shifted(index * LANES)._as_vector(self.n_lanes)[0]
+
     def __getitem__(self, index: Index | int) -> Real:
-        return Real(self.builder, self.builder.load(self.shifted(index * LANES)._as_vector(LANES)[0], align=4))
+        return Real(self.builder, self.builder.load(self._lanes_of(index), align=4))
 
     def __setitem__(self, index: Index | int, vector: Real) -> None:
-        self.builder.store(vector.value, self.shifted(index * LANES)._as_vector(LANES)[0], align=4)
+        self.builder.store(vector.value, self._lanes_of(index), align=4)
 
     def broadcast(self, number: Index | int) -> Real:
-        return Real(self.builder, _splat(self.builder, self.builder.load(self.shifted(number).pointer), LANES))
+        return Real(self.builder, _splat(self.builder, self.builder.load(self.shifted(number).pointer), self.n_lanes))
 
     def prefetch(self, index: Index | int) -> None:
         """Start loading a vector into the second-level cache. Any address is allowed."""
@@ -261,9 +264,14 @@ class Memory:
         return _call(self.builder, name, kind, pointer, INT32(4), count.mask(repeat), kind(None))
 
     def _masked_store(self, value: Any, count: Index, repeat: int) -> None:
+        """AMD's processors store through a mask very slowly, and only a row's last vector needs one."""
         pointer, kind = self._as_vector(LANES * repeat)
         name = f"llvm.masked.store.{_suffix(kind)}.p0"
-        _call(self.builder, name, ir.VoidType(), value, pointer, INT32(4), count.mask(repeat))
+        with self.builder.if_else(count.below(LANES), likely=False) as (is_partial, is_whole):
+            with is_partial:
+                _call(self.builder, name, ir.VoidType(), value, pointer, INT32(4), count.mask(repeat))
+            with is_whole:
+                self.builder.store(value, pointer, align=4)
 
     def load_real(self, number: Index, count: Index) -> Real:
         """Up to `count` numbers of a real tensor, from element `number`. The other lanes are zero."""
@@ -292,18 +300,48 @@ class Memory:
 
 
 @dataclass(frozen=True)
+class Registers:
+    count: int
+    bits: int
+
+
+@dataclass(frozen=True)
 class Program:
     """The function being emitted, in single or double precision."""
 
     builder: Any
     double: bool
+    registers: Registers
+    n_lanes: int = LANES
+    first_lane: Index | int = 0
+
+    @property
+    def n_accumulators(self) -> int:
+        """How many vectors fit the registers, with room left for a loop's operands."""
+        free = min(24, self.registers.count - 6)
+        return free * self.registers.bits // (self.n_lanes * self._bits)
+
+    @property
+    def _bits(self) -> int:
+        return 64 if self.double else 32
+
+    @contextmanager
+    def slices(self) -> Iterator["Program"]:
+        """A loop over the lanes, one register's worth at a time, so that more accumulators fit narrow registers."""
+        count = min(LANES, self.registers.bits // self._bits)
+        with self.loop(0, LANES, count) as first:
+            yield replace(self, n_lanes=count, first_lane=first)
+
+    def view(self, memory: Memory) -> Memory:
+        """This slice's lanes of every vector."""
+        return replace(memory, n_lanes=self.n_lanes, first_lane=self.first_lane)
 
     @property
     def element(self) -> Any:
         return ir.DoubleType() if self.double else ir.FloatType()
 
     def constant(self, number: float) -> Real:
-        return Real(self.builder, ir.VectorType(self.element, LANES)([float(number)] * LANES))
+        return Real(self.builder, ir.VectorType(self.element, self.n_lanes)([float(number)] * self.n_lanes))
 
     def index(self, number: int) -> Index:
         return Index(self.builder, INT64(number))
@@ -316,7 +354,9 @@ class Program:
         with self.builder.goto_entry_block():
             slot = self.builder.alloca(ir.ArrayType(ir.VectorType(self.element, LANES), n_vectors))
             slot.align = 64
-            return Memory(self.builder, self.builder.bitcast(slot, self.element.as_pointer()), self.element)
+            return Memory(
+                self.builder, self.builder.bitcast(slot, self.element.as_pointer()), self.element, self.n_lanes
+            )
 
     def zeros(self, n_vectors: int) -> Memory:
         scratch = self.scratch(n_vectors)

@@ -111,30 +111,31 @@ class _Work:
 
     def correlate(self, last: Index, m: Index, n: Index) -> None:
         """Add the frames up to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
-        program, taps, size, most = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.n_accumulators // 2
-        later, earlier, sums = self.white.row(m), self.white.row(n), program.scratch(2 * taps * (taps + 1))
+        program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
+        sums = program.scratch(2 * taps * (taps + 1))
         clear(program, sums, program.index(taps * (taps + 1)))
 
         def lagged(frame: Index, lag: int, tap: int, value: Complex) -> Complex:
-            return value + later.entry(frame + lag) * earlier.entry(frame).conj() * self.weights[frame - tap]
+            return value + later.entry(frame + lag) * earlier.entry(frame).conj() * weights[frame - tap]
 
         def predicted(frame: Index, lag: int, tap: int, value: Complex) -> Complex:
-            weighted = self.observed.row(m).entry(frame) * self.weights[frame]
-            return value.plus(weighted, earlier.entry(frame + tap).conj())
+            return value.plus(observed.entry(frame) * weights[frame], earlier.entry(frame + tap).conj())
 
-        def add_up(start: Index, groups: list[list[tuple[int, int]]], step: Callable[..., Complex]) -> None:
+        def add_up(groups: list[list[tuple[int, int]]], step: Callable[..., Complex]) -> None:
             for group in groups:
-                held = program.zeros(2 * len(group))
+                held = part.zeros(2 * len(group))
                 with program.loop(start, (start + _FRAME_BLOCK).at_most(last)) as frame:
                     held.set_row(0, [step(frame, *term, held.entry(index)) for index, term in enumerate(group)])
                 for index, (lag, tap) in enumerate(group):
-                    Table(sums, program.index(taps)).add(lag, tap, held.entry(index))
+                    Table(part.view(sums), program.index(taps)).add(lag, tap, held.entry(index))
 
-        with program.loop(0, last, _FRAME_BLOCK) as start:
+        with program.loop(0, last, _FRAME_BLOCK) as start, program.slices() as part:
+            rows, most = (self.white.row(m), self.white.row(n), self.observed.row(m)), part.n_accumulators // 2
+            later, earlier, observed, weights = map(part.view, (*rows, self.weights))
             with program.loop(n, (n + 1).at_most(m + 1)):
-                add_up(start, _in_registers([0], taps, most), lagged)
-            add_up(start, _in_registers(range(1, taps), taps, most), lagged)
-            add_up(start, [[(taps, tap) for _, tap in group] for group in _in_registers([0], taps, most)], predicted)
+                add_up(_in_registers([0], taps, most), lagged)
+            add_up(_in_registers(range(1, taps), taps, most), lagged)
+            add_up([[(taps, tap) for _, tap in group] for group in _in_registers([0], taps, most)], predicted)
         with program.loop(0, taps) as tap:
             self.system.add(size * taps + m, size * tap + n, sums.entry(tap + taps**2))
             with program.loop(tap, taps) as other:
@@ -157,7 +158,7 @@ class _Work:
     def subtract(self, n_frames: Index, scale: Real, output: Index) -> None:
         """Update `power`, and write the estimate unless `output` is null."""
         program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
-        count, share = min(_MOST_FRAMES_AT_ONCE, self.tile.n_accumulators // 3), size.to_real(program).reciprocal()
+        count, share = min(_MOST_FRAMES_AT_ONCE, program.registers.count // 4), size.to_real(program).reciprocal()
         with program.loop(0, n_frames, count) as first:
             for offset in range(count):
                 self.power[first + offset] = program.constant(0)
@@ -167,9 +168,14 @@ class _Work:
                 for line in range(2 * count):
                     for table in (self.observed, self.white):
                         table.row(m).prefetch((first + (taps + count)) * 2 + line)
-                with program.loop(0, size) as n, program.loop(0, taps) as tap:
-                    gain, past = -filters.entry(tap * size + n), self.white.row(n).shifted((first + tap) * (2 * LANES))
-                    sums.set_row(0, [sums.entry(i).plus(gain, past.entry(i)) for i in range(count)])
+                with program.slices() as part:
+                    held = part.scratch(2 * count)
+                    held.set_row(0, part.view(sums).row(0, count))
+                    with program.loop(0, size) as n, program.loop(0, taps) as tap:
+                        gain = -part.view(filters).entry(tap * size + n)
+                        past = part.view(self.white.row(n)).shifted((first + tap) * (2 * LANES))
+                        held.set_row(0, [held.entry(i).plus(gain, past.entry(i)) for i in range(count)])
+                    part.view(sums).set_row(0, held.row(0, count))
                 for offset, value in enumerate(sums.row(0, count)):
                     self.power[first + offset] = self.power[first + offset] + value.abs2() * share
                     with output.if_nonzero(), program.loop(first + offset, (first + offset + 1).at_most(n_frames)) as t:
