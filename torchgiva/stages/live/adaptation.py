@@ -23,7 +23,6 @@ from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Array
 from torchgiva.stages.prior import build_prior
 
-N_STEPS = 3  # a round is spread over this many hops, so that no chunk takes long
 _KEPT_FRAMES = 48
 _MEMORY_FRAMES = 60.0
 _SAME_PLACE = 22.0  # degrees: a frame that was heard this far from today's directions counts 1/e
@@ -48,7 +47,7 @@ class _Round:
 
 
 class Adaptation:
-    """A round is `remember` and `begin`, then `start`, then `finish`."""
+    """A round is `begin`, `start`, `iterate` twice and `finish`. Each gets a hop, so that no chunk takes long."""
 
     def __init__(
         self,
@@ -91,7 +90,7 @@ class Adaptation:
         self.shares[:, slot] = is_audible
 
     def begin(self, doa: Tensor) -> None:
-        """The first step of a round: whiten the frames."""
+        """Whiten the frames."""
         afresh, self.doa = angle_between(doa, self.doa).abs().amax(1) > _JUMP, doa
         moved = angle_between(self.heard_at, doa[:, None]).abs().amax(2)
         shares = self.shares * ((-(moved / _SAME_PLACE).square()).exp() + 1e-3)
@@ -108,7 +107,7 @@ class Adaptation:
         self._round = _Round(mixture, Guide(self.n_rows, doa.shape[1], steering), afresh | (evidence < 1.5), evidence)
 
     def start(self) -> None:
-        """The second step: the prior, and the filters to go on from."""
+        """Set the prior, and the filters to go on from."""
         now = self._round
         assert now is not None and now.guide.steering is not None
         if prior := build_prior(self.settings, now.guide, now.mixture, 1.0, self.array.shape.wideness):
@@ -120,13 +119,17 @@ class Adaptation:
             start = steered if start is None else torch.where(now.afresh[:, None, None, None], steered, start)
         now.state = initial_state(now.mixture, self.n_rows, start, normalize=True)
 
+    def iterate(self, half: int) -> None:
+        """The first (0) or the second (1) half of the iterations."""
+        now, middle = self._round, len(self.schedule) // 2
+        assert now is not None and now.state is not None
+        for model, strength in self.schedule[middle:] if half else self.schedule[:middle]:
+            now.state = step(now.mixture, now.state, model, update=self.settings.update, strength=strength)
+
     def finish(self) -> Fit:
-        """The last step: iterate."""
         now = self._round
         assert now is not None and now.state is not None
         mixture, state, self._round = now.mixture, now.state, None
-        for model, strength in self.schedule:
-            state = step(mixture, state, model, update=self.settings.update, strength=strength)
         self.demix = demixing_matrices(mixture, state)
         power = mixture.whitening.covariance.real.diagonal(dim1=1, dim2=2).sum(1)
         reference = (

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.signal.stft import Stft, inverse_fft
-from torchgiva.stages.live.adaptation import N_STEPS, Adaptation, Fit
+from torchgiva.stages.live.adaptation import Adaptation, Fit
 from torchgiva.stages.live.hindsight import HINDSIGHT_HOPS
 
 _HOP_SECONDS = 0.016
@@ -90,9 +90,11 @@ class Filtering:
             self.adaptation.remember(heard[:, self.channels, end - self.timing.stft.n_fft : end], doa)
         if phase == 0:
             self.adaptation.begin(doa)
-        elif phase == 1:
+        elif phase == 2:  # a chunk may hold two hops, and the first step is the longest
             self.adaptation.start()
-        elif phase == N_STEPS - 1:
+        elif phase in (3, 4):
+            self.adaptation.iterate(phase - 3)
+        elif phase == 5:
             self._take(self.adaptation.finish())
 
     def __call__(self, hops: Tensor, doa: Tensor) -> tuple[Tensor, Tensor]:
