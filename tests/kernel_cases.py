@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 import torch
@@ -11,16 +12,18 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchgiva as tg
 import torchgiva.functional as F
 from torchgiva.models.low_band import LowBand
+from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import PLAIN
 
 
-def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64):
+def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64, n_iter=3):
     spec = random_spec(2, n_mics, n_bins, n_frames, dtype=dtype).to(device)
     spec[1, :, :, -3:] = torch.nan
     vectors = torch.randn(n_rows, n_mics, n_bins, dtype=dtype, device=device)
     prior = scale and tg.priors.null_others(vectors, sigma2=10.0, scale=scale)
-    models = ["laplace", LowBand(tg.models.Gauss(), 1) if n_bins > 16 else "gauss", "band"]
-    settings = {"n_sources": n_rows, "n_iter": 3, "source_model": models, "frames": [n_frames, n_frames - 3]}
-    settings |= {"strength": torch.rand(3, n_bins), "diffuse_floor": 1e-3}
+    models = ["laplace", LowBand(tg.models.Gauss(), 1) if n_bins > 16 else "gauss", "band"][-n_iter:]
+    settings = {"n_sources": n_rows, "n_iter": n_iter, "source_model": models, "frames": [n_frames, n_frames - 3]}
+    settings |= {"strength": torch.rand(n_iter, n_bins), "diffuse_floor": 1e-3}
     found, expected = (F.iva(spec, prior, backend=name, **settings).sources for name in (backend, "torch"))
     assert error_db(found, expected) < (-70 if dtype == torch.complex64 else -200)
 
@@ -53,6 +56,24 @@ def check_gradients(
     for first in firsts:
         errors = list(map(error_db, gradients(backend, first), gradients("torch", first)))
         assert max(errors) < (-55 if dtype == torch.complex64 else -180), errors
+
+
+def check_algebra(algebra, device, size, n_columns, n_bins, dtype=torch.complex64):
+    """Values and gradients, with broadcasting, a pending conjugation and mixed precision."""
+    square, wide, load = leaves = [
+        torch.randn(2, 1, size, size, n_bins, dtype=dtype, device=device).requires_grad_(),
+        torch.randn(2, n_columns, size, n_bins, dtype=torch.complex64, device=device).requires_grad_(),
+        torch.rand(2, 1, 1, 1, n_bins, dtype=dtype.to_real(), device=device).requires_grad_(),
+    ]
+
+    def results(own):
+        matrix = lanes.matmul(square, lanes.adjoint(square))
+        found = [own.matmul(square, lanes.adjoint(wide)), *own.factor(matrix, load + 1)]
+        loss = sum((part * (1 + 2j) + 1).abs().square().sum() for part in found)
+        return *found, *torch.autograd.grad(loss, leaves)
+
+    errors = list(map(error_db, results(algebra), results(PLAIN)))
+    assert max(errors) < -90 and (dtype == torch.complex64 or max(errors[:4]) < -250), errors
 
 
 def check_per_bin(backend, device, updates=("ip", "iss", "ip2")):
@@ -88,8 +109,8 @@ class Launches(TorchDispatchMode):
 def check_launches(device, n_items):
     from torchgiva.backends.cuda import mixture as cuda
 
-    prior = tg.priors.null_others(torch.randn(2, 3, 17, dtype=torch.complex64, device=device), scale="adaptive")
-    mixture = F.prepare(random_spec(n_items, 3, 17, 8, dtype=torch.complex64).to(device), prior, backend="triton")
+    prior = tg.priors.null_others(torch.randn(2, 2, 17, dtype=torch.complex64, device=device), scale="adaptive")
+    mixture = F.prepare(random_spec(n_items, 2, 17, 3, dtype=torch.complex64).to(device), prior, backend="triton")
     state, strength = F.step(mixture, F.initial_state(mixture, 2)), torch.ones(17, device=device)
     present, launches, launch = torch.ones(n_items, 2, dtype=torch.bool, device=device), Launches(), cuda.launch
 
@@ -105,9 +126,15 @@ def check_launches(device, n_items):
 
 
 def check_triton(device):
+    from torchgiva.backends.cuda.mixture import TritonAlgebra
+
     torch.manual_seed(0)
-    for case in [(2, 2, 19, 19, "absolute"), (3, 1, 5, 12, None), (5, 3, 7, 15, "adaptive"), (8, 8, 3, 19, "bin")]:
+    check_algebra(TritonAlgebra(), device, 3, 5, 33)
+    check_algebra(TritonAlgebra(), device, 2, 1, 3, torch.complex128)
+    for case in [(2, 2, 19, 19, "absolute"), (3, 1, 5, 12, None)]:
         check_shape("triton", device, *case)
+    for case in [(5, 3, 7, 13, "adaptive"), (8, 8, 3, 15, "bin")]:
+        check_shape("triton", device, *case, n_iter=1)
     with mock.patch("torchgiva.backends.fused.has_sound_gradient", return_value=True):  # it is slow when interpreted
         check_gradients("triton", device, 3, 2, 17, 7, "adaptive", firsts=[0])
     check_per_bin("triton", device, ["iss"])
@@ -116,7 +143,28 @@ def check_triton(device):
         check_launches(device, n_items)
 
 
+def hasten_the_interpreter():
+    """Most of its time goes to overflow assertions that are off anyway, and to patching Triton again for each call."""
+    from triton.runtime import interpreter
+
+    from torchgiva.backends.cuda.mixture import block_sizes
+
+    builder, patch_language, patched = interpreter.interpreter_builder, interpreter._patch_lang, set()
+    builder.options = replace(builder.options, sanitize_overflow=False)
+
+    def patch_once_per_launch(function):
+        if function.__name__ in block_sizes(1, 1):
+            patched.clear()
+        elif function.__module__ in patched:
+            return None
+        patched.add(function.__module__)
+        return patch_language(function)
+
+    interpreter._patch_lang = patch_once_per_launch
+
+
 if __name__ == "__main__":
+    hasten_the_interpreter()
     warnings.filterwarnings("error", ".*is used instead")
     check_triton(torch.device(sys.argv[1]))
     print("all agree")

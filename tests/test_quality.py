@@ -6,8 +6,9 @@ from itertools import islice
 import numpy as np
 import pytest
 from evaluate import METHODS, ours, respeaker_errors
+from helpers import RATE
 from support import field_scores as scores
-from support.field_evaluation import offline
+from support.field_evaluation import live, offline
 from support.field_scenes import field_scenes
 from support.scenes import scenes
 
@@ -60,3 +61,12 @@ def test_a_talker_keeps_their_own_output(group):
 
 def test_localize_on_the_respeaker_recordings():
     assert sum(error <= 10 for error in respeaker_errors().values()) >= 8
+
+
+def test_a_stream_and_its_look_ahead():
+    settled, some = slice(3 * RATE, None), list(islice(field_scenes("pair"), 2))
+    quick, late = (
+        np.mean([scores.sdr(scene, live(scene, latency_seconds=seconds).numpy(), settled) for scene in some])
+        for seconds in (0.032, 0.42)
+    )
+    assert 9 < quick < late - 0.1

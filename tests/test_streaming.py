@@ -12,6 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchgiva as tg
+from torchgiva.stages.postfilter.causal import CausalNetwork
+from torchgiva.stages.postfilter.choice import choose_causal_filter
 
 FOUR = array_of(4)
 
@@ -27,12 +29,13 @@ def streamed(mixture, mics=PAIR, doa=DOA, rate=RATE, **more):
 
 @settings(max_examples=4)
 @given(cuts=st.lists(st.integers(0, 9000), max_size=12))
-def test_chunks_of_any_size_give_the_same_output(cuts):
-    mixture, live = spoken()[0][:, :9000], tg.Stream(PAIR, RATE, DOA)
+@pytest.mark.parametrize("seconds", [0.032, 0.42])
+def test_chunks_of_any_size_give_the_same_output(seconds, cuts):
+    mixture, live = spoken()[0][:, :9000], tg.Stream(PAIR, RATE, DOA, latency_seconds=seconds)
     edges = list(pairwise([0, *sorted(cuts), 9000]))
     pieces = [live(mixture[:, start:stop]) for start, stop in edges]
     assert [piece.shape for piece in pieces] == [(2, stop - start) for start, stop in edges]
-    assert error_db(aligned(live, *pieces), streamed(mixture)) < -90
+    assert error_db(aligned(live, *pieces), streamed(mixture, latency_seconds=seconds)) < -90
 
 
 @pytest.mark.parametrize(("rate", "seconds"), [(8000, 0.032), (16_000, 0.032), (16_000, 0.2), (44_100, 0.032)])
@@ -41,6 +44,31 @@ def test_the_latency_is_as_stated(rate, seconds):
     late = live(mixture)
     assert seconds - 0.016 < live.latency / rate <= seconds and not late[:, : live.latency].any()
     assert error_db(aligned(live, late).sum(0), mixture[0]) < -40
+
+
+@pytest.mark.parametrize(("n_mics", "doa"), [(2, DOA), (4, [70])])
+def test_the_look_ahead_is_as_late_as_stated(n_mics, doa):
+    (mixture, images), mics = spoken(array_of(n_mics), doa, 2), array_of(n_mics)
+    live = tg.Stream(mics, RATE, doa, latency_seconds=0.42)
+    late = live(mixture)
+    assert 0.404 < live.latency / RATE <= 0.42 and not late[:, : live.latency].any()
+    assert error_db(aligned(live, late), images) < -8
+
+
+@pytest.mark.parametrize(("n_mics", "doa", "rate"), [(2, DOA, RATE), (4, [70], 8000), (8, [10, 130, 250], 44_100)])
+@pytest.mark.filterwarnings("error:.*is used instead")
+def test_the_kernels_match_the_plain_path(n_mics, doa, rate, monkeypatch):
+    batch = spoken(array_of(n_mics), doa, 1, noise=0.01)[0].repeat(2, 1, 1)
+    batch[1, 0] *= n_mics == 2  # another reference microphone
+
+    def run(backend):
+        live = tg.Stream(array_of(n_mics), rate, doa, backend=backend)
+        return aligned(live, live(batch[..., :9000]), live(batch[..., 9000:], [angle + 5 for angle in doa]))
+
+    expected = run("torch")
+    choose_causal_filter("auto", batch)  # its own check runs the plain path
+    monkeypatch.setattr(CausalNetwork, "forward", lambda *_: pytest.fail("the plain path ran"))
+    assert error_db(run("auto"), expected) < -50
 
 
 @pytest.mark.parametrize(
@@ -52,12 +80,14 @@ def test_output_k_is_the_talker_at_doa_k(device, n_mics, doa, more):
     assert error_db(streamed(mixture.to(device), array_of(n_mics), doa, **more).cpu()[:, RATE:], images[:, RATE:]) < -8
 
 
-def test_level_and_batch_do_not_matter_and_nothing_overflows(device):
+@pytest.mark.parametrize("seconds", [0.032, 0.42])
+def test_level_and_batch_do_not_matter_and_nothing_overflows(device, seconds):
     mixture, degenerate = spoken(FOUR)[0][:, :6000], degenerate_inputs(4)[1]
     gains = torch.tensor([1e-5, 32768.0])[:, None, None]
-    talkers = streamed(torch.cat([mixture * gains, degenerate]).to(device), FOUR).cpu()
+    talkers = streamed(torch.cat([mixture * gains, degenerate]).to(device), FOUR, latency_seconds=seconds).cpu()
     assert talkers.isfinite().all() and not talkers[2].any()
-    assert max(error_db(item, streamed(mixture, FOUR)) for item in talkers[:2] / gains) < -50
+    alone = streamed(mixture, FOUR, latency_seconds=seconds)
+    assert max(error_db(item, alone) for item in talkers[:2] / gains) < -50
 
 
 def test_steering_swaps_the_outputs_without_a_click():
@@ -93,8 +123,8 @@ def test_a_refused_chunk_changes_nothing():
 
 
 def test_it_stays_on_its_device():
-    live = tg.Stream(array_of(6), RATE, DOA).to("meta")
-    assert live(torch.empty(3, 6, 1000, device="meta")).device.type == "meta"
+    live = tg.Stream(array_of(6), RATE, DOA, latency_seconds=0.42).to("meta")
+    assert live(torch.empty(3, 6, 2100, device="meta")).device.type == "meta"
 
 
 COMMAND = [sys.executable, "-m", "torchgiva", "stream", "--mics", "linear:2:0.1", "--doa", "40,125"]

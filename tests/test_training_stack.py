@@ -128,8 +128,12 @@ def test_unusable_model_files_are_refused(tmp_path):
         tg.GuidedIVA.load(path, PAIR)
 
 
-def test_training_after_inference_mode():
+@pytest.mark.parametrize("has_postfilter", [False, True])
+def test_training_after_inference_mode(has_postfilter):
+    """With a window that no other test uses, so that the kept constants are first made in inference mode."""
     separator, mixture = trainable(), scene()[0]
+    if has_postfilter:
+        separator = tg.GuidedIVA(PAIR, 12_345, n_fft=246, n_iter=3, learn_prior=True)
     with torch.inference_mode():
         expected = separator.eval()(mixture, DOA)
     talkers = separator.train()(mixture, DOA)

@@ -1,20 +1,22 @@
 import importlib.util
 import re
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
 
 import pytest
 import torch
 from helpers import DOA, PAIR, ROOT, SMALL, array_of, degenerate_inputs, error_db, random_spec, run_python, scene
 from hypothesis import given
 from hypothesis import strategies as st
-from kernel_cases import check_degenerate, check_gradients, check_per_bin, check_shape
+from kernel_cases import check_algebra, check_degenerate, check_gradients, check_per_bin, check_shape
 from support.measuring import clips, tensor_memory
 
 import torchgiva as tg
 from torchgiva.backends import agreement
-from torchgiva.backends.cpu import threads
+from torchgiva.backends.cpu import compiler, threads
 from torchgiva.backends.cpu.compiler import compile_kernel
 from torchgiva.backends.cpu.mixture import NumbaMixture
+from torchgiva.backends.cpu.vectors import Registers
 from torchgiva.signal.stft import Stft
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
@@ -24,6 +26,12 @@ needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, re
 @given(n_bins=st.integers(1, 50), n_frames=st.integers(30, 70), scale=st.sampled_from([None, "absolute", "adaptive"]))
 def test_cpu_kernel_matches_the_reference(n_mics, n_rows, n_bins, n_frames, scale):
     check_shape("numba", "cpu", n_mics, n_rows, n_bins, n_frames, scale)
+
+
+@given(size=st.integers(1, 10), n_columns=st.integers(1, 19), n_bins=st.integers(1, 40), is_double=st.booleans())
+def test_cpu_algebra_matches_the_reference(size, n_columns, n_bins, is_double):
+    dtype = torch.complex128 if is_double else torch.complex64
+    check_algebra(NumbaMixture.fused_algebra, "cpu", size, n_columns, n_bins, dtype)
 
 
 def test_cpu_kernel_in_double_precision_and_on_degenerate_input():
@@ -104,6 +112,18 @@ def test_the_generated_code_is_vectorised():
     code = compile_kernel("iterate", 4, 4, 32, use_cache=False)._library.get_asm_str()
     assert len(re.findall(r"vfn?m(?:add|sub)\d+ps.*%[yz]mm", code)) > 200
     assert not re.findall(r"v(?:fn?m(?:add|sub)\d+|mul|add)ss", code)
+
+
+@pytest.mark.parametrize("registers", [Registers(32, 512), Registers(16, 256), Registers(32, 128)], ids=str)
+def test_the_code_for_other_processors_gives_the_same(registers, monkeypatch):
+    monkeypatch.setattr(compiler, "_host_registers", lambda: registers)
+    fresh = cache(partial(compile_kernel.__wrapped__, use_cache=False))
+    monkeypatch.setattr("torchgiva.backends.cpu.mixture.compile_kernel", partial(_iterations_from, fresh))
+    check_shape("numba", "cpu", 2, 2, 37, 41, "adaptive")
+
+
+def _iterations_from(fresh, name, *sizes):
+    return (fresh if name == "iterate" else compile_kernel)(name, *sizes)
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])

@@ -7,6 +7,7 @@ from torch.func import functional_call
 
 import torchgiva as tg
 import torchgiva.functional as F
+from torchgiva.signal.stft import Stft
 
 
 class PerFrame(nn.Module):
@@ -60,6 +61,12 @@ def test_gradcheck(device, n_mics, settings):
 
     assert torch.autograd.gradcheck(run, inputs, fast_mode=True, atol=1e-7, rtol=1e-4)
     assert all(gradient.abs().max() > 1e-9 for gradient in torch.autograd.grad(run(*inputs).square().sum(), inputs))
+
+
+@pytest.mark.parametrize(("n_fft", "hop"), [(8, 2), (9, 4), (20, 1)])
+def test_gradcheck_of_the_stft(n_fft, hop):
+    waveform = torch.randn(2, 23, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(Stft(n_fft, hop).analyze, waveform, fast_mode=True)
 
 
 @pytest.mark.parametrize("model", ["laplace", "gauss", "band", "nmf", "neural"])

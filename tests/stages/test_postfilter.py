@@ -6,6 +6,8 @@ from helpers import DOA, PAIR, QUICK, RATE, ROOT, array_of, error_db, spoken
 from scipy.signal import resample_poly
 
 import torchgiva as tg
+from torchgiva.stages.postfilter.choice import choose_offline
+from torchgiva.stages.postfilter.parts import Parts
 
 
 def test_a_silent_talker_is_silent_and_the_other_whole():
@@ -83,3 +85,20 @@ def test_steering_vectors_and_activity_guide_it_too():
     steering = tg.functional.steering_vectors(PAIR, DOA, torch.fft.rfftfreq(2048, 1 / RATE))
     for cue in ({"steering": steering}, {"activity": gates[:, ::160]}):
         assert error_db(separator(mixture, **cue), images) < -12
+
+
+@pytest.mark.parametrize(
+    ("n_mics", "doa", "rate", "dtype"),
+    [(2, DOA, RATE, torch.float64), (4, [70], 8000, torch.float32), (2, [30, 90, 150], 44_100, torch.float32)],
+)
+@pytest.mark.filterwarnings("error:.*is used instead")
+def test_its_kernels_match_the_plain_path(n_mics, doa, rate, dtype, monkeypatch):
+    batch = spoken(array_of(n_mics), doa, 1.3, noise=0.01)[0].to(dtype).repeat(2, 1, 1)
+    batch[1, 0] *= n_mics == 2  # another reference microphone
+    separator = tg.GuidedIVA(array_of(n_mics), rate, backend="torch", check_values=False, **QUICK)
+    expected = separator(batch, doa, lengths=[20_800, 13_001])
+    separator.postfilter.backend = "numba"
+    choose_offline("numba", batch)  # its own check runs the plain path
+    monkeypatch.setattr(Parts, "pieces", property(lambda self: pytest.fail("the plain path ran")))
+    found = separator(batch, doa, lengths=[20_800, 13_001])
+    assert error_db(found, expected) < (-80 if dtype == torch.float32 else -200)
