@@ -5,6 +5,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import pytest
 import soundfile
 import torch
 
@@ -31,6 +32,11 @@ OPTIONS = {
     "paper": tg.settings.PAPER | SMALL,
     "gradient": tg.settings.PAPER_GRADIENT | SMALL,
 }
+
+
+def slow(*values):
+    """A case that the quick run leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def error_db(found, wanted):

@@ -16,14 +16,14 @@ from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import PLAIN
 
 
-def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64, n_iter=3):
+def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64):
     spec = random_spec(2, n_mics, n_bins, n_frames, dtype=dtype).to(device)
     spec[1, :, :, -3:] = torch.nan
     vectors = torch.randn(n_rows, n_mics, n_bins, dtype=dtype, device=device)
     prior = scale and tg.priors.null_others(vectors, sigma2=10.0, scale=scale)
-    models = ["laplace", LowBand(tg.models.Gauss(), 1) if n_bins > 16 else "gauss", "band"][-n_iter:]
-    settings = {"n_sources": n_rows, "n_iter": n_iter, "source_model": models, "frames": [n_frames, n_frames - 3]}
-    settings |= {"strength": torch.rand(n_iter, n_bins), "diffuse_floor": 1e-3}
+    models = ["laplace", LowBand(tg.models.Gauss(), 1) if n_bins > 16 else "gauss", "band"]
+    settings = {"n_sources": n_rows, "n_iter": 3, "source_model": models, "frames": [n_frames, n_frames - 3]}
+    settings |= {"strength": torch.rand(3, n_bins), "diffuse_floor": 1e-3}
     found, expected = (F.iva(spec, prior, backend=name, **settings).sources for name in (backend, "torch"))
     assert error_db(found, expected) < (-70 if dtype == torch.complex64 else -200)
 
@@ -125,22 +125,23 @@ def check_launches(device, n_items):
     assert launches.names == ["weigh", "where.self", "accumulate", "project", "measure"]
 
 
-def check_triton(device):
+def check_every_kernel(device):
     from torchgiva.backends.cuda.mixture import TritonAlgebra
 
-    torch.manual_seed(0)
     check_algebra(TritonAlgebra(), device, 3, 5, 33)
     check_algebra(TritonAlgebra(), device, 2, 1, 3, torch.complex128)
-    for case in [(2, 2, 19, 19, "absolute"), (3, 1, 5, 12, None)]:
-        check_shape("triton", device, *case)
-    for case in [(5, 3, 7, 13, "adaptive"), (8, 8, 3, 15, "bin")]:
-        check_shape("triton", device, *case, n_iter=1)
+    check_shape("triton", device, 2, 2, 19, 19, "absolute")
     with mock.patch("torchgiva.backends.fused.has_sound_gradient", return_value=True):  # it is slow when interpreted
         check_gradients("triton", device, 3, 2, 17, 7, "adaptive", firsts=[0])
+    check_launches(device, 2)
+
+
+def check_more_cases(device):
+    for case in [(3, 1, 5, 12, None), (5, 3, 7, 15, "adaptive"), (8, 8, 3, 19, "bin")]:
+        check_shape("triton", device, *case)
     check_per_bin("triton", device, ["iss"])
     check_degenerate("triton", device)
-    for n_items in (1, 3):
-        check_launches(device, n_items)
+    check_launches(device, 5)
 
 
 def hasten_the_interpreter():
@@ -166,5 +167,6 @@ def hasten_the_interpreter():
 if __name__ == "__main__":
     hasten_the_interpreter()
     warnings.filterwarnings("error", ".*is used instead")
-    check_triton(torch.device(sys.argv[1]))
+    torch.manual_seed(0)
+    globals()[f"check_{sys.argv[2]}"](torch.device(sys.argv[1]))
     print("all agree")

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 import torch
-from helpers import DOA, PAIR, ROOT, array_of, error_db, run_python, scene, spoken
+from helpers import DOA, PAIR, ROOT, array_of, error_db, run_python, scene, slow, spoken
 
 import torchgiva as tg
 from torchgiva.signal.stft import with_real_ends
@@ -15,7 +15,8 @@ from torchgiva.tensors.precision import exact_matmul
 
 
 @pytest.mark.parametrize(
-    ("n_mics", "doa", "more"), [(2, DOA, {}), (2, DOA[:1], {"dereverb": True, "dereverb_taps": 2, "postfilter": "off"})]
+    ("n_mics", "doa", "more"),
+    [(2, DOA, {}), slow(2, DOA[:1], {"dereverb": True, "dereverb_taps": 2, "postfilter": "off"})],
 )
 def test_an_export_gives_the_eager_result_on_new_input(n_mics, doa, more):
     separator, saved = tg.GuidedIVA(array_of(n_mics), n_fft=256, n_iter=1, **more), io.BytesIO()

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import DOA, OPTIONS, SMALL, array_of, degenerate_inputs, error_db, scene
+from helpers import DOA, OPTIONS, SMALL, array_of, degenerate_inputs, error_db, scene, slow
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 import torchgiva as tg
 
 every_option = pytest.mark.parametrize("name", OPTIONS)
-every_size = pytest.mark.parametrize(("n_mics", "doa"), [(2, DOA), (2, None), (4, DOA[:1]), (8, DOA)])
+every_size = pytest.mark.parametrize(("n_mics", "doa"), [(2, DOA), (2, None), (4, DOA[:1]), slow(8, DOA)])
 
 
 def build(name, n_mics, device):
@@ -50,7 +50,7 @@ def test_clips_shorter_than_a_window(device, name):
 
 
 @pytest.mark.parametrize("model", ["laplace", "gauss", "band", "nmf"])
-@pytest.mark.parametrize("update", ["ip", "iss", "ip2"])
+@pytest.mark.parametrize("update", ["ip", slow("iss"), slow("ip2")])
 def test_many_iterations_do_not_drift_out_of_range(model, update):
     settings = {"n_fft": 64, "n_iter": 200, "fade": False, "sensor_floor": 0, "diffuse_floor": 0}
     separator = tg.GuidedIVA(array_of(3), source_model=model, update=update, **settings)

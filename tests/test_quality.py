@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 import pytest
 from evaluate import METHODS, ours, respeaker_errors
-from helpers import RATE
+from helpers import RATE, slow
 from support import field_scores as scores
 from support.field_evaluation import live, offline
 from support.field_scenes import field_scenes
@@ -21,12 +21,15 @@ def run(method, group):
     return sdr, sir, sum(not result.in_order for result in results)
 
 
+@pytest.mark.slow
 def test_the_papers_preset():
     (_, guided_sir, wrong), (_, blind_sir, _) = (run(METHODS[name], "pair") for name in ("paper", "paper-blind"))
     assert wrong <= 1 and guided_sir >= blind_sir - 2
 
 
-@pytest.mark.parametrize(("group", "least_sdr"), [("pair", 9.5), ("array", 13.4), ("crowd", 10.1), ("head", 15)])
+@pytest.mark.parametrize(
+    ("group", "least_sdr"), [slow("pair", 9.5), slow("array", 13.4), slow("crowd", 10.1), ("head", 15)]
+)
 def test_the_linear_stage_with_exact_and_rough_directions(group, least_sdr):
     for error in (0, 10):
         sdr, _, wrong = run(partial(ours, postfilter="off", error=error), group)
@@ -41,7 +44,7 @@ def test_other_ways(method, least_sdr):
 
 @pytest.mark.filterwarnings("error::torchgiva.InputWarning")
 @pytest.mark.parametrize(
-    ("group", "least_gain"), [("noisy", 9), ("solo", 5), ("uneven", 15), ("short", 8), ("many", 7)]
+    ("group", "least_gain"), [("noisy", 9), slow("solo", 5), ("uneven", 15), ("short", 8), slow("many", 7)]
 )
 def test_the_default_in_the_field(group, least_gain):
     gains = [
@@ -51,7 +54,7 @@ def test_the_default_in_the_field(group, least_gain):
     assert np.mean(gains) >= least_gain and min(gains) > 0
 
 
-@pytest.mark.parametrize("group", ["absent", "dominant"])
+@pytest.mark.parametrize("group", ["absent", slow("dominant")])
 def test_a_talker_keeps_their_own_output(group):
     for scene in islice(field_scenes(group), 4):
         linear, filtered = offline(scene, postfilter="off").numpy(), offline(scene).numpy()

@@ -7,7 +7,7 @@ from itertools import pairwise
 import pytest
 import soundfile
 import torch
-from helpers import DOA, PAIR, RATE, array_of, degenerate_inputs, error_db, spoken, write_audio
+from helpers import DOA, PAIR, RATE, array_of, degenerate_inputs, error_db, slow, spoken, write_audio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -131,7 +131,7 @@ COMMAND = [sys.executable, "-m", "torchgiva", "stream", "--mics", "linear:2:0.1"
 
 
 @pytest.mark.skipif(not shutil.which("sox"), reason="needs sox")
-@pytest.mark.parametrize("kind", ["wav", "raw"])
+@pytest.mark.parametrize("kind", ["wav", slow("raw")])
 def test_through_real_pipes(tmp_path, kind):
     mixture = spoken(seconds=2)[0]
     source = write_audio(tmp_path / "in.wav", torch.cat([0 * mixture[:1], mixture.flip(0)]), subtype="PCM_24")

@@ -91,6 +91,7 @@ def distributed_step(rank, folder):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_distributed_data_parallel(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     torch.multiprocessing.spawn(distributed_step, (tmp_path,), nprocs=2)

@@ -5,7 +5,7 @@ from functools import cache, partial
 
 import pytest
 import torch
-from helpers import DOA, PAIR, ROOT, SMALL, array_of, degenerate_inputs, error_db, random_spec, run_python, scene
+from helpers import DOA, PAIR, ROOT, SMALL, array_of, degenerate_inputs, error_db, random_spec, run_python, scene, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import check_algebra, check_degenerate, check_gradients, check_per_bin, check_shape
@@ -22,7 +22,9 @@ from torchgiva.signal.stft import Stft
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 
 
-@pytest.mark.parametrize(("n_mics", "n_rows"), [(2, 1), (2, 2), (3, 3), (4, 2), (5, 2), (6, 3), (7, 2), (8, 8)])
+@pytest.mark.parametrize(
+    ("n_mics", "n_rows"), [(2, 1), (2, 2), (3, 3), (4, 2), (5, 2), (8, 2), slow(6, 3), slow(7, 2), slow(8, 8)]
+)
 @given(n_bins=st.integers(1, 50), n_frames=st.integers(30, 70), scale=st.sampled_from([None, "absolute", "adaptive"]))
 def test_cpu_kernel_matches_the_reference(n_mics, n_rows, n_bins, n_frames, scale):
     check_shape("numba", "cpu", n_mics, n_rows, n_bins, n_frames, scale)
@@ -54,7 +56,7 @@ def test_cpu_gradients_match_the_reference(n_mics, n_rows, scale, update):
     check_gradients("numba", "cpu", n_mics, n_rows, 37, 35, scale, update)
 
 
-@pytest.mark.parametrize("update", ["ip", "iss"])
+@pytest.mark.parametrize("update", ["ip", slow("iss")])
 def test_cpu_gradients_pass_gradcheck_twice(update):
     def run(spec, vectors):
         prior = tg.priors.null_others(vectors, sigma2=2.0, scale="adaptive")
@@ -67,6 +69,7 @@ def test_cpu_gradients_pass_gradcheck_twice(update):
     assert torch.autograd.gradgradcheck(run, inputs, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_the_largest_kernel_passes_its_own_check_of_the_gradient():
     assert agreement.disagreement_db(NumbaMixture, torch.device("cpu"), 8, gradient=True) < agreement.AGREEMENT_DB - 10
 
@@ -149,7 +152,7 @@ class Separated(torch.utils.data.Dataset):
         return tg.GuidedIVA(PAIR, backend="numba", **SMALL)(scene(seed=index)[0], DOA)
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", slow("spawn")])
 def test_dataloader_workers(method):
     before = torch.get_num_threads()
     torch.set_num_threads(2)  # so that the parent's thread pool exists when it forks
@@ -193,13 +196,14 @@ def test_peak_memory_is_within_six_spectrograms(n_mics):
 
 
 @needs_triton
-def test_triton_matches_the_reference(device):
+@pytest.mark.parametrize("cases", ["every_kernel", slow("more_cases")])
+def test_triton_matches_the_reference(device, cases):
     interpret = "1" if device.type == "cpu" else "0"
-    assert "all agree" in run_python(ROOT / "tests/kernel_cases.py", device, TRITON_INTERPRET=interpret)
+    assert "all agree" in run_python(ROOT / "tests/kernel_cases.py", device, cases, TRITON_INTERPRET=interpret)
 
 
 @needs_triton
-@pytest.mark.parametrize("architecture", [80, 90])
+@pytest.mark.parametrize("architecture", [slow(80), 90])
 def test_triton_compiles_without_spills(architecture):
     from compile_kernels import compile_all
 

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import DOA, OPTIONS, PAIR, SMALL, array_of, degenerate_inputs, error_db, random_spec, scene
+from helpers import DOA, OPTIONS, PAIR, SMALL, array_of, degenerate_inputs, error_db, random_spec, scene, slow
 from support.measuring import clips, tensor_memory
 from torch import nn
 from torch.func import functional_call
@@ -81,7 +81,7 @@ def test_gradcheck_of_each_source_model(model):
 
 
 @pytest.mark.parametrize("name", [*OPTIONS, "neural"])
-@pytest.mark.parametrize(("n_mics", "doa"), [(2, DOA), (2, [70, 70]), (5, DOA)])
+@pytest.mark.parametrize(("n_mics", "doa"), [(2, DOA), (2, [70, 70]), (3, DOA), slow(5, DOA)])
 @pytest.mark.filterwarnings("ignore::torchgiva.InputWarning")
 def test_gradients_are_finite_zero_on_padding_and_kept_apart(device, name, n_mics, doa):
     settings = {"source_model": trained_looking()} if name == "neural" else {"postfilter": "off"} | OPTIONS[name]
@@ -101,7 +101,7 @@ def test_gradients_are_finite_zero_on_padding_and_kept_apart(device, name, n_mic
         assert own[-1].any() and not own[:-1].any()
 
 
-@pytest.mark.parametrize("update", ["ip", "iss", "ip2", "gradient"])
+@pytest.mark.parametrize("update", ["ip", *map(slow, ["iss", "ip2", "gradient"])])
 def test_gradients_stay_finite_over_many_iterations(update):
     """A single direction adds background rows with equal covariances, which are a tie for IP2."""
     batch = degenerate_inputs(4, 2000)[1].requires_grad_()

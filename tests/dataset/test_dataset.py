@@ -25,6 +25,7 @@ from helpers import (
     read_talkers,
     run_python,
     scene,
+    slow,
     write_audio,
     write_jsonl,
 )
@@ -238,10 +239,11 @@ def test_shards_ranks_and_several_devices(tmp_path, monkeypatch):
     assert run(manifest, output, shard=(0, 1)).skipped == 7
 
 
-def test_kill_9_loses_nothing(tmp_path):
-    manifest, output = make_manifest(tmp_path, 300), tmp_path / "out"
+@pytest.mark.parametrize(("count", "kills"), [(100, [20]), slow(300, [1, 40, 110])])
+def test_kill_9_loses_nothing(tmp_path, count, kills):
+    manifest, output = make_manifest(tmp_path, count), tmp_path / "out"
     log = output / ".torchgiva/done.jsonl"
-    for lines in (1, 40, 110):
+    for lines in kills:
         command = [sys.executable, "-m", "torchgiva", "batch", manifest, *OPTIONS, "--memory", "8", "-o", output]
         with subprocess.Popen(command) as process:
             while process.poll() is None and (not log.exists() or log.read_bytes().count(b"}]") < lines):
@@ -249,8 +251,8 @@ def test_kill_9_loses_nothing(tmp_path):
             process.kill()
         assert process.returncode == -9
     finished = log.read_bytes().count(b'"time"')
-    assert run(manifest, output).skipped == finished >= 110
-    assert_complete(output, 300)
+    assert run(manifest, output).skipped == finished >= kills[-1]
+    assert_complete(output, count)
     assert not list(output.rglob("*.partial"))
 
 
@@ -288,6 +290,7 @@ def test_a_full_disk_loses_nothing(tmp_path):
     assert_complete(tmp_path / "out", 30)
 
 
+@pytest.mark.slow
 def test_ray_survives_a_killed_worker(tmp_path):
     manifest = make_manifest(tmp_path, 200)
     out = run_python(
@@ -301,6 +304,7 @@ def test_ray_survives_a_killed_worker(tmp_path):
     assert_complete(tmp_path / "out", 200)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_manifest(tmp_path):
     write_audio(tmp_path / "0.wav", clip(0))
     peaks = []
@@ -345,6 +349,7 @@ def test_each_item_of_a_batch_gets_its_own_warnings(tmp_path):
     assert not fine and "radians" in radians and "channel 3 is dead" in dead and "radians" not in dead
 
 
+@pytest.mark.slow
 def test_a_bad_file_under_torchrun_stops_no_other_rank(tmp_path):
     manifest = make_manifest(tmp_path, 60)
     rows = [row | ({} if number % 2 else {"audio": "absent.wav"}) for number, row in enumerate(read_jsonl(manifest))]

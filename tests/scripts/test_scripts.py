@@ -30,6 +30,16 @@ def assigned(**settings):
     return [f"--set={name}={value}" for name, value in settings.items()]
 
 
+def train(name, speech, output, **settings):
+    import_module(f"train_{name}").main([str(speech), "-o", str(output), *assigned(**settings)], standalone_mode=False)
+
+
+def test_the_source_model_recipe_writes_a_trained_model(speech, tmp_path):
+    train("source_model", speech, tmp_path, rooms=1, seconds=1, batch_size=1, test_scenes=1, test_seconds=1, steps=2)
+    assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()
+
+
+@pytest.mark.slow
 def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
     small = assigned(rooms=1, seconds=1, batch_size=1, test_scenes=1, test_seconds=1)
     recipe = [SCRIPTS / "train_source_model.py", speech, "-o", tmp_path, *small]
@@ -46,19 +56,20 @@ def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
 def test_the_post_filter_recipes_resume_and_write_what_the_package_reads(speech, tmp_path, name, weights, monkeypatch):
     monkeypatch.setattr("support.training_scenes.random_array", lambda rng: PAIR.positions.numpy() - [0.05, 0, 0])
     for steps in (1, 2):
-        arguments = [str(speech), "-o", str(tmp_path), *assigned(scenes=1, steps=steps, batch_frames=64)]
-        import_module(f"train_{name}").main(arguments, standalone_mode=False)
+        train(name, speech, tmp_path, scenes=1, steps=steps, batch_frames=64)
     made, shipped = np.load(tmp_path / weights), np.load(ROOT / "torchgiva/stages/postfilter" / weights)
     assert {key: made[key].shape for key in made} == {key: shipped[key].shape for key in shipped}
     assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 2
 
 
-def test_the_ctc_recipe_learns(speech, tmp_path):
-    out = run_python(SCRIPTS / "train_ctc.py", speech, "-o", tmp_path, *assigned(rooms=1, steps=6, batch_size=2))
+def test_the_ctc_recipe_learns(speech, tmp_path, capsys):
+    train("ctc", speech, tmp_path, rooms=1, steps=6, batch_size=2)
+    out = capsys.readouterr().out
     first, last = map(float, re.search(r"CTC loss: (\S+) .*, (\S+) in", out).groups())
     assert last < first and re.search(r"front end: (\d+) of \1 tensors changed", out)
 
 
+@pytest.mark.slow
 def test_the_papers_experiment(speech, tmp_path):
     run_python(SCRIPTS / "reproduce_paper.py", speech, "--quick", "-o", tmp_path)
     rows = list(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
@@ -67,17 +78,28 @@ def test_the_papers_experiment(speech, tmp_path):
     assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("quality.png", "cost.png"))
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_every_peer():
     out = run_python(SCRIPTS / "benchmark.py", "peers", "--n-iter", 1, "--mics", 2)
     assert all(f"| 2 | {name}" in out for name in ("pyroomacoustics", "ssspy", "torchiva", "torchgiva torch"))
 
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+@pytest.fixture
+def site(tmp_path):
     run_python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path)
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path / "site")
-    assert (tmp_path / "site/torchgiva/py.typed").exists()
-    program = f"import sys; sys.path.insert(0, {str(tmp_path / 'site')!r}); "
+    return tmp_path / "site"
+
+
+def test_the_wheel_holds_the_whole_package(site):
+    files = [path for path in (ROOT / "torchgiva").rglob("*") if path.suffix in (".py", ".npz", ".flac", ".typed")]
+    assert files and [path for path in files if not (site / path.relative_to(ROOT)).exists()] == []
+
+
+@pytest.mark.slow
+def test_the_wheel_runs_the_demo_outside_the_checkout(site, tmp_path):
+    program = f"import sys; sys.path.insert(0, {str(site)!r}); "
     program += "import torchgiva.cli as c; print(c.__file__); c.main()"
     out = run_python("-c", program, "demo", "-o", tmp_path)
     assert out.startswith(str(tmp_path)) and "order is right" in out

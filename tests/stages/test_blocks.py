@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from helpers import DOA, PAIR, RATE, SMALL, bursts, error_db, plane_waves, scene
+from helpers import DOA, PAIR, RATE, SMALL, bursts, error_db, plane_waves, scene, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from support.corpus import draw_speech, find_talkers
@@ -68,7 +68,7 @@ def test_activity_is_cut_to_each_block():
 
 @pytest.mark.parametrize(
     ("room", "channels", "block_seconds"),
-    [("small-near", [0, 4], 8), ("medium-far", [0, 4], 30), ("large-far", FOUR, 30)],
+    [slow("small-near", [0, 4], 8), ("medium-far", [0, 4], 30), slow("large-far", FOUR, 30)],
 )
 def test_turn_taking_keeps_the_order_through_pauses_and_digital_silence(data, room, channels, block_seconds):
     # (who speaks, seconds): nobody, for room noise, and None, for digital silence
