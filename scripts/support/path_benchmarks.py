@@ -13,18 +13,15 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import click
 import numpy as np
 import soundfile
 import torch
-from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torchgiva as tg
 from support.measuring import SAMPLE_RATE, clips, header, in_a_room, row, status_mb, taking_turns, tensor_memory
+from support.meta_counts import count_on_meta
 from torchgiva.signal.stft import Stft
 from torchgiva.timing import DOA, PATHS, path_call
 
@@ -162,37 +159,12 @@ def live(seconds: int) -> None:
         row(n_mics, f"{np.mean(times[50:]) / 20:.2f}", *np.quantile(times[50:], [0.5, 0.999]), *sizes)
 
 
-class Operations(TorchDispatchMode):
-    """Counts the tensor operations that would be launched on a GPU."""
-
-    def __init__(self, n_cells: int) -> None:
-        super().__init__()
-        self.n_cells, self.total, self.wide, self.wide_passes = n_cells, 0, 0, 0
-
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = operation(*args, **(kwargs or {}))
-        if not (operation.is_view or "empty" in operation.__name__ or "_unsafe_view" in operation.__name__):
-            tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
-            sizes = [tensor.numel() for tensor in tensors if tensor.dtype in (torch.float64, torch.complex128)]
-            self.total, self.wide = self.total + 1, self.wide + bool(sizes)
-            self.wide_passes += max(sizes, default=0) >= self.n_cells
-        return result
-
-
 @click.command()
 def operations() -> None:
-    """What a call on a GPU would dispatch, counted on meta tensors, and so without `check_values`. Needs Triton."""
-    header("mics", "path", "operations", "in double precision", "of those, over the frames", "Triton launches")
-    for n_mics, name in product(SIZES, ("post-filter off", "default")):
-        separator = tg.GuidedIVA(tg.MicArray.circular(n_mics, 0.1), backend="triton", **PATHS[name]).to("meta")
-        waveform = torch.empty(1, n_mics, 60 * SAMPLE_RATE, device="meta")
-        with (
-            mock.patch("torchgiva.backends.cuda.mixture.launch") as launch,
-            mock.patch("torchgiva.backends.has_data", return_value=True),
-            Operations(separator.stft.n_bins * separator.stft.n_frames(waveform.shape[-1])) as counted,
-        ):
-            separator(waveform, torch.empty(2, device="meta"))
-        row(n_mics, name, counted.total, counted.wide, counted.wide_passes, launch.call_count)
+    """What a call on 30 s would dispatch and hold on a GPU, without `check_values`. Needs Triton."""
+    header("mics", "path", "operations", "in double precision", "of those, over the frames", "launches", "peak MB")
+    for n_mics, name in product(SIZES, ("post-filter off", "default", "dereverb")):
+        row(n_mics, name, *count_on_meta(name, n_mics, 30))
 
 
 COMMANDS = (paths, releases, meeting, live, operations)

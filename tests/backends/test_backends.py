@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import check_algebra, check_degenerate, check_gradients, check_per_bin, check_shape
 from support.measuring import clips, tensor_memory
+from support.meta_counts import count_on_meta
 
 import torchgiva as tg
 from torchgiva.backends import agreement
@@ -17,6 +18,7 @@ from torchgiva.backends.cpu import compiler, threads
 from torchgiva.backends.cpu.compiler import compile_kernel
 from torchgiva.backends.cpu.mixture import NumbaMixture
 from torchgiva.backends.cpu.vectors import Registers
+from torchgiva.dataset.planning import _BYTES_PER_SAMPLE
 from torchgiva.signal.stft import Stft
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
@@ -193,6 +195,13 @@ def test_peak_memory_is_within_six_spectrograms(n_mics):
     spec = separator.stft.analyze(waveform)
     separator(waveform, DOA)
     assert 1 < tensor_memory(lambda: separator(waveform, DOA))[0] * 1e6 / spec.nbytes <= 6
+
+
+@needs_triton
+def test_a_gpu_would_keep_within_the_planned_memory_and_single_precision():
+    counts = count_on_meta("dereverb", 8, 30)
+    assert 100 < counts.peak_mb <= 8 * 30 * 16_000 * _BYTES_PER_SAMPLE / 1e6
+    assert counts.in_double_over_frames == 0 < counts.in_double
 
 
 @needs_triton

@@ -1,5 +1,6 @@
 """The small-matrix algebra on two kernels, a product and a factorisation, with their gradients."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -71,7 +72,7 @@ class FusedAlgebra(Algebra):
         if leading is None or left.shape[-2] != right.shape[-3] or not (left.is_complex() and right.is_complex()):
             return super().matmul(left, right, dtype)
         if needs_grad(left, right):
-            return gradient_by(self._matmul_gradient, "inputs")(lambda *given: self.matmul(*given, dtype))(left, right)
+            return gradient_by(self._matmul_gradient, "inputs")(partial(self.matmul, dtype=dtype))(left, right)
         product = torch.empty((*leading, left.shape[-3], *right.shape[-2:]), dtype=dtype, device=left.device)
         self.run_matmul(_readable(left), _readable(right), product)
         return product

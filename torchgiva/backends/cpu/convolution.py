@@ -34,13 +34,13 @@ def residual(
         offsets, layer = (part.view(program.memory(address)) for address in (bias, weight))
         with program.loop(0, n_bands, at_once) as first:
             sums = part.scratch(at_once * n_vectors)
-            for index in range(at_once * n_vectors):
-                sums[index] = part.view(own)[first * n_vectors + index] + offsets[index % n_vectors]
+            for cell in range(at_once * n_vectors):
+                sums[cell] = part.view(own)[first * n_vectors + cell] + offsets[cell % n_vectors]
             with program.loop(0, 3) as down, program.loop(0, 3) as across, program.loop(0, channels) as channel:
                 weights = layer.shifted(((down * 3 + across) * channels + channel) * channels)
                 start = down * MOST_PADDED_ROW + (first + across * dilation) * channels + channel
                 inputs = [part.view(rows).broadcast(start + band * channels) for band in range(at_once)]
-                for index in range(at_once * n_vectors):
-                    sums[index] = sums[index] + weights[index % n_vectors] * inputs[index // n_vectors]
-            for index in range(at_once * n_vectors):
-                part.view(target)[first * n_vectors + index] = sums[index]
+                for cell in range(at_once * n_vectors):
+                    sums[cell] = sums[cell] + weights[cell % n_vectors] * inputs[cell // n_vectors]
+            for cell in range(at_once * n_vectors):
+                part.view(target)[first * n_vectors + cell] = sums[cell]
