@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchgiva.backends.agreement import difference_db, small_input
 from torchgiva.backends.cpu import live
 from torchgiva.backends.cpu.compiler import compile_kernel
-from torchgiva.backends.cpu.convolution import BAND_MULTIPLE, MOST_PADDED_ROW
+from torchgiva.backends.cpu.convolution import MOST_PADDED_ROW, WEIGHT_TRANSFORM
 from torchgiva.backends.cpu.parts import MOST_MEASURED_BINS
 from torchgiva.backends.cpu.threads import run_on_threads
 from torchgiva.backends.cpu.vectors import LANES
@@ -23,7 +23,7 @@ from torchgiva.stages.postfilter.network import plain_residual
 from torchgiva.stages.postfilter.parts import Parts, Sums
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.constants import constant, counting, identity
-from torchgiva.tensors.precision import needs_grad, without_autocast
+from torchgiva.tensors.precision import exact_matmul, needs_grad, without_autocast
 
 
 @constant
@@ -70,12 +70,18 @@ class FusedParts(Parts):
         return output
 
 
+@constant
+def _weight_transform(like: Tensor) -> Tensor:
+    return like.new_tensor(WEIGHT_TRANSFORM)
+
+
 def fused_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
     n_talkers, n_frames, n_bands, channels = hidden.shape
-    fits = (n_bands + 2 * dilation) * channels <= MOST_PADDED_ROW and weight.shape == (channels, channels, 3, 3)
-    if needs_grad(hidden, weight, bias) or n_bands % BAND_MULTIPLE or channels % LANES or not fits:
+    fits = (n_bands + 4 * dilation) * channels <= MOST_PADDED_ROW and weight.shape == (channels, channels, 3, 3)
+    if needs_grad(hidden, weight, bias) or channels % LANES or not fits:
         return plain_residual(hidden, valid, weight, bias, dilation)
-    given = (None if part is None else part.contiguous() for part in (hidden, valid, weight.permute(2, 3, 1, 0), bias))
+    terms = exact_matmul(_weight_transform(weight), weight.permute(3, 2, 1, 0).reshape(3, -1))
+    given = (None if part is None else part.contiguous() for part in (hidden, valid, terms, bias))
     output, kernel = hidden.new_empty(hidden.shape), compile_kernel("residual", 1, channels, 8 * hidden.element_size())
     run_on_threads(kernel, n_talkers * n_frames, [1, n_frames, None, *given, n_bands, dilation, output])
     return output
@@ -153,7 +159,7 @@ def offline_disagreement_db() -> float:
         parts = kind(spectra[:, :3], spectra[:, 3:], reference, 2, listener.bands)
         return parts.combine(listener(parts, doa).movedim(-1, 0).unflatten(0, (3, -1)).sum(1, keepdim=True))
 
-    shapes = (2, 5, BAND_MULTIPLE, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
+    shapes = (2, 5, 22, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
     layer: list[Any] = [*(small_input(torch.device("cpu"), *shape).real for shape in shapes), 2]
     return max(
         difference_db(run(FusedParts), run(Parts)), difference_db(fused_residual(*layer), plain_residual(*layer))
