@@ -13,8 +13,10 @@ import soundfile
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
+from support import measuring
 from support.corpus import draw_speech, find_talkers, read_speech
 from support.field_evaluation import COMMANDS
+from support.field_scores import filtered_sdr
 from support.peers import tuned_peer
 from support.rooms import SAMPLE_RATE, Scene, mix
 from support.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
@@ -146,6 +148,34 @@ def microphones() -> None:
         eight = mix(speech, stored_room(room, EIGHT, [0, 1]), 25, rng)
         four = replace(eight, mixture=eight.mixture[FOUR], mics=eight.mics[FOUR])
         print(f"{room}: four {ours(four).sdr.mean():.1f} dB, eight {ours(eight).sdr.mean():.1f} dB")
+
+
+@main.command()
+@click.option("--minutes", default=60, show_default=True)
+def long_stream(minutes: int) -> None:
+    """One `Stream` of 8 microphones. Every ten minutes, after long pauses, it is scored on the same 10 s."""
+    room, rng = stored_room("medium-near", EIGHT, [0, 1]), np.random.default_rng(0)
+    talkers = list(find_talkers(require_data() / "speech/transcribed").values())
+
+    def clip(gates: tuple[int, int]) -> Scene:
+        chosen = rng.choice(len(talkers), 2, replace=False)
+        return mix(
+            [gate * draw_speech(talkers[i], 10 * SAMPLE_RATE, rng) for gate, i in zip(gates, chosen, strict=True)],
+            room,
+            25,
+            rng,
+        )
+
+    live, probe = tg.Stream(tg.MicArray(room.mics), SAMPLE_RATE, room.doa), clip((1, 1))
+    # In clips of 10 s: who speaks, and how loud it all is.
+    cycle = [((1, 1), 1)] * 29 + [((0, 1), 30)] * 18 + [((1, 1), 0)] * 12
+    measuring.header("minute", "SDR after the first 3 s", "resident MB")
+    for minute in range(0, minutes + 1, 10):
+        found = live(waveform(probe))[:, 3 * SAMPLE_RATE + live.latency :].numpy()
+        sdr = np.mean(list(map(filtered_sdr, probe.images[:, 3 * SAMPLE_RATE : -live.latency], found)))
+        measuring.row(minute, sdr, round(measuring.status_mb("VmRSS")))
+        for gates, gain in cycle if minute < minutes else ():
+            live(gain * waveform(clip(gates)))
 
 
 def respeaker_errors() -> dict[str, float]:
