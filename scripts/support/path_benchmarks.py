@@ -20,7 +20,7 @@ import soundfile
 import torch
 
 import torchgiva as tg
-from support.measuring import SAMPLE_RATE, clips, header, in_a_room, row, status_mb, taking_turns, tensor_memory
+from support.measuring import SAMPLE_RATE, clips, header, in_a_room, row, taking_turns, tensor_memory
 from support.meta_counts import count_on_meta
 from torchgiva.signal.stft import Stft
 from torchgiva.timing import DOA, PATHS, path_call
@@ -147,16 +147,17 @@ def meeting(release: str, minutes: int) -> None:
 def live(seconds: int) -> None:
     """`Stream` on one core, with two talkers, in chunks of 20 ms."""
     torch.set_num_threads(1)
-    header("mics", "share of real time", "median ms", "99.9% within, ms", "resident MB, halfway", "at the end")
+    header("mics", "share of real time", "in the fastest 10 s", "median ms", "99.9% within, ms")
     for n_mics in (2, 8):
-        stream, times, sizes = tg.Stream(tg.MicArray.circular(n_mics, 0.1), SAMPLE_RATE, DOA), [], []
+        stream, times = tg.Stream(tg.MicArray.circular(n_mics, 0.1), SAMPLE_RATE, DOA), []
         chunks = in_a_room(n_mics, 10).split(SAMPLE_RATE // 50, -1)
         for index in range(50 * (seconds + 1)):
             start = time.perf_counter()
             stream(chunks[index % len(chunks)])
             times.append(1e3 * (time.perf_counter() - start))
-            sizes += [round(status_mb("VmRSS"))] if index in (25 * seconds, 50 * seconds) else []
-        row(n_mics, f"{np.mean(times[50:]) / 20:.2f}", *np.quantile(times[50:], [0.5, 0.999]), *sizes)
+        warm = np.array(times[50:])
+        fastest = np.convolve(warm, np.ones(len(chunks)), "valid").min() / min(len(chunks), len(warm))
+        row(n_mics, *(f"{mean / 20:.2f}" for mean in (warm.mean(), fastest)), *np.quantile(warm, [0.5, 0.999]))
 
 
 @click.command()
