@@ -64,7 +64,7 @@ def check(
         state = ", ".join(fault.kind.replace("copy", "duplicate") for fault in found.faults if fault.channel == mic)
         click.echo(f"{channel:7d}{levels[mic]:10.1f}{peaks[mic]:9.1f}  {state or 'ok'}")
     azimuths = found.heard.talkers().azimuth.tolist()
-    click.echo(f"\ntalkers: {', '.join(f'{azimuth:.0f}°' for azimuth in azimuths) or 'none found'}")
+    click.echo(f"\ntalkers: {', '.join(f'{round(azimuth) % 360}°' for azimuth in azimuths) or 'none found'}")
     problems = [*recording.notes, *_problems(found, recording.channels, given)]
     for problem in problems:
         click.echo(f"problem: {printable(problem)}")

@@ -40,7 +40,7 @@ def locate(
     if not heard.votes.any() or not azimuths:
         warn("no talker was found: check the recording with torchgiva check")
     for index, (azimuth, std) in enumerate(zip(azimuths, spreads, strict=True)):
-        click.echo(f"talker {index}: {azimuth:.1f}° ± {std:.1f}°")
+        click.echo(f"talker {index}: {round(azimuth, 1) % 360:.1f}° ± {std:.1f}°")
     if plot is not None:
         from torchgiva.cli.pictures import draw_spatial_spectrum
 

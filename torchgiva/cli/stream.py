@@ -50,7 +50,8 @@ def _input_layout(
     if header is None and "n_channels" not in stated and not has_only_mics:
         raise InputError("raw input does not say how many channels it has: pass --input-channels")
     if header is not None and replace(header, **stated) != header:
-        raise InputError(f"the input's header says {header}: leave --rate, --input-channels and --format out")
+        said = f"{header.n_channels} channels of {header.encoding} at {header.sample_rate} Hz"
+        raise InputError(f"the input's header says {said}: leave --rate, --input-channels and --format out")
     given = header or replace(PcmFormat("s16le", 16_000, len(array)), **stated)
     used = channels_in_use(chosen, array.channels, given.n_channels)
     if len(used) != len(array) or max(used) >= given.n_channels:
