@@ -1,7 +1,8 @@
 import importlib.util
 import re
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, partial
+from functools import cache
+from unittest import mock
 
 import pytest
 import torch
@@ -17,9 +18,10 @@ from torchgiva.backends import agreement
 from torchgiva.backends.cpu import compiler, threads
 from torchgiva.backends.cpu.compiler import compile_kernel
 from torchgiva.backends.cpu.mixture import NumbaMixture
-from torchgiva.backends.cpu.vectors import Registers
+from torchgiva.backends.cpu.program import Registers
 from torchgiva.dataset.planning import _BYTES_PER_SAMPLE
 from torchgiva.signal.stft import Stft
+from torchgiva.timing import kernel_checks
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 
@@ -120,15 +122,18 @@ def test_the_generated_code_is_vectorised():
 
 
 @pytest.mark.parametrize("registers", [Registers(32, 512), Registers(16, 256), Registers(32, 128)], ids=str)
-def test_the_code_for_other_processors_gives_the_same(registers, monkeypatch):
-    monkeypatch.setattr(compiler, "_host_registers", lambda: registers)
-    fresh = cache(partial(compile_kernel.__wrapped__, use_cache=False))
-    monkeypatch.setattr("torchgiva.backends.cpu.mixture.compile_kernel", partial(_iterations_from, fresh))
-    check_shape("numba", "cpu", 2, 2, 37, 41, "adaptive")
+@pytest.mark.parametrize("names", ["iterate residual", slow("iterate_backward power_backward pack wpe live_filter")])
+def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypatch):
+    @cache
+    def compiled(name, *sizes):
+        with mock.patch.object(compiler, "_host_registers", return_value=registers):
+            fresh = name in names.split() and compile_kernel.__wrapped__(name, *sizes, use_cache=False)
+        return fresh or compile_kernel(name, *sizes)
 
-
-def _iterations_from(fresh, name, *sizes):
-    return (fresh if name == "iterate" else compile_kernel)(name, *sizes)
+    for module in ("backends.cpu.mixture", "backends.cpu.dereverb", "stages.postfilter.fused"):
+        monkeypatch.setattr(f"torchgiva.{module}.compile_kernel", compiled)
+    errors = {name: measure() for name, measure in kernel_checks(torch.device("cpu"), (2,))}
+    assert len(errors) == 5 and max(errors.values()) < agreement.AGREEMENT_DB, errors
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])

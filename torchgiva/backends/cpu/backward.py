@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from torchgiva.backends.cpu import matrices
 from torchgiva.backends.cpu.kernels import PriorAddresses, load_noise, penalize, project_row, weighted_covariances
 from torchgiva.backends.cpu.matrices import Hermitian, conjugate, lower_triangle, matvec, plus, read_hermitian
+from torchgiva.backends.cpu.program import Memory
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Real, dot, lane_sums, total
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real, dot, lane_sums, total
 
 Vector = list[Complex]
 View = Callable[[Memory], Memory]  # on a slice of the lanes

@@ -17,8 +17,9 @@ from llvmlite import binding
 from numba.extending import intrinsic
 
 from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, wpe
+from torchgiva.backends.cpu.program import Program, Registers
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import INT64, Index, Program, Registers
+from torchgiva.backends.cpu.vectors import INT64, Index
 
 _MODULES = (kernels, backward, wpe, algebra, live, parts, convolution)
 _KERNELS: dict[str, Any] = {name: value for module in _MODULES for name, value in vars(module).items()}

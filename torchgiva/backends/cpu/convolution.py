@@ -7,8 +7,9 @@ m₁ − m₂ − m₃.
 
 from contextlib import nullcontext
 
+from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Index, Memory, Program
+from torchgiva.backends.cpu.vectors import LANES, Index
 
 WEIGHT_TRANSFORM = [[1, 0, 0], [0.5, 0.5, 0.5], [0.5, -0.5, 0.5], [0, 0, 1]]
 MOST_PADDED_ROW = 2048  # numbers, in the bands and four dilations

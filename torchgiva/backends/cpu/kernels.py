@@ -6,8 +6,9 @@ from itertools import product
 
 from torchgiva.backends.cpu import matrices
 from torchgiva.backends.cpu.matrices import lower_triangle, packed, quadratic, read_hermitian, write_entry
+from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real, dot, lane_sums
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real, dot, lane_sums
 
 _FRAME_BLOCK = 32  # stays in the first-level cache while every pair of channels reads it
 Weight = Callable[[Program, int, Index], Real]  # on a slice of the lanes, for a row and a frame

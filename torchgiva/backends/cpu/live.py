@@ -8,8 +8,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from torchgiva.backends.cpu.parts import BandTables, Frame, Spectra
+from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Index, Memory, Program, Real, lane_sums, total
+from torchgiva.backends.cpu.vectors import LANES, Index, Real, lane_sums, total
 
 N_BANDS, MOST_TALKERS = 40, 8
 PLANE = 4 * LANES  # numbers: one per band, and then zeros, which the neighbours of the outer bands read

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from torchgiva.backends.cpu.vectors import Complex, Index, Memory, Program, Real, dot, total
+from torchgiva.backends.cpu.program import Memory, Program
+from torchgiva.backends.cpu.vectors import Complex, Index, Real, dot, total
 
 Hermitian = dict[tuple[int, int], Complex]  # the lower triangle
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real, total
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real, total
 
 MOST_MEASURED_BINS = 528
 Store = Callable[[Index, Index, Real], None]  # a channel, the first of 16 bands, and their values

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from torchgiva.backends.cpu.matrices import limits
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program
+from torchgiva.backends.cpu.program import Memory, Program
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from torchgiva.backends.cpu.matrices import Hermitian, lower_triangle
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Program, Real, lane_sums
+from torchgiva.backends.cpu.program import Memory, Program
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real, lane_sums
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,18 @@ Writing the vectors out, instead of hoping for auto-vectorisation, keeps the acc
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from llvmlite import ir
 from numba.core import cgutils
 
 from torchgiva.models.base import BAND_BINS
+
+if TYPE_CHECKING:
+    from torchgiva.backends.cpu.program import Program
 
 LANES = BAND_BINS
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
@@ -26,23 +29,23 @@ def total(values: Iterable[Summand]) -> Summand:
     return reduce(add, values)
 
 
-def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+def call_intrinsic(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     signature = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), arguments)
 
 
-def _suffix(vector_type: Any) -> str:
+def type_suffix(vector_type: Any) -> str:
     return f"v{vector_type.count}{vector_type.element.intrinsic_name}"
 
 
-def _shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
+def shuffle(builder: Any, first: Any, second: Any, order: Iterable[int]) -> Any:
     indices = list(order)
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(indices))(indices))
 
 
-def _splat(builder: Any, scalar: Any, count: int) -> Any:
+def splat(builder: Any, scalar: Any, count: int) -> Any:
     single = builder.insert_element(ir.VectorType(scalar.type, 1)(ir.Undefined), scalar, INT32(0))
-    return _shuffle(builder, single, single, [0] * count)
+    return shuffle(builder, single, single, [0] * count)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Index:
     value: Any
 
     def _with(self, operation: Any, other: "Index | int") -> "Index":
-        return Index(self.builder, operation(self.value, _integer(other)))
+        return Index(self.builder, operation(self.value, as_integer(other)))
 
     def __add__(self, other: "Index | int") -> "Index":
         return self._with(self.builder.add, other)
@@ -70,10 +73,10 @@ class Index:
     __radd__, __rmul__ = __add__, __mul__
 
     def below(self, other: "Index | int") -> Any:
-        return self.builder.icmp_signed("<", self.value, _integer(other))
+        return self.builder.icmp_signed("<", self.value, as_integer(other))
 
     def at_most(self, other: "Index | int") -> "Index":
-        return Index(self.builder, self.builder.select(self.below(other), self.value, _integer(other)))
+        return Index(self.builder, self.builder.select(self.below(other), self.value, as_integer(other)))
 
     def integer_at(self, index: "Index") -> "Index":
         """From the int64 tensor at this address."""
@@ -81,13 +84,13 @@ class Index:
         return Index(self.builder, self.builder.load(pointer))
 
     def to_real(self, program: "Program") -> "Real":
-        return Real(self.builder, _splat(self.builder, self.builder.sitofp(self.value, program.element), LANES))
+        return Real(self.builder, splat(self.builder, self.builder.sitofp(self.value, program.element), LANES))
 
     def mask(self, repeat: int = 1) -> Any:
         """True for the first `self` lanes, each `repeat` times."""
         lane = ir.VectorType(INT32, LANES * repeat)([index // repeat for index in range(LANES * repeat)])
         count = self.builder.trunc(self.at_most(LANES).value, INT32)
-        return self.builder.icmp_signed("<", lane, _splat(self.builder, count, LANES * repeat))
+        return self.builder.icmp_signed("<", lane, splat(self.builder, count, LANES * repeat))
 
     @contextmanager
     def if_nonzero(self) -> Iterator[None]:
@@ -95,7 +98,7 @@ class Index:
             yield
 
 
-def _integer(value: Index | int) -> Any:
+def as_integer(value: Index | int) -> Any:
     return value.value if isinstance(value, Index) else INT64(value)
 
 
@@ -125,7 +128,7 @@ class Real:
 
     def _function(self, name: str) -> "Real":
         kind = self.value.type
-        return Real(self.builder, _call(self.builder, f"llvm.{name}.{_suffix(kind)}", kind, self.value))
+        return Real(self.builder, call_intrinsic(self.builder, f"llvm.{name}.{type_suffix(kind)}", kind, self.value))
 
     def __abs__(self) -> "Real":
         return self._function("fabs")
@@ -163,7 +166,7 @@ def lane_sums(vectors: list[Real]) -> Real:
     while half := len(vectors) // 2:
         lower = [lane + (LANES - half) * bool(lane & half) for lane in range(LANES)]
         vectors = [
-            total(Real(builder, _shuffle(builder, a.value, b.value, (i + by for i in lower))) for by in (0, half))
+            total(Real(builder, shuffle(builder, a.value, b.value, (i + by for i in lower))) for by in (0, half))
             for a, b in zip(vectors[:half], vectors[half:], strict=True)
         ]
     return vectors[0]
@@ -206,165 +209,3 @@ def dot(left: list[Complex], right: list[Complex]) -> Complex:
     for a, b in zip(left[1:], right[1:], strict=False):
         result = result.plus(a, b)
     return result
-
-
-@dataclass(frozen=True)
-class Memory:
-    """Real numbers at an address. Indexing counts in vectors, and `shifted` in numbers."""
-
-    builder: Any
-    pointer: Any
-    element: Any
-    n_lanes: int = LANES  # of each vector, that indexing reaches
-    first_lane: Index | int = 0
-
-    def shifted(self, numbers: Index | int) -> "Memory":
-        return replace(self, pointer=self.builder.gep(self.pointer, [_integer(numbers)]))
-
-    def _as_vector(self, count: int) -> tuple[Any, Any]:
-        kind = ir.VectorType(self.element, count)
-        return self.builder.bitcast(self.pointer, kind.as_pointer()), kind
-
-    def _lanes_of(self, index: Index | int) -> Any:
-        return self.shifted(self.first_lane).shifted(index * LANES)._as_vector(self.n_lanes)[0]
-
-    def __getitem__(self, index: Index | int) -> Real:
-        return Real(self.builder, self.builder.load(self._lanes_of(index), align=4))
-
-    def __setitem__(self, index: Index | int, vector: Real) -> None:
-        self.builder.store(vector.value, self._lanes_of(index), align=4)
-
-    def broadcast(self, number: Index | int) -> Real:
-        return Real(self.builder, _splat(self.builder, self.builder.load(self.shifted(number).pointer), self.n_lanes))
-
-    def prefetch(self, index: Index | int) -> None:
-        """Start loading a vector into the second-level cache. Any address is allowed."""
-        address = self.builder.bitcast(self.shifted(index * LANES).pointer, cgutils.voidptr_t)
-        _call(self.builder, "llvm.prefetch.p0", ir.VoidType(), address, INT32(0), INT32(2), INT32(1))
-
-    def row(self, index: Index | int, size: int) -> list[Complex]:
-        """Row `index` of a matrix whose rows are `size` pairs of a real and an imaginary vector."""
-        start = self.shifted(index * (2 * size * LANES))
-        return [Complex(start[2 * column], start[2 * column + 1]) for column in range(size)]
-
-    def entry(self, index: Index | int) -> Complex:
-        return self.row(index, 1)[0]
-
-    def set_entry(self, index: Index | int, value: Complex) -> None:
-        self.set_row(index, [value])
-
-    def set_row(self, index: Index | int, values: list[Complex]) -> None:
-        start = self.shifted(index * (2 * len(values) * LANES))
-        for column, value in enumerate(values):
-            start[2 * column], start[2 * column + 1] = value.real, value.imag
-
-    def _masked_load(self, count: Index, repeat: int) -> Any:
-        pointer, kind = self._as_vector(LANES * repeat)
-        name = f"llvm.masked.load.{_suffix(kind)}.p0"
-        return _call(self.builder, name, kind, pointer, INT32(4), count.mask(repeat), kind(None))
-
-    def _masked_store(self, value: Any, count: Index, repeat: int) -> None:
-        """AMD's processors store through a mask very slowly, and only a row's last vector needs one."""
-        pointer, kind = self._as_vector(LANES * repeat)
-        name = f"llvm.masked.store.{_suffix(kind)}.p0"
-        with self.builder.if_else(count.below(LANES), likely=False) as (is_partial, is_whole):
-            with is_partial:
-                _call(self.builder, name, ir.VoidType(), value, pointer, INT32(4), count.mask(repeat))
-            with is_whole:
-                self.builder.store(value, pointer, align=4)
-
-    def load_real(self, number: Index, count: Index) -> Real:
-        """Up to `count` numbers of a real tensor, from element `number`. The other lanes are zero."""
-        return Real(self.builder, self.shifted(number)._masked_load(count, 1))
-
-    def store_real(self, number: Index, count: Index, vector: Real) -> None:
-        self.shifted(number)._masked_store(vector.value, count, 1)
-
-    def _prefetch_next_bins(self, number: Index) -> None:
-        """A tile reads too many rows of a tensor for the processor to guess where the next tile will."""
-        for start in range(2 * LANES, 4 * LANES, LANES // 2 if self.element == ir.DoubleType() else LANES):
-            self.shifted(number * 2 + (start + 7)).prefetch(0)
-
-    def load_complex(self, number: Index, count: Index) -> Complex:
-        """The same for a complex tensor, whose real and imaginary parts alternate."""
-        self._prefetch_next_bins(number)
-        both = self.shifted(number * 2)._masked_load(count, 2)
-        parts = (_shuffle(self.builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1))
-        return Complex(*(Real(self.builder, part) for part in parts))
-
-    def store_complex(self, number: Index, count: Index, vector: Complex) -> None:
-        self._prefetch_next_bins(number)
-        order = (lane + part for lane in range(LANES) for part in (0, LANES))
-        both = _shuffle(self.builder, vector.real.value, vector.imag.value, order)
-        self.shifted(number * 2)._masked_store(both, count, 2)
-
-
-@dataclass(frozen=True)
-class Registers:
-    count: int
-    bits: int
-
-
-@dataclass(frozen=True)
-class Program:
-    """The function being emitted, in single or double precision."""
-
-    builder: Any
-    double: bool
-    registers: Registers
-    n_lanes: int = LANES
-    first_lane: Index | int = 0
-
-    @property
-    def n_accumulators(self) -> int:
-        """How many vectors fit the registers, with room left for a loop's operands."""
-        free = min(24, self.registers.count - 6)
-        return free * self.registers.bits // (self.n_lanes * self._bits)
-
-    @property
-    def _bits(self) -> int:
-        return 64 if self.double else 32
-
-    @contextmanager
-    def slices(self) -> Iterator["Program"]:
-        """A loop over the lanes, one register's worth at a time, so that more accumulators fit narrow registers."""
-        count = min(LANES, self.registers.bits // self._bits)
-        with self.loop(0, LANES, count) as first:
-            yield replace(self, n_lanes=count, first_lane=first)
-
-    def view(self, memory: Memory) -> Memory:
-        """This slice's lanes of every vector."""
-        return replace(memory, n_lanes=self.n_lanes, first_lane=self.first_lane)
-
-    @property
-    def element(self) -> Any:
-        return ir.DoubleType() if self.double else ir.FloatType()
-
-    def constant(self, number: float) -> Real:
-        return Real(self.builder, ir.VectorType(self.element, self.n_lanes)([float(number)] * self.n_lanes))
-
-    def index(self, number: int) -> Index:
-        return Index(self.builder, INT64(number))
-
-    def memory(self, address: Index) -> Memory:
-        return Memory(self.builder, self.builder.inttoptr(address.value, self.element.as_pointer()), self.element)
-
-    def scratch(self, n_vectors: int) -> Memory:
-        """On the stack. LLVM keeps it in registers if every index into it is a Python integer."""
-        with self.builder.goto_entry_block():
-            slot = self.builder.alloca(ir.ArrayType(ir.VectorType(self.element, LANES), n_vectors))
-            slot.align = 64
-            return Memory(
-                self.builder, self.builder.bitcast(slot, self.element.as_pointer()), self.element, self.n_lanes
-            )
-
-    def zeros(self, n_vectors: int) -> Memory:
-        scratch = self.scratch(n_vectors)
-        for index in range(n_vectors):
-            scratch[index] = self.constant(0)
-        return scratch
-
-    @contextmanager
-    def loop(self, start: Index | int, stop: Index | int, step: int = 1) -> Iterator[Index]:
-        with cgutils.for_range_slice(self.builder, _integer(start), _integer(stop), INT64(step)) as (index, _):
-            yield Index(self.builder, index)

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchgiva.backends.cpu.matrices import limits
+from torchgiva.backends.cpu.program import Memory
 from torchgiva.backends.cpu.tables import Table, clear, factor, finish_solving, inner
 from torchgiva.backends.cpu.tile import Tile
-from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Memory, Real
+from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real
 from torchgiva.signal.wpe import ROUNDING_LOAD, WHITENING_FLOOR
 
 _FRAME_BLOCK = 48  # two channels of it stay in the first-level cache
