@@ -3,6 +3,7 @@ import torch
 from helpers import PAIR, RATE, SMALL, array_of, degenerate_inputs, error_db, scene
 
 import torchgiva as tg
+from torchgiva.spatial.locate import azimuth_text
 
 
 @pytest.mark.parametrize(
@@ -41,3 +42,8 @@ def test_the_result_guides_the_separator():
     mixture, images = scene(n_samples=2 * RATE)
     found = tg.localize(mixture, PAIR, RATE, 2)
     assert error_db(tg.GuidedIVA(PAIR, **SMALL)(mixture, found.azimuth, doa_std=found.std), images) < -12
+
+
+def test_an_azimuth_never_reads_as_a_whole_turn():
+    texts = [azimuth_text(359.98, 1), azimuth_text(359.6), azimuth_text(359.6, 1), azimuth_text(-30)]
+    assert texts == ["0.0°", "0°", "359.6°", "-30°"]

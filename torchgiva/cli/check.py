@@ -46,6 +46,7 @@ def check(
     from torchgiva.io.values import parse_angles, parse_channels
     from torchgiva.spatial.array_names import parse_array
     from torchgiva.stages.diagnosis import diagnose
+    from torchgiva.stages.health import degrees
 
     array, given = parse_array(mics, unit), None if doa is None else list(parse_angles(doa, "doa"))
     recording = Recording(audio, None if channels is None else parse_channels(channels), wiring=array.channels)
@@ -64,7 +65,7 @@ def check(
         state = ", ".join(fault.kind.replace("copy", "duplicate") for fault in found.faults if fault.channel == mic)
         click.echo(f"{channel:7d}{levels[mic]:10.1f}{peaks[mic]:9.1f}  {state or 'ok'}")
     azimuths = found.heard.talkers().azimuth.tolist()
-    click.echo(f"\ntalkers: {', '.join(f'{round(azimuth) % 360}°' for azimuth in azimuths) or 'none found'}")
+    click.echo(f"\ntalkers: {degrees(azimuths) or 'none found'}")
     problems = [*recording.notes, *_problems(found, recording.channels, given)]
     for problem in problems:
         click.echo(f"problem: {printable(problem)}")

@@ -29,6 +29,7 @@ def locate(
     from torchgiva.io.recording import Recording
     from torchgiva.io.values import parse_channels, parse_count
     from torchgiva.spatial.array_names import parse_array
+    from torchgiva.spatial.locate import azimuth_text
 
     array, count = parse_array(mics, unit), None if sources.lower() == "auto" else parse_count(sources, "--sources")
     recording = Recording(audio, None if channels is None else parse_channels(channels), wiring=array.channels)
@@ -40,7 +41,7 @@ def locate(
     if not heard.votes.any() or not azimuths:
         warn("no talker was found: check the recording with torchgiva check")
     for index, (azimuth, std) in enumerate(zip(azimuths, spreads, strict=True)):
-        click.echo(f"talker {index}: {round(azimuth, 1) % 360:.1f}° ± {std:.1f}°")
+        click.echo(f"talker {index}: {azimuth_text(azimuth, 1)} ± {std:.1f}°")
     if plot is not None:
         from torchgiva.cli.pictures import draw_spatial_spectrum
 

@@ -11,6 +11,7 @@ from torchgiva.errors import require_choice
 from torchgiva.io.atomic import atomic_path
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.stft import Stft
+from torchgiva.spatial.locate import azimuth_text
 from torchgiva.spatial.steering import steering_vectors
 from torchgiva.spatial.votes import azimuth_grid, smooth
 
@@ -63,7 +64,7 @@ def _plot_votes(axis: Axes, votes: Tensor, azimuths: list[float]) -> None:
     axis.plot(azimuth_grid(votes.device), spectrum / spectrum.max().clamp_min(1e-20))
     for azimuth in azimuths:
         axis.axvline(azimuth, color="tab:red", linestyle="--")
-        axis.annotate(f" {azimuth:.0f}°", (azimuth, 1.03), color="tab:red")
+        axis.annotate(f" {azimuth_text(azimuth)}", (azimuth, 1.03), color="tab:red")
     axis.set(xlabel="Azimuth (°)", ylabel="Share of the highest peak", xlim=(0, 360), ylim=(0, 1.12))
     axis.set(title="Spatial spectrum", xticks=range(0, 361, 45))
 

@@ -44,6 +44,7 @@ def _by_direction(job: "Job", processor: "Processor", output: Path, sample_forma
 
 def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format: str) -> Written:
     from torchgiva.io.output import as_file_name, require_no_input, talker_path, write_talkers
+    from torchgiva.spatial.locate import azimuth_text
 
     (meeting, speakers, _), name, recording = processor.meeting(job), job.item.id, job.recording
     names = [as_file_name(speaker, max(32, 240 - len(name.encode(errors="replace")))) for speaker in speakers]
@@ -57,7 +58,7 @@ def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format:
     labels = []
     for index, speaker in enumerate(speakers):
         report = meeting.report_for(index)
-        seat = f" at {report.doa[index]:.0f}°" if index in report.doa else ""
+        seat = f" at {azimuth_text(report.doa[index])}" if index in report.doa else ""
         labels.append(f"{speaker}{seat}, as channel {recording.channels[report.ref_mic[index]]} hears them")
     return paths, gain, labels
 

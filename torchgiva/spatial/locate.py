@@ -64,3 +64,9 @@ def find_others(votes: Tensor, positions: Tensor, azimuth: Tensor, count: int) -
     """Azimuths (batch, count) of the strongest talkers other than the one at `azimuth` (batch, 1), and which exist."""
     heights, indices = (peak_heights(votes) * ~is_near(positions, azimuth, _SAME_TALKER)).topk(count)
     return azimuth_grid(votes.device).to(azimuth)[indices], heights > _TALKER_HEIGHT
+
+
+def azimuth_text(azimuth: float, digits: int = 0) -> str:
+    """One that rounds up to a whole turn reads 0°."""
+    rounded = round(azimuth, digits)
+    return f"{0 if rounded == 360 else rounded:.{digits}f}°"

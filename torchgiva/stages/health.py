@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchgiva.errors import warn
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
-from torchgiva.spatial.locate import is_near
+from torchgiva.spatial.locate import azimuth_text, is_near
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import steering_vectors
 from torchgiva.spatial.votes import azimuth_grid
@@ -51,7 +51,7 @@ def talkers_elsewhere(found: Survey, azimuth: Tensor, reach: float = _REACH) -> 
 
 
 def degrees(angles: list[float]) -> str:
-    return ", ".join(f"{angle:.0f}°" for angle in angles)
+    return ", ".join(map(azimuth_text, angles))
 
 
 def _problems(
