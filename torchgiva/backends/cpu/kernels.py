@@ -44,9 +44,9 @@ def _accumulate(tile: Tile, program: Program, sums: Memory, n_sums: int, weight:
             slots = [slot for m, n in group for slot in dict.fromkeys([m * size + n, n * size + m])]
             partial = part.zeros(len(rows) * len(slots))
             with program.loop(first, (first + _FRAME_BLOCK).at_most(tile.n_frames)) as frame:
-                for line in range(0, tile.lines_fetched_early, LANES // part.n_lanes):
+                for line in range(0, tile.lines_fetched_early, part.n_slices):
                     if line * len(runs) // tile.lines_fetched_early == place:
-                        tile.prefetch_next(frame, part.first_lane // part.n_lanes + line)
+                        tile.prefetch_next(frame, part.slice_number + line)
                 z = [entry.cast(part) for entry in data.row(frame, size)]
                 products: list[Real] = []
                 for m, n in group:
@@ -194,9 +194,8 @@ def _band_power(tile: Tile, rows: Memory, noise: Memory, power: Index) -> None:
     with program.loop(0, tile.n_frames, LANES) as first, program.loop(0, tile.n_rows) as k:
         with program.slices() as part:
             row, floor = part.view(rows).row(k, size), part.view(floors)[k]
-            n_slices = LANES // part.n_lanes
-            lines = -(-(2 * size - tile.lines_fetched_early) // (tile.n_rows * n_slices))
-            first_line = (k * n_slices + part.first_lane // part.n_lanes) * lines + tile.lines_fetched_early
+            lines = -(-(2 * size - tile.lines_fetched_early) // (tile.n_rows * part.n_slices))
+            first_line = (k * part.n_slices + part.slice_number) * lines + tile.lines_fetched_early
             with program.loop(0, LANES) as offset:
                 z = part.view(tile.data).row(first + offset, size)
                 # Two halves make four independent chains of multiply-adds, which hides their latency.

@@ -147,6 +147,14 @@ class Program:
         with self.loop(0, LANES, count) as first:
             yield replace(self, n_lanes=count, first_lane=first)
 
+    @property
+    def n_slices(self) -> int:
+        return LANES // self.n_lanes
+
+    @property
+    def slice_number(self) -> Index | int:
+        return self.first_lane // self.n_lanes
+
     def view(self, memory: Memory) -> Memory:
         """This slice's lanes of every vector."""
         return replace(memory, n_lanes=self.n_lanes, first_lane=self.first_lane)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchgiva.backends.cpu.matrices import limits
-from torchgiva.backends.cpu.program import Memory
+from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tables import Table, clear, factor, finish_solving, inner
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real
@@ -110,11 +110,11 @@ class _Work:
         with program.loop(0, size) as m, program.loop(0, m + 1) as n, program.loop(0, size) as c:
             self.ridge.add(m, n, table.row(size + c).entry(m).conj() * table.row(size + c).entry(n))
 
-    def correlate(self, last: Index, m: Index, n: Index) -> None:
-        """Add the frames up to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
-        program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
-        sums = program.scratch(2 * taps * (taps + 1))
-        clear(program, sums, program.index(taps * (taps + 1)))
+    def _correlate_block(self, part: Program, sums: Memory, frames: tuple[Index, Index], m: Index, n: Index) -> None:
+        """On one slice of the lanes, into `sums` (lags and then the prediction, taps)."""
+        taps, most = self.tile.n_rows, part.n_accumulators // 2
+        rows = self.white.row(m), self.white.row(n), self.observed.row(m), self.weights
+        later, earlier, observed, weights = map(part.view, rows)
 
         def lagged(frame: Index, lag: int, tap: int, value: Complex) -> Complex:
             return value + later.entry(frame + lag) * earlier.entry(frame).conj() * weights[frame - tap]
@@ -125,18 +125,23 @@ class _Work:
         def add_up(groups: list[list[tuple[int, int]]], step: Callable[..., Complex]) -> None:
             for group in groups:
                 held = part.zeros(2 * len(group))
-                with program.loop(start, (start + _FRAME_BLOCK).at_most(last)) as frame:
+                with part.loop(*frames) as frame:
                     held.set_row(0, [step(frame, *term, held.entry(index)) for index, term in enumerate(group)])
                 for index, (lag, tap) in enumerate(group):
-                    Table(part.view(sums), program.index(taps)).add(lag, tap, held.entry(index))
+                    Table(part.view(sums), part.index(taps)).add(lag, tap, held.entry(index))
 
+        with part.loop(n, (n + 1).at_most(m + 1)):
+            add_up(_in_registers([0], taps, most), lagged)
+        add_up(_in_registers(range(1, taps), taps, most), lagged)
+        add_up([[(taps, tap) for _, tap in group] for group in _in_registers([0], taps, most)], predicted)
+
+    def correlate(self, last: Index, m: Index, n: Index) -> None:
+        """Add the frames up to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
+        program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
+        sums = program.scratch(2 * taps * (taps + 1))
+        clear(program, sums, program.index(taps * (taps + 1)))
         with program.loop(0, last, _FRAME_BLOCK) as start, program.slices() as part:
-            rows, most = (self.white.row(m), self.white.row(n), self.observed.row(m)), part.n_accumulators // 2
-            later, earlier, observed, weights = map(part.view, (*rows, self.weights))
-            with program.loop(n, (n + 1).at_most(m + 1)):
-                add_up(_in_registers([0], taps, most), lagged)
-            add_up(_in_registers(range(1, taps), taps, most), lagged)
-            add_up([[(taps, tap) for _, tap in group] for group in _in_registers([0], taps, most)], predicted)
+            self._correlate_block(part, sums, (start, (start + _FRAME_BLOCK).at_most(last)), m, n)
         with program.loop(0, taps) as tap:
             self.system.add(size * taps + m, size * tap + n, sums.entry(tap + taps**2))
             with program.loop(tap, taps) as other:
