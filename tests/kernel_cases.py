@@ -106,11 +106,13 @@ class Launches(TorchDispatchMode):
         return operation(*args, **(kwargs or {}))
 
 
-def check_launches(device, n_items):
+def check_launches(device, n_items, n_mics=3, n_frames=8):
     from torchgiva.backends.cuda import mixture as cuda
 
-    prior = tg.priors.null_others(torch.randn(2, 2, 17, dtype=torch.complex64, device=device), scale="adaptive")
-    mixture = F.prepare(random_spec(n_items, 2, 17, 3, dtype=torch.complex64).to(device), prior, backend="triton")
+    prior = tg.priors.null_others(torch.randn(2, n_mics, 17, dtype=torch.complex64, device=device), scale="adaptive")
+    mixture = F.prepare(
+        random_spec(n_items, n_mics, 17, n_frames, dtype=torch.complex64).to(device), prior, backend="triton"
+    )
     state, strength = F.step(mixture, F.initial_state(mixture, 2)), torch.ones(17, device=device)
     present, launches, launch = torch.ones(n_items, 2, dtype=torch.bool, device=device), Launches(), cuda.launch
 
@@ -133,7 +135,7 @@ def check_every_kernel(device):
     check_shape("triton", device, 2, 2, 19, 19, "absolute")
     with mock.patch("torchgiva.backends.fused.has_sound_gradient", return_value=True):  # it is slow when interpreted
         check_gradients("triton", device, 3, 2, 17, 7, "adaptive", firsts=[0])
-    check_launches(device, 2)
+    check_launches(device, 2, n_mics=2, n_frames=3)
 
 
 def check_more_cases(device):
@@ -141,7 +143,8 @@ def check_more_cases(device):
         check_shape("triton", device, *case)
     check_per_bin("triton", device, ["iss"])
     check_degenerate("triton", device)
-    check_launches(device, 5)
+    for n_items in (1, 3):
+        check_launches(device, n_items)
 
 
 def hasten_the_interpreter():

@@ -73,3 +73,19 @@ def test_a_stream_and_its_look_ahead():
         for seconds in (0.032, 0.42)
     )
     assert 9 < quick < late - 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group", ["array", "absent", "dominant"])
+def test_a_stream_separates_and_does_no_harm(group):
+    settled, some = slice(3 * RATE, None), list(islice(field_scenes(group), 4))
+    sdrs = [scores.sdr(scene, live(scene).numpy(), settled) for scene in some]
+    assert np.mean(sdrs) >= 9
+    assert not any(scores.is_harmed(scene, sdr, settled) for scene, sdr in zip(some, sdrs, strict=True))
+
+
+@pytest.mark.slow
+def test_moving_talkers():
+    walks = list(field_scenes("moving"))
+    for method, least_sdr in ((offline, 11.5), (live, 8)):
+        assert np.mean([scores.sdr(scene, method(scene).numpy()) for scene in walks]) >= least_sdr

@@ -55,9 +55,11 @@ def test_the_look_ahead_is_as_late_as_stated(n_mics, doa):
     assert error_db(aligned(live, late), images) < -8
 
 
-@pytest.mark.parametrize(("n_mics", "doa", "rate"), [(2, DOA, RATE), (4, [70], 8000), (8, [10, 130, 250], 44_100)])
+@pytest.mark.parametrize(
+    ("n_mics", "doa", "rate", "most_db"), [(2, DOA, RATE, -60), (4, [70], 8000, -50), (8, [10, 130, 250], 44_100, -60)]
+)
 @pytest.mark.filterwarnings("error:.*is used instead")
-def test_the_kernels_match_the_plain_path(n_mics, doa, rate, monkeypatch):
+def test_the_kernels_match_the_plain_path(n_mics, doa, rate, most_db, monkeypatch):
     batch = spoken(array_of(n_mics), doa, 1, noise=0.01)[0].repeat(2, 1, 1)
     batch[1, 0] *= n_mics == 2  # another reference microphone
 
@@ -68,7 +70,7 @@ def test_the_kernels_match_the_plain_path(n_mics, doa, rate, monkeypatch):
     expected = run("torch")
     choose_causal_filter("auto", batch)  # its own check runs the plain path
     monkeypatch.setattr(CausalNetwork, "forward", lambda *_: pytest.fail("the plain path ran"))
-    assert error_db(run("auto"), expected) < -50
+    assert error_db(run("auto"), expected) < most_db
 
 
 @pytest.mark.parametrize(
@@ -122,8 +124,9 @@ def test_a_refused_chunk_changes_nothing():
     assert error_db(aligned(live, first, live(mixture[:, 5000:])), streamed(mixture)) < -90
 
 
-def test_it_stays_on_its_device():
-    live = tg.Stream(array_of(6), RATE, DOA, latency_seconds=0.42).to("meta")
+@pytest.mark.parametrize("seconds", [0.032, 0.42])
+def test_it_stays_on_its_device(seconds):
+    live = tg.Stream(array_of(6), RATE, DOA, latency_seconds=seconds).to("meta")
     assert live(torch.empty(3, 6, 2100, device="meta")).device.type == "meta"
 
 

@@ -210,6 +210,19 @@ def test_a_gpu_would_keep_within_the_planned_memory_and_single_precision():
 
 
 @needs_triton
+def test_triton_fuses_multiply_adds_and_compiles_one_variant_for_all_lengths():
+    from torchgiva.backends.cuda import mixture as cuda
+
+    assert cuda.block_sizes(2, 2) is cuda.block_sizes(2, 2)
+    parameters = [parameter for name in cuda.block_sizes(2, 2) for parameter in cuda.KERNELS[name].params]
+    assert {p.do_not_specialize for p in parameters if p.name in ("n_frames", "n_bins", "n_terms")} == {True}
+    kernel = mock.MagicMock()
+    with mock.patch.dict(cuda.KERNELS, weigh={(1,): kernel}), mock.patch("torch.cuda.device"):
+        cuda.launch("weigh", (1,), (2, 2), mock.Mock(device=torch.device("cuda")))
+    assert kernel.call_args.kwargs["enable_fp_fusion"] is True
+
+
+@needs_triton
 @pytest.mark.parametrize("cases", ["every_kernel", slow("more_cases")])
 def test_triton_matches_the_reference(device, cases):
     interpret = "1" if device.type == "cpu" else "0"

@@ -93,6 +93,7 @@ def site(tmp_path):
 
 
 def test_the_wheel_holds_the_whole_package(site):
+    assert (site / "torchgiva/py.typed").exists()
     files = [path for path in (ROOT / "torchgiva").rglob("*") if path.suffix in (".py", ".npz", ".flac", ".typed")]
     assert files and [path for path in files if not (site / path.relative_to(ROOT)).exists()] == []
 
