@@ -1,8 +1,8 @@
 # scripts/train_postfilter.py
 format: 1
-seed: 0
+seed: 1
 scenes: 2500 # about 3 MB each, on disk
-steps: 26000
+steps: 18000
 batch_frames: 512 # of 32 ms
-learning_rate: 0.0025
+learning_rate: 0.002
 save_every: 1000

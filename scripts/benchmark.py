@@ -11,9 +11,9 @@ import click
 import numpy as np
 import soundfile
 import torch
-from support.measuring import SAMPLE_RATE, best_seconds, clips, header, in_a_room, row, tensor_memory, time_and_peak
-from support.path_benchmarks import COMMANDS, command_cost
-from support.peers import laplace_peers, tuned_peer
+from support.benchmarks.measuring import SAMPLE_RATE, best_seconds, clips, header, in_a_room, row, tensor_memory, time_and_peak
+from support.benchmarks.path_benchmarks import COMMANDS, command_cost
+from support.evaluation.peers import laplace_peers, tuned_peer
 from torch import Tensor
 
 import torchgiva as tg

@@ -13,13 +13,13 @@ import soundfile
 import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
-from support import measuring
-from support.corpus import draw_speech, find_talkers, read_speech
-from support.field_evaluation import COMMANDS
-from support.field_scores import filtered_sdr
-from support.peers import tuned_peer
-from support.rooms import SAMPLE_RATE, Scene, mix
-from support.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
+from support.benchmarks import measuring
+from support.simulation.corpus import draw_speech, find_talkers, read_speech
+from support.evaluation.field_evaluation import COMMANDS
+from support.evaluation.field_scores import filtered_sdr
+from support.evaluation.peers import tuned_peer
+from support.simulation.rooms import SAMPLE_RATE, Scene, mix
+from support.evaluation.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
 from torch import Tensor
 
 import torchgiva as tg

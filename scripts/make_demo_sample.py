@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 from scipy.signal import lfilter, resample_poly
-from support.rooms import SAMPLE_RATE, mix, pair, shoebox
+from support.simulation.rooms import SAMPLE_RATE, mix, pair, shoebox
 
 from torchgiva.cli.demo import DOA, HARD_DOA, HARD_SAMPLE, SAMPLE, SPACING
 

@@ -5,13 +5,14 @@ from unittest import mock
 
 import numpy as np
 import torch
-from support.gain_training import Example, error_sums, gain_loss, gain_recipe, random_weights
-from support.training_scenes import SceneMaker
+from support.training.gains import Example, error_sums, gain_loss, gain_recipe, random_weights
+from support.simulation.training_scenes import SceneMaker
 from torch import Tensor, nn
 
 import torchgiva as tg
+from torchgiva.settings import Settings
 from torchgiva.signal.stft import Stft
-from torchgiva.stages.postfilter.causal import LAYOUT, N_FEATURES, WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.causal import LAYOUT, N_FEATURES, CausalFilter, CausalNetwork, Listener
 from torchgiva.stages.postfilter.parts import Parts
 
 FIRST, STATE, ACROSS, MIXED = 32, 48, 4, 32  # channels
@@ -72,7 +73,7 @@ class Loss(nn.Module):
         return gain_loss(self.network(cells)[0], sums)
 
 
-main = gain_recipe("train_live_postfilter.yaml", WEIGHTS, lambda: Loss(untrained()), make_examples, EXCERPT_FRAMES)
+main = gain_recipe("train_live_postfilter.yaml", Settings().method.causal_weights, lambda: Loss(untrained()), make_examples, EXCERPT_FRAMES)
 
 if __name__ == "__main__":
     main()

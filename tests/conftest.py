@@ -24,7 +24,7 @@ def seeded():
 
 @pytest.fixture
 def data():
-    from support.corpus import data_folder
+    from support.simulation.corpus import data_folder
 
     return data_folder() or pytest.skip("TORCHGIVA_DATA is not set")
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from evaluate import METHODS, ours, respeaker_errors
 from helpers import RATE, slow
-from support import field_scores as scores
-from support.field_evaluation import live, offline
-from support.field_scenes import field_scenes
-from support.scenes import scenes
+from support.evaluation import field_scores as scores
+from support.evaluation.field_evaluation import live, offline
+from support.evaluation.field_scenes import field_scenes
+from support.evaluation.scenes import scenes
 
 pytestmark = pytest.mark.usefixtures("data")
 

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from torchgiva.errors import InputError, InputWarning
+from torchgiva.settings import RECOGNITION
 
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
@@ -16,8 +17,9 @@ if TYPE_CHECKING:
     from torchgiva.stages.localization import localize
     from torchgiva.streaming import Stream
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
+    "RECOGNITION",
     "GuidedIVA",
     "InputError",
     "InputWarning",

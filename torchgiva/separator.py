@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.models import ModelChoice, model_per_iteration
+from torchgiva.revisions import LATEST, REVISIONS, earliest_with
 from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, PRIOR_STRENGTH, Settings, of_first_release
 from torchgiva.signal.channels import channel_power, first_live
 from torchgiva.signal.level import normalize_level
@@ -24,6 +25,7 @@ from torchgiva.stages.health import warn_about_recording
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.inputs import as_batch
 from torchgiva.stages.postfilter.offline import PostFilter, limited
+from torchgiva.stages.refit import LowBand, refit
 from torchgiva.stages.schedule import schedule_for
 from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.shapes import has_data, restore_batch
@@ -98,17 +100,18 @@ class GuidedIVA(nn.Module):
     def _configure(self, source_model: ModelChoice) -> None:
         """Derive from the constructor's keywords all that a revision decides."""
         is_named = isinstance(source_model, str)
-        self.settings = settings = Settings.from_keywords(self._keywords, not is_named or self.prior_strength.ndim == 2)
+        learns, before = not is_named or self.prior_strength.ndim == 2, getattr(self, "settings", None)
+        self.settings = settings = Settings.from_keywords(self._keywords, learns, len(self.positions))
         self.stft = settings.stft(self.sample_rate)
         self._version = settings.revision  # of the state dict
-        suits = is_named and settings.revision > 1 and settings.scale != "none"
+        suits = is_named and settings.method.auto_postfilter and settings.scale != "none"
         is_wanted = settings.postfilter == "neural" or (settings.postfilter == "auto" and suits)
         if settings.learn_postfilter and not is_wanted:
             raise InputError("learn_postfilter is set, but the post-filter is off: set postfilter to 'neural'")
-        if not is_wanted or getattr(self, "postfilter", None) is None:
-            self.postfilter = (
-                PostFilter(settings.learn_postfilter, settings.backend).to(self.positions.device) if is_wanted else None
-            )
+        has_one = getattr(self, "postfilter", None) is not None
+        # Learnt weights stay, since an optimiser may hold them.
+        if not (is_wanted and has_one and (settings.learn_postfilter or before == settings)):
+            self.postfilter = PostFilter(settings).to(self.positions.device) if is_wanted else None
 
     def _hold(self, name: str, tensor: Tensor) -> None:
         if isinstance(tensor, nn.Parameter):
@@ -121,10 +124,18 @@ class GuidedIVA(nn.Module):
         if "_keywords" not in state:  # pickled by the first release
             self._keywords, self._shape = of_first_release(asdict(self.settings)), shape_of(self.positions)
             self._configure(self.source_model)
+        elif self.settings.revision != LATEST:
+            self._keywords = self._keywords | {"revision": self.settings.revision}
+
+    def _changed_settings(self) -> list[str]:
+        """Those that an earlier revision could not do justice to, if it did not know them."""
+        names = ("learn_postfilter", *REVISIONS[LATEST].new_settings)
+        return [name for name in names if getattr(self.settings, name) != getattr(Settings, name)]
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
-        if metadata.get("version") == 1 and "revision" not in self._keywords and not self.settings.learn_postfilter:
-            self._keywords = self._keywords | {"revision": 1}
+        stored, needed = metadata.get("version"), earliest_with(self._changed_settings())
+        if stored in range(needed, LATEST) and "revision" not in self._keywords:
+            self._keywords = self._keywords | {"revision": stored}
             self._configure(self.source_model)
         super()._load_from_state_dict(state, prefix, metadata, *more)
         if has_data(self.positions):
@@ -274,6 +285,10 @@ class GuidedIVA(nn.Module):
         result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
         talkers = result.talkers
         if postfilter is not None:
+            low = LowBand.of(heard, reference) if settings.method.refits and not settings.beam else None
             heard = replace(heard)  # without its spectrogram, to make room
-            talkers = limited(postfilter(heard, guide, result, reference), talkers, settings.max_attenuation)
+            filtered = postfilter(heard, guide, result, reference)
+            if low is not None:
+                filtered = refit(heard, low, filtered, settings.backend)
+            talkers = limited(filtered, talkers, settings.max_attenuation)
         return Separation(talkers * gain, demix, cues.azimuth, *costs)

@@ -5,9 +5,11 @@ Validation, `--help` and the manual's table come from here. It loads without PyT
 
 from collections.abc import Mapping
 from dataclasses import Field, dataclass, field, fields
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from torchgiva.errors import InputError, require_choice, require_number
+from torchgiva.revisions import LATEST, REVISIONS, Revision
 
 if TYPE_CHECKING:
     from torchgiva.signal.stft import Stft
@@ -37,7 +39,9 @@ class Settings:
     """The keywords of `GuidedIVA` that are plain values."""
 
     n_sources: int | None = _number(None, 1, 64, "Outputs. Unset, one per direction, or blindly one per microphone.")
-    n_iter: int = _number(20, 0, 100_000, "Iterations. Unset, 30 with a learnt prior or your own source model.")
+    n_iter: int = _number(
+        10, 0, 100_000, "Iterations. Unset, 20 with two microphones, and 30 with a learnt prior or your own model."
+    )
     update: str = _choice(("ip", "iss", "ip2", "gradient"), "The update rule.")
     step_size: float = _number(0.05, 1e-9, 1, "Of the gradient rule.")
     background: bool = _switch(True, "Spare microphones model a background, and not a source each.")
@@ -60,10 +64,15 @@ class Settings:
     speed_of_sound: float = _number(343.0, 1, 1e5, "In m/s.")
 
     dereverb: bool = _switch(False, "Remove late reverberation first, by WPE.")
-    dereverb_taps: int = _number(10, 1, 200, "How far back WPE's filter reaches, in steps of 8 ms.")
-    dereverb_delay: int = _number(3, 1, 200, "How much early sound WPE leaves alone, in steps of 8 ms.")
+    dereverb_window: float = _number(0.032, 0.004, 0.5, "WPE's window in seconds.")
+    dereverb_overlap: float = _number(0.75, 0.5, 0.95, "Of WPE's windows. The rest of a window is its step.")
+    dereverb_iterations: int = _number(3, 1, 100, "Of WPE.")
+    dereverb_taps: int | None = _number(10, 1, 200, "WPE's reach in steps. None, as far as the audio supports.")
+    dereverb_delay: int = _number(3, 1, 200, "How many steps of early sound WPE leaves alone.")
+    beam: bool = _switch(False, "Hear each talker through a beam toward their direct sound, and not at a microphone.")
 
     postfilter: str = _choice(("auto", "neural", "off"), "auto is on for guided talkers and a named source model.")
+    postfilter_target: str = _choice(("room", "early"), "early also takes off the reverberation that is left.")
     max_attenuation: float | None = _number(None, 0, 200, "The most dB that the post-filter takes off. Unset, any.")
     learn_postfilter: bool = _switch(False, "Make the post-filter's weights parameters, to fine-tune them.")
 
@@ -76,17 +85,22 @@ class Settings:
     grad_iters: int | None = _number(None, 0, 100_000, "Differentiate only this many of the last iterations.")
     backend: str = _choice(("auto", "torch", "numba", "triton"), "What runs the passes over the data.")
     check_values: bool = _switch(True, "Look for NaN, faulty channels and doubtful directions. A GPU waits for it.")
-    revision: int = _number(2, 1, 2, "1 is the method and the defaults of torchgiva 0.1.")
+    revision: int = _number(LATEST, 1, LATEST, "N is the method and the defaults of torchgiva 0.N.")
 
     @classmethod
-    def from_keywords(cls, keywords: Mapping[str, Any], learns: bool = False) -> "Settings":
+    def from_keywords(cls, keywords: Mapping[str, Any], learns: bool = False, n_mics: int = 0) -> "Settings":
         """`learns` says that something may have been trained for the number of iterations, which must then not move."""
         for name in keywords:
             require_choice("setting", name, SETTING_NAMES)
-        defaults = _FIRST_DEFAULTS if keywords.get("revision") == 1 else {}
+        method = cls(revision=keywords.get("revision", LATEST)).method
+        defaults = {**method.defaults, **(method.pair_defaults if n_mics == 2 else {})}
         if learns or keywords.get("learn_prior"):
-            defaults = defaults | {"n_iter": _FIRST_DEFAULTS["n_iter"]}
+            defaults["n_iter"] = REVISIONS[1].defaults["n_iter"]
         return cls(**(defaults | dict(keywords)))
+
+    @property
+    def method(self) -> Revision:
+        return REVISIONS[self.revision]
 
     def __post_init__(self) -> None:
         for name, declared in DECLARED.items():
@@ -96,11 +110,13 @@ class Settings:
             elif declared.type is bool:
                 if value not in (True, False):
                     raise InputError(f"{name} is {value!r}: set it to true or false")
-            elif value is not None or declared.default is not None:
+            elif value is not None or declared.type in (int, float):
                 low, high = declared.metadata["range"]
                 object.__setattr__(self, name, require_number(name, value, low, high, is_whole(declared)))
         if self.prior == "unit" and self.update in ("iss", "ip2"):
             raise InputError(f"update={self.update!r} takes only the null prior: use update='ip' with prior='unit'")
+        if self.beam and self.scale != "inverse":
+            raise InputError(f"a beam sets the outputs' scale itself: leave scale={self.scale!r} out, or turn beam off")
         if self.postfilter == "neural" and self.scale == "none":
             raise InputError("the post-filter needs outputs at the microphone's level: use another scale than 'none'")
 
@@ -139,9 +155,19 @@ def values_text(declared: Field[Any]) -> str:
 
 DECLARED = {declared.name: declared for declared in fields(Settings)}
 SETTING_NAMES = (*DECLARED, "source_model", "prior_strength")
-LATER_SETTING_NAMES = ("revision", "postfilter", "max_attenuation", "learn_postfilter")  # unknown to torchgiva 0.1
-_FIRST_DEFAULTS: dict[str, Any] = {"n_iter": 30, "overlap": 0.75}
 
+RECOGNITION: Mapping[str, Any] = MappingProxyType(
+    {
+        "dereverb": True,
+        "dereverb_window": 0.064,
+        "dereverb_overlap": 0.625,
+        "dereverb_iterations": 2,
+        "dereverb_taps": None,
+        "dereverb_delay": 1,
+        "beam": True,
+        "postfilter_target": "early",
+    }
+)
 PAPER: dict[str, Any] = {
     "revision": 1,
     "n_iter": 100,
@@ -173,4 +199,4 @@ PAPER_GRADIENT: dict[str, Any] = PAPER | {
 # Many iterations on a short block fit the talkers' movement instead of separating them.
 MOVING: dict[str, Any] = {"n_iter": 4, "window_seconds": 0.256}
 LIVE: dict[str, Any] = {"n_iter": 2, "sensor_floor": 1e-3}  # a stream's iterations are per round
-LIVE_SETTING_NAMES = (*LIVE, "update", "postfilter", "max_attenuation", "ref_mic", "speed_of_sound", "backend")
+LIVE_SETTING_NAMES = (*LIVE, "update", "postfilter", "max_attenuation", "ref_mic", "speed_of_sound", "backend", "revision")

@@ -17,7 +17,7 @@ from torchgiva.stages.inputs import Batch, as_angles, as_chunk, warn_about_direc
 from torchgiva.stages.live.adaptation import Adaptation
 from torchgiva.stages.live.filtering import Filtering, Timing
 from torchgiva.stages.live.hindsight import Hindsight
-from torchgiva.stages.postfilter.causal import WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.causal import CausalFilter, CausalNetwork, Listener
 from torchgiva.stages.postfilter.choice import choose_causal_filter
 from torchgiva.stages.postfilter.offline import PostFilter, limited
 from torchgiva.stages.postfilter.weights import shipped
@@ -78,8 +78,8 @@ class Stream(nn.Module):
         )
         seconds = require_number("latency_seconds", latency_seconds, 0.032, 2)
         self._timing = Timing.of(self.sample_rate, seconds, is_filtered)
-        self.postfilter = CausalNetwork(shipped(WEIGHTS), learn=False) if is_filtered else None
-        self.hindsight = PostFilter(False, self.settings.backend) if self._timing.hindsight else None
+        self.postfilter = CausalNetwork(shipped(self.settings.method.causal_weights), learn=False) if is_filtered else None
+        self.hindsight = PostFilter(self.settings) if self._timing.hindsight else None
         self._doa, self._elevation = doa, elevation
         self._running: _Running | None = None
 

@@ -10,8 +10,8 @@ from helpers import DOA, PAIR, ROOT, SMALL, array_of, degenerate_inputs, error_d
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import check_algebra, check_degenerate, check_gradients, check_per_bin, check_shape
-from support.measuring import clips, tensor_memory
-from support.meta_counts import count_on_meta
+from support.benchmarks.measuring import clips, tensor_memory
+from support.benchmarks.meta_counts import count_on_meta
 
 import torchgiva as tg
 from torchgiva.backends import agreement

@@ -1,7 +1,7 @@
 import pytest
 import torch
 from helpers import DOA, OPTIONS, PAIR, SMALL, array_of, degenerate_inputs, error_db, random_spec, scene, slow
-from support.measuring import clips, tensor_memory
+from support.benchmarks.measuring import clips, tensor_memory
 from torch import nn
 from torch.func import functional_call
 

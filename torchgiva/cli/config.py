@@ -6,17 +6,18 @@ from typing import Any
 from torchgiva.errors import InputError, naming, require_choice
 from torchgiva.io.config import read_mapping
 from torchgiva.io.values import parse_number, shown
+from torchgiva.revisions import earliest_with
 from torchgiva.settings import (
     BEST_MIC,
     DECLARED,
-    LATER_SETTING_NAMES,
     PAPER,
     PAPER_GRADIENT,
+    RECOGNITION,
     SETTING_NAMES,
     of_first_release,
 )
 
-PRESETS: dict[str, dict[str, Any]] = {"default": {}, "paper": PAPER, "paper-gradient": PAPER_GRADIENT}
+PRESETS: dict[str, dict[str, Any]] = {"default": {}, "recognition": dict(RECOGNITION), "paper": PAPER, "paper-gradient": PAPER_GRADIENT}
 _TYPES = {name: entry.type for name, entry in DECLARED.items()} | {"source_model": str, "prior_strength": float}
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
@@ -41,9 +42,12 @@ def parse_setting(name: str, value: Any) -> Any:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """A file that states its format, and has nothing that torchgiva 0.1 did not know, was written for that release."""
+    """A file that states its format and no revision was written for the first release that knew all its settings."""
     named = read_mapping(path, keeps_format=True)
-    is_old = named.pop("format", None) is not None and not named.keys() & LATER_SETTING_NAMES
+    is_dated = named.pop("format", None) is not None and "revision" not in named
     with naming(path):
         settings = {name: parse_setting(name, value) for name, value in named.items()}
-    return of_first_release(settings) if is_old else settings
+    if not is_dated:
+        return settings
+    revision = earliest_with(settings)
+    return of_first_release(settings) if revision == 1 else {"revision": revision} | settings

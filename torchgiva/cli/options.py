@@ -18,7 +18,7 @@ UNIT_NAMES = ("m", "cm", "mm")
 SAMPLE_FORMAT_NAMES = ("float32", "pcm16", "pcm24")
 EXPORT_NAMES = ("lhotse", "kaldi", "nemo", "rttm")
 ENGINE_NAMES = ("local", "ray")
-_SETTING_FLAGS = ("n_iter", "n_fft", "hop_length", "update", "dereverb", "postfilter", "max_attenuation", "backend")
+_SETTING_FLAGS = ("n_iter", "n_fft", "hop_length", "update", "dereverb", "beam", "postfilter", "max_attenuation", "backend")
 
 
 def _all_of(*decorators: Decorator) -> Decorator:

@@ -21,6 +21,12 @@ def output_gains(mixture: Mixture, state: State, scale: str, ref_mic: int | Tens
     return mixture.algebra.matmul(images, lanes.transpose(pick(mixture.whitening.factor, ref_mic)), rows.dtype)
 
 
+def mixing_vectors(mixture: Mixture, state: State) -> Tensor:
+    """What brings each output to every microphone, by the inverse of W: (batch, outputs, M, bins)."""
+    duals = mixture.algebra.dual_basis(state.rows)
+    return mixture.algebra.matmul(duals, lanes.transpose(mixture.whitening.factor), duals.dtype)
+
+
 def outputs(
     mixture: Mixture, state: State, *, scale: str = "inverse", ref_mic: int | Tensor = 0, n_outputs: int | None = None
 ) -> Tensor:

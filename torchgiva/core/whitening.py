@@ -15,13 +15,13 @@ class Floors:
 
     sensor: white noise at each microphone, as a share of the bin's power. It tames dead and duplicated channels.
     diffuse: noise with the recording's own covariance, as a share of it. It bounds the weight of a silent frame.
-    scarcity: more white noise for a clip of T frames and M channels, scarcity · (M / T)². Without it, the filters
+    short_clip: more white noise for a clip of T frames and M channels, short_clip · (M / T)². Without it, the filters
         fit the noise of the few frames that there are.
     """
 
     sensor: float | None = None
     diffuse: float | None = None
-    scarcity: float = 0.0
+    short_clip: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ def whiten(
     single = dtype == torch.complex64
     least_sensor = 1e-5 if covariance.dtype == torch.complex64 else 1e-8 if single else 1e-13
     sensor: float | Tensor = max(floors.sensor or 0, least_sensor)
-    if floors.scarcity:
-        sensor = sensor + floors.scarcity * covariance.shape[-2] ** 2 / n_frames**2
+    if floors.short_clip:
+        sensor = sensor + floors.short_clip * covariance.shape[-2] ** 2 / n_frames**2
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)
 
     power = lanes.mean_diagonal(covariance)

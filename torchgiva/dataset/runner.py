@@ -14,7 +14,7 @@ from torchgiva.dataset.reading.item import run_defaults
 from torchgiva.dataset.results.accounting import Accounts
 from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.exports import EXPORTS, MANIFEST_NAME, write_manifest
-from torchgiva.dataset.results.resume_log import ResumeLog, digest, is_from_first_release
+from torchgiva.dataset.results.resume_log import ResumeLog, begun_revision, digest, is_from_first_release
 from torchgiva.dataset.results.row_table import RowTable
 from torchgiva.dataset.running.caller_thread import CallerThread
 from torchgiva.dataset.running.disk_to_disk import WorkerSetup
@@ -24,6 +24,7 @@ from torchgiva.dataset.running.scheduling import ENGINES, run_batches
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.io.output import SAMPLE_FORMATS
+from torchgiva.revisions import REVISIONS
 from torchgiva.settings import CONTEXT_SECONDS
 from torchgiva.stages.blocks import require_block_seconds
 
@@ -87,9 +88,9 @@ def separate_dataset(
     turn_files = [None if path is None else Path(os.path.abspath(path)) for path in (rttm, supervisions)]
     is_old = not overwrite and not any(turn_files) and is_from_first_release(output)
     context = (0 if is_old else CONTEXT_SECONDS) if context is None else require_number("context", context, 0, 3600)
-    spec = SeparatorSpec(
-        ({"revision": 1} if is_old else {}) | dict(settings or {}), None if model is None else Path(model).absolute()
-    )
+    begun = None if overwrite or model is not None else begun_revision(output)
+    kept = {"revision": begun} if begun in REVISIONS else {}
+    spec = SeparatorSpec(kept | dict(settings or {}), None if model is None else Path(model).absolute())
     described = spec.describe() | {name: digest(getattr(defaults, name)) for name in _ROW_DEFAULTS}
     described |= {"unit": unit, "block_seconds": block_seconds, "sample_format": sample_format, "context": context}
     shard_number, n_shards, device = own_shard(shard, device, engine)

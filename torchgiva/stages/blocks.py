@@ -16,7 +16,6 @@ from torchgiva.spatial.track import Track
 from torchgiva.stages.inputs import as_batch
 
 STATIC_BLOCK_SECONDS = 30.0
-_MOVING_BLOCK_SECONDS = {1: 4.0, 2: 2.5}  # by revision
 _LONGEST_OVERLAP_SECONDS = 2.0
 _EXCERPT_SECONDS = 4.0
 _EXCERPT_STEPS = 8
@@ -105,7 +104,7 @@ def separate_blocks(
     first block gets excerpts from all over the recording instead.
     """
     rate = separator.sample_rate
-    usual = _MOVING_BLOCK_SECONDS[separator.settings.revision] if isinstance(doa, Track) else STATIC_BLOCK_SECONDS
+    usual = separator.settings.method.moving_block_seconds if isinstance(doa, Track) else STATIC_BLOCK_SECONDS
     spans = block_spans(n_samples, rate, usual if block_seconds is None else block_seconds)
     remembers = len(spans) > 1 and not isinstance(doa, Track)
     length = min(round(_EXCERPT_SECONDS * rate), spans[0][1] // 2)

@@ -1,5 +1,8 @@
 """Late reverberation out, before anything else."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from torchgiva.functional import wpe
@@ -7,19 +10,34 @@ from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.tensors.precision import widen
+from torchgiva.tensors.shapes import has_data
 
-_WINDOW_SECONDS = 0.032  # the separation's own window is so long that it hides most of the reverberation
+_TAP_CHOICES = (2, 5, 10, 14, 20)  # few, since each is a kernel of its own
+_FRAMES_PER_WEIGHT = 25  # with fewer, the filter learns the speech itself and takes it away
+
+
+def supported_taps(n_frames: int, n_mics: int) -> int:
+    """The longest filter that this much audio can fit."""
+    return max(taps for taps in _TAP_CHOICES if taps * n_mics * _FRAMES_PER_WEIGHT <= n_frames or taps == 2)
 
 
 def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, settings: Settings) -> Tensor:
-    """WPE on (batch, channels, samples), with an STFT of its own: 32 ms frames every 8 ms."""
-    n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
-    stft = Stft(n_fft, n_fft // 4)
-    spec = wpe(
-        widen(stft.analyze(waveform)) if settings.revision == 1 else stft.analyze(waveform),
-        taps=settings.dereverb_taps,
-        delay=settings.dereverb_delay,
-        frames=None if lengths is None else stft.n_frames(lengths),
-        backend=settings.backend,
-    )
-    return clear_padding(stft.synthesize(spec.to(waveform.dtype.to_complex()), waveform.shape[-1]), lengths)
+    """WPE on (batch, channels, samples), with an STFT of its own: the separation's window hides most reverberation."""
+    n_fft, (n_items, n_mics, n_samples) = fft_size(settings.dereverb_window, sample_rate), waveform.shape
+    stft = Stft(n_fft, max(1, int(n_fft * (1 - settings.dereverb_overlap))))
+    how: dict[str, Any] = {"delay": settings.dereverb_delay, "n_iter": settings.dereverb_iterations}
+
+    def run(waveform: Tensor, lengths: Tensor | None, taps: int) -> Tensor:
+        spec = widen(stft.analyze(waveform)) if settings.method.double_precision_wpe else stft.analyze(waveform)
+        frames = None if lengths is None else stft.n_frames(lengths)
+        spec = wpe(spec, taps=taps, frames=frames, backend=settings.backend, **how)
+        return clear_padding(stft.synthesize(spec.to(waveform.dtype.to_complex()), n_samples), lengths)
+
+    if settings.dereverb_taps or lengths is None or not has_data(lengths):
+        return run(waveform, lengths, settings.dereverb_taps or supported_taps(stft.n_frames(n_samples), n_mics))
+    taps = [supported_taps(stft.n_frames(length), n_mics) for length in lengths.tolist()]
+    result = torch.empty_like(waveform)
+    for count in set(taps):
+        items = [item for item in range(n_items) if taps[item] == count]
+        result[items] = run(waveform[items], lengths[items], count)
+    return result

@@ -10,7 +10,7 @@ from torchgiva.settings import Settings
 from torchgiva.spatial.dominance import dominance
 from torchgiva.spatial.locate import find_others
 from torchgiva.spatial.refine import refine_directions
-from torchgiva.spatial.steering import spherical_vectors, steering_vectors
+from torchgiva.spatial.steering import path_leads, spherical_vectors, steering_vectors
 from torchgiva.spatial.votes import direction_votes
 from torchgiva.stages.cues import Cues
 from torchgiva.stages.heard import Heard
@@ -31,6 +31,7 @@ class Guide:
     present: Tensor | None = None  # (batch, rows): False for a row that models background
     activity: Tensor | None = None
     start: Tensor | None = None
+    delays: Tensor | None = None  # (batch, the first rows, mics): of the direct sound in seconds, from the geometry
 
 
 def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> int:
@@ -51,7 +52,7 @@ def refined(cues: Cues, heard: Heard, settings: Settings) -> Cues:
     reach = (
         torch.full_like(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
     )
-    if settings.revision > 1 and array.shape.wideness and len(array.positions) > 2:
+    if settings.method.finds_distances and array.shape.wideness and len(array.positions) > 2:
         nearest = _NEAREST * array.shape.aperture
         nearness = torch.linspace(0, 1 / nearest, _DISTANCES, dtype=reach.dtype, device=reach.device)
     offsets, nearness = refine_directions(
@@ -86,7 +87,10 @@ def guide_for(cues: Cues, heard: Heard, settings: Settings) -> Guide:
     steering, present, share = _steering(cues, heard), None, None
     if steering is not None and cues.azimuth is not None and settings.find_others and n_outputs == 1:
         steering, present = _with_others(steering, cues.azimuth, heard, n_rows - 1)
-    if steering is not None and settings.revision > 1:
+    if steering is not None and settings.method.corrects_steering:
         steering = steering.to(heard.spec.dtype)
         share = dominance(heard.probe, steering, array.positions, array.speed_of_sound)
-    return Guide(n_rows, n_outputs, steering, cues.std, share, present, cues.activity, cues.start)
+    delays = None
+    if settings.beam and cues.azimuth is not None and cues.elevation is not None:
+        delays = path_leads(array.positions, cues.azimuth, cues.elevation) / -array.speed_of_sound
+    return Guide(n_rows, n_outputs, steering, cues.std, share, present, cues.activity, cues.start, delays)

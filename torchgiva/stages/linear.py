@@ -2,36 +2,46 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchgiva.backends import choose_backend
 from torchgiva.core.cost import descend
-from torchgiva.core.iteration import Schedule, demixing_matrices, initial_state
+from torchgiva.core.iteration import Schedule, State, demixing_matrices, initial_state
 from torchgiva.core.mixture import Mixture
-from torchgiva.core.scale import outputs
+from torchgiva.core.scale import mixing_vectors, outputs
 from torchgiva.core.whitening import Floors
-from torchgiva.functional import Result
 from torchgiva.models import as_source_model
 from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
+from torchgiva.stages.beam import Beams, aim_beams, beam_filters
 from torchgiva.stages.crowd import one_guide_each
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.prior import build_prior, build_start
 from torchgiva.stages.subspace import channels_to_keep, principal_channels
 from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.precision import exact_matmul
 from torchgiva.updates.gradient import natural_gradient
-
-_SCARCITY = 2e-3  # for frames that do not overlap
 
 
 @dataclass(frozen=True)
 class Linear:
-    talkers: Tensor  # (batch, outputs, samples)
-    others: Tensor | None  # (batch, 1, samples): the sum of the modelled talkers who are not returned
+    """Waveforms, (batch, channels, samples). With `beams`, each talker has their own `others` and `whole`."""
+
+    talkers: Tensor
+    others: Tensor | None  # the sum of the modelled talkers who are not among `talkers`, or not the beam's own
+    whole: Tensor | None = None  # all that the beam passes
+    beams: Beams | None = None
+
+
+class _Run(NamedTuple):
+    state: State
+    n_kept: int  # of its first rows
+    costs: tuple[Tensor | None, Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -42,8 +52,7 @@ class Iterations:
     schedule: Schedule
     return_cost: bool
 
-    def run(self, mixture: Mixture, guide: Guide, reference: int | Tensor, wideness: float, count: int) -> Result:
-        """From the guide to the first `count` sources."""
+    def run(self, mixture: Mixture, guide: Guide, wideness: float, n_kept: int) -> _Run:
         settings, n_bins = self.settings, mixture.n_bins
         amplitude = as_source_model(self.schedule[0][0] if self.schedule else "gauss").output_amplitude(n_bins)
         mixture.set_prior(build_prior(settings, guide, mixture, amplitude, wideness))
@@ -60,13 +69,12 @@ class Iterations:
             activity=guide.activity,
             present=guide.present,
         )
-        sources = outputs(mixture, state, scale=settings.scale, ref_mic=reference, n_outputs=count)
-        return Result(sources, demixing_matrices(mixture, state), *costs)
+        return _Run(state, n_kept, costs)
 
 
 def _whitened(spec: Tensor, heard: Heard, settings: Settings) -> Mixture:
-    scarcity = _SCARCITY * (heard.stft.n_fft / heard.stft.hop) ** 2 if settings.revision > 1 else 0.0
-    floors = Floors(settings.sensor_floor, settings.diffuse_floor, scarcity)
+    short_clip = settings.method.short_clip_floor * (heard.stft.n_fft / heard.stft.hop) ** 2
+    floors = Floors(settings.sensor_floor, settings.diffuse_floor, short_clip)
     return choose_backend(settings.backend, spec)(spec, heard.frames, None, floors)
 
 
@@ -78,14 +86,34 @@ def _in_basis(guide: Guide, basis: Tensor) -> Guide:
     return replace(guide, steering=steering, start=None if start is None else exact_matmul(start.to(basis), basis.mH))
 
 
-def _joined(runs: list[Result]) -> Result:
-    """Each run's first row. The cost is their sum."""
-    costs = ([getattr(run, name) for run in runs] for name in ("cost", "cost_without_prior"))
-    return Result(
-        torch.cat([run.sources for run in runs], 1),
-        torch.cat([run.demix[:, :, :1] for run in runs], 2),
-        *(None if parts[0] is None else torch.stack(parts).sum(0) for parts in costs),
-    )
+def _joined(parts: list[Tensor], axis: int) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
+
+
+def _waveforms(heard: Heard, spec: Tensor) -> Tensor:
+    return clear_padding(heard.stft.synthesize(spec, heard.waveform.shape[-1]), heard.lengths)
+
+
+def _at_microphone(heard: Heard, guide: Guide, sources: Tensor) -> Linear:
+    n_outputs = guide.n_outputs
+    if sources.shape[1] > n_outputs + 1:
+        talking = sources if guide.present is None else sources * guide.present[:, :, None, None]
+        sources = torch.cat([sources[:, :n_outputs], talking[:, n_outputs:].sum(1, keepdim=True)], 1)
+    waveforms = _waveforms(heard, sources)
+    return Linear(waveforms[:, :n_outputs], waveforms[:, n_outputs:] if waveforms.shape[1] > n_outputs else None)
+
+
+def _on_beams(
+    heard: Heard, guide: Guide, reference: int | Tensor, mixing: Tensor, demix: Tensor, algebra: Algebra, in_parts: bool
+) -> Linear:
+    count, expected = guide.n_outputs, guide.delays
+    is_placed = expected is not None and expected.shape[1] == count
+    beams = aim_beams(heard, mixing[:, :count], reference, expected if is_placed else None)
+    if guide.present is not None:
+        mixing = mixing * guide.present[:, : mixing.shape[1], None, None]
+    filters = beam_filters(beams, mixing, demix.movedim(1, -1)).split(count, 1)[: 3 if in_parts else 1]
+    talkers, *parts = (_waveforms(heard, algebra.matmul(own, heard.spec.mT).mT) for own in filters)
+    return Linear(talkers, parts[0], parts[1], beams) if in_parts else Linear(talkers, None)
 
 
 def separate(
@@ -95,25 +123,32 @@ def separate(
 
     `reference` is the microphone that hears the outputs, or one per item.
     """
-    spec, basis, wideness = heard.spec, None, heard.array.shape.wideness
-    n_mics, n_outputs = spec.shape[1], guide.n_outputs
-    if iterations.settings.revision > 1 and (count := channels_to_keep(n_mics, guide.n_rows)) < n_mics:
+    spec, basis, wideness, settings = heard.spec, None, heard.array.shape.wideness, iterations.settings
+    n_mics, reduced, channel = spec.shape[1], guide, reference
+    if settings.method.reduces_channels and (count := channels_to_keep(n_mics, guide.n_rows)) < n_mics:
         basis, spec = principal_channels(spec, reference, count)
-        guide, reference = _in_basis(guide, basis), 0
-    mixture = _whitened(spec, heard, iterations.settings)
+        reduced, channel = _in_basis(guide, basis), 0
+    mixture = _whitened(spec, heard, settings)
     if guide.n_rows > n_mics:
-        result = _joined(
-            [iterations.run(mixture, own, reference, wideness, 1) for own in one_guide_each(guide, n_mics)]
-        )
+        runs = [iterations.run(mixture, own, wideness, 1) for own in one_guide_each(reduced, n_mics)]
     else:
-        result = iterations.run(mixture, guide, reference, wideness, guide.n_rows if with_others else n_outputs)
-    del mixture  # its copy of the data makes room for the waveforms
-
-    sources = result.sources
-    if sources.shape[1] > n_outputs + 1:
-        talking = sources if guide.present is None else sources * guide.present[:, :, None, None]
-        sources = torch.cat([sources[:, :n_outputs], talking[:, n_outputs:].sum(1, keepdim=True)], 1)
-    waveforms = clear_padding(heard.stft.synthesize(sources, heard.waveform.shape[-1]), heard.lengths)
-    others = waveforms[:, n_outputs:] if waveforms.shape[1] > n_outputs else None
-    demix = result.demix if basis is None else exact_matmul(result.demix, basis)
-    return Linear(waveforms[:, :n_outputs], others), demix, result.cost, result.cost_without_prior
+        runs = [iterations.run(mixture, reduced, wideness, guide.n_rows)]
+    demix = _joined([demixing_matrices(mixture, run.state)[:, :, : run.n_kept] for run in runs], 2)
+    demix = demix if basis is None else exact_matmul(demix, basis)
+    costs = [
+        None if parts[0] is None else torch.stack(parts).sum(0) for parts in zip(*(r.costs for r in runs), strict=True)
+    ]
+    if settings.beam:
+        mixing = _joined([mixing_vectors(mixture, run.state)[:, : run.n_kept] for run in runs], 1)
+        if basis is not None:
+            mixing = exact_matmul(mixing.movedim(-1, 1), basis.conj()).movedim(1, -1)
+        algebra = mixture.algebra
+        del mixture, runs  # its copy of the data makes room for the waveforms
+        return _on_beams(heard, guide, reference, mixing, demix, algebra, with_others), demix, costs[0], costs[1]
+    most = guide.n_rows if with_others else guide.n_outputs
+    sources = [
+        outputs(mixture, run.state, scale=settings.scale, ref_mic=channel, n_outputs=min(run.n_kept, most))
+        for run in runs
+    ]
+    del mixture, runs
+    return _at_microphone(heard, guide, _joined(sources, 1)), demix, costs[0], costs[1]

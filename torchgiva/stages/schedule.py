@@ -34,7 +34,7 @@ def schedule_for(
     like, n_fft, n_bins = heard.waveform, heard.stft.n_fft, heard.stft.n_bins
     strength = strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
     if settings.fade:
-        is_pair = like.shape[1] == 2 and settings.revision > 1
+        is_pair = like.shape[1] == 2 and settings.method.early_pair_fade
         strength = strength * _fade(like, settings.n_iter, is_pair, n_bins, heard.sample_rate / n_fft)
     if log_gain is not None:
         strength = strength * log_gain.to(like).clamp_max(20).exp()

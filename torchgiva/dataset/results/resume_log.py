@@ -18,9 +18,12 @@ from filelock import FileLock, Timeout
 from torchgiva.dataset.results.row_table import Record
 from torchgiva.errors import InputError
 from torchgiva.io.atomic import atomic_path
+from torchgiva.revisions import LATEST, REVISIONS
+from torchgiva.settings import DECLARED
 
 PROGRESS_FORMAT = 1
 _FIRST_RELEASE = {"revision": 1, "postfilter": "auto", "context": 0}  # what a run that names no revision did
+_LATER_DEFAULTS = {name: DECLARED[name].default for name in REVISIONS[LATEST].new_settings}
 
 
 def _set_fields(instance: Any) -> dict[str, Any]:
@@ -34,8 +37,16 @@ def digest(value: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def begun_revision(output: Path) -> int | None:
+    """That of the run in `output`, if there is one. A run has to finish as it began."""
+    try:
+        return json.loads((output / ".torchgiva/run.json").read_bytes())["settings"].get("revision", 1)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return None
+
+
 def is_from_first_release(output: Path) -> bool:
-    """Whether `output` holds a run of torchgiva 0.1, which has to finish as it began."""
+    """Whether `output` holds a run of torchgiva 0.1, which knew no turns and no context."""
     try:
         return "revision" not in json.loads((output / ".torchgiva/run.json").read_bytes())["settings"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -79,7 +90,7 @@ class ResumeLog(ExitStack):
                             | before
                             | ({"ref_mic": settings.get("ref_mic") and 0} if before.get("ref_mic") == 0 else {})
                         )
-                    changed = [name for name, value in before.items() if settings.get(name) != value]
+                    changed = [name for name, value in (_LATER_DEFAULTS | before).items() if settings.get(name) != value]
                     if not changed:
                         return stored["run"]
                     problem = f"results with other settings ({', '.join(changed)})"

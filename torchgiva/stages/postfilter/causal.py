@@ -11,7 +11,6 @@ from torchgiva.stages.postfilter.network import three_gains
 from torchgiva.stages.postfilter.parts import Parts, best_other, delay_and_sum
 from torchgiva.stages.postfilter.weights import Network
 
-WEIGHTS = "causal-1.npz"
 LAYOUT = Layout(n_bins=257, n_single=16, n_bands=40)
 N_FEATURES = 15
 _USUAL_FRAMES = 60.0

@@ -12,7 +12,7 @@ from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
 from torchgiva.stages.postfilter.bands import Layout, bands_of
-from torchgiva.stages.postfilter.parts import Parts, best_other, delay_and_sum
+from torchgiva.stages.postfilter.parts import BeamParts, Parts, best_other, delay_and_sum
 from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.shapes import prefix_mask
 
@@ -41,14 +41,21 @@ class Clip:
         n_fft, waveform = fft_size(_WINDOW_SECONDS, heard.sample_rate), heard.waveform
         self.heard, self.stft = heard, Stft(n_fft, n_fft // 2, "sine")
         self.n_frames = -(-self.stft.n_frames(waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
-        rows = linear.talkers if linear.others is None else torch.cat([linear.talkers, linear.others], 1)
-        if not isinstance(reference, Tensor):
-            reference = torch.full((1,), reference, device=waveform.device)
-        references, bands = (
-            reference[:, None].expand(len(rows), self.n_frames),
-            bands_of(rows, LAYOUT, self.stft.n_bins),
-        )
-        self.parts = kind(self.analyze(waveform), self.analyze(rows), references, linear.talkers.shape[1], bands)
+        self.beams, n_talkers = linear.beams, linear.talkers.shape[1]
+        mics, bands = self.analyze(waveform), bands_of(waveform, LAYOUT, self.stft.n_bins)
+
+        def parts(mics: Tensor, rows: Tensor, reference: int | Tensor, count: int) -> Parts:
+            if not isinstance(reference, Tensor):
+                reference = torch.full((1,), reference, device=waveform.device)
+            return kind(mics, rows, reference[:, None].expand(len(rows), self.n_frames), count, bands)
+
+        self.parts: Parts | BeamParts
+        if linear.whole is None or linear.others is None:
+            rows = linear.talkers if linear.others is None else torch.cat([linear.talkers, linear.others], 1)
+            self.parts = parts(mics, self.analyze(rows), reference, n_talkers)
+        else:
+            own = self.analyze(torch.stack([linear.whole, linear.talkers, linear.others], 2).flatten(0, 1))
+            self.parts = BeamParts(parts(own[:, :1], own[:, 1:], 0, 1), parts(mics, mics[:, :1], 0, 1), n_talkers)
 
     def analyze(self, waveform: Tensor) -> Tensor:
         return self.stft.analyze(waveform, self.n_frames).mT
@@ -59,11 +66,17 @@ def _nearest_bins(like: Tensor, n_bins: int, n_fft: int, other_n_fft: int) -> Te
     return ((torch.arange(n_bins, device=like.device) * other_n_fft + n_fft // 2) // n_fft).clamp_max(other_n_fft // 2)
 
 
-def _beams(clip: Clip, steering: Tensor) -> tuple[Tensor, Tensor]:
+def _beams(clip: Clip, guide: Guide) -> tuple[Tensor, Tensor] | tuple[None, None]:
+    steering = guide.steering if clip.beams is None else clip.beams.steering
+    if steering is None:
+        return None, None
     heard, mics, n_bins = clip.heard, clip.parts.mics, min(LAYOUT.n_bins, clip.stft.n_bins)
     vectors = steering[..., _nearest_bins(mics, n_bins, clip.stft.n_fft, heard.stft.n_fft)].to(mics.dtype)
     hertz = counting(mics, 0, n_bins, 1, heard.sample_rate / clip.stft.n_fft)
-    coherence = diffuse_coherence(heard.array.positions, hertz, heard.array.speed_of_sound)
+    if clip.beams is None:
+        coherence = diffuse_coherence(heard.array.positions, hertz, heard.array.speed_of_sound)
+    else:
+        coherence = torch.sinc(2 * clip.beams.gaps[:, None, :, :, None] * hertz)
     return delay_and_sum(vectors, coherence, clip.parts.bands)
 
 
@@ -104,7 +117,7 @@ def _stacked(values: list[Tensor]) -> Tensor:
 
 def gather_evidence(clip: Clip, guide: Guide) -> Evidence:
     heard, n_talkers, n_mics = clip.heard, clip.parts.n_talkers, clip.heard.waveform.shape[1]
-    beams, diffuse = (None, None) if guide.steering is None else _beams(clip, guide.steering)
+    beams, diffuse = _beams(clip, guide)
     mic, array_power, beam_powers, products = clip.parts.measure(beams)
     powers, (own, _, _, own_others, own_rest, others_rest) = products[:, :, :3], products.unbind(2)
     lengths: Any = heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1)

@@ -14,11 +14,12 @@ from torchgiva.backends.cpu.parts import MOST_MEASURED_BINS
 from torchgiva.backends.cpu.threads import run_on_threads
 from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.passes import plain
+from torchgiva.settings import Settings
 from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.stages.heard import Array
 from torchgiva.stages.postfilter.bands import Layout, bands_of
-from torchgiva.stages.postfilter.causal import LAYOUT, WEIGHTS, CausalFilter, CausalNetwork, Listener
+from torchgiva.stages.postfilter.causal import LAYOUT, CausalFilter, CausalNetwork, Listener
 from torchgiva.stages.postfilter.network import plain_residual
 from torchgiva.stages.postfilter.parts import Parts, Sums
 from torchgiva.stages.postfilter.weights import shipped
@@ -170,6 +171,6 @@ def causal_disagreement_db() -> float:
     def run(kind: type[CausalFilter]) -> Tensor:
         listener, *given = _small_case()
         with without_autocast(torch.device("cpu")):
-            return kind(CausalNetwork(shipped(WEIGHTS), learn=False), listener)(*given)
+            return kind(CausalNetwork(shipped(Settings().method.causal_weights), learn=False), listener)(*given)
 
     return difference_db(run(FusedCausalFilter), run(CausalFilter))

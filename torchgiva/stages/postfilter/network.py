@@ -10,7 +10,7 @@ from torchgiva.stages.postfilter.evidence import Evidence
 from torchgiva.stages.postfilter.weights import Network
 from torchgiva.tensors.constants import constant, counting
 
-WEIGHTS = "offline-1.npz"
+EARLY_WEIGHTS = "early-1.npz"
 _CONTEXT = 33  # coarse steps that a mean over time spans: about 4 s
 
 

@@ -6,13 +6,14 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
 from torchgiva.stages.postfilter.choice import choose_offline
 from torchgiva.stages.postfilter.evidence import Clip, Evidence, gather_evidence
-from torchgiva.stages.postfilter.network import WEIGHTS, GainNetwork
+from torchgiva.stages.postfilter.network import EARLY_WEIGHTS, GainNetwork
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.precision import recomputed, without_autocast
 
@@ -25,9 +26,10 @@ def limited(filtered: Tensor, linear: Tensor, max_attenuation: float | None) -> 
 
 
 class PostFilter(torch.nn.Module):
-    def __init__(self, learn: bool, backend: str) -> None:
+    def __init__(self, settings: Settings) -> None:
         super().__init__()
-        self.network, self.backend = GainNetwork(shipped(WEIGHTS), learn), backend
+        weights = EARLY_WEIGHTS if settings.postfilter_target == "early" else settings.method.offline_weights
+        self.network, self.backend = GainNetwork(shipped(weights), settings.learn_postfilter), settings.backend
 
     def _gains(self, evidence: Evidence, residual: Callable[..., Tensor]) -> Tensor:
         n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()

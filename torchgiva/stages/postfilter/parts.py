@@ -80,3 +80,22 @@ class Parts:
         own, outputs, rest, _ = self.pieces
         on_own, on_outputs, on_rest = (self.bands.spread(gain) for gain in (gains[0] - gains[1], gains[1], gains[2]))
         return torch.complex(*(own * on_own).addcmul_(outputs, on_outputs).addcmul_(rest, on_rest))
+
+
+class BeamParts:
+    """`Parts` in which each talker's own beam stands for the reference microphone.
+
+    `talkers` holds every talker as an item of its own, and `array` measures the microphones.
+    """
+
+    def __init__(self, talkers: Parts, array: Parts, n_talkers: int) -> None:
+        self.talkers, self.array, self.n_talkers = talkers, array, n_talkers
+        self.mics, self.bands = array.mics, array.bands
+
+    def measure(self, beams: Tensor | None) -> Sums:
+        own, (_, array, passed, _) = self.talkers.measure(None), self.array.measure(beams)
+        whole, products = (part[:, 0].unflatten(0, (-1, self.n_talkers)) for part in (own.mic, own.products))
+        return Sums(whole, array, passed, products)
+
+    def combine(self, gains: Tensor) -> Tensor:
+        return self.talkers.combine(gains.flatten(1, 2).unsqueeze(2))[:, 0].unflatten(0, (-1, self.n_talkers))

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import solve_toeplitz
 from scipy.signal import fftconvolve
 
-from support.field_scenes import FieldScene
-from support.rooms import SAMPLE_RATE
+from support.evaluation.field_scenes import FieldScene
+from support.simulation.rooms import SAMPLE_RATE
 
 _TAPS = 512
 _GOOD_ENOUGH_DB = 19

@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 from scipy.signal import resample_poly
 
-from support.rooms import SAMPLE_RATE
+from support.simulation.rooms import SAMPLE_RATE
 from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.text import numbered_lines
 

@@ -20,12 +20,12 @@ import soundfile
 import torch
 
 import torchgiva as tg
-from support.measuring import SAMPLE_RATE, clips, header, in_a_room, row, taking_turns, tensor_memory
-from support.meta_counts import count_on_meta
+from support.benchmarks.measuring import SAMPLE_RATE, clips, header, in_a_room, row, taking_turns, tensor_memory
+from support.benchmarks.meta_counts import count_on_meta
 from torchgiva.signal.stft import Stft
 from torchgiva.timing import DOA, PATHS, path_call
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 SIZES = (2, 4, 8)
 release_option = click.option("--release", default="b2b9cc8", show_default=True, help="A commit to compare with.")
 _TIMER = """

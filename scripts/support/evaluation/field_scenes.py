@@ -12,9 +12,9 @@ import pyroomacoustics
 import soundfile
 from scipy.signal import fftconvolve, istft, stft
 
-from support import scenes as quiet
-from support.rooms import SAMPLE_RATE, Scene, circle, mix, shoebox
-from support.scenes import EIGHT, FOUR, require_data
+from support.evaluation import scenes as quiet
+from support.simulation.rooms import SAMPLE_RATE, Scene, circle, mix, shoebox
+from support.evaluation.scenes import EIGHT, FOUR, require_data
 
 FIELD_GROUPS = ("noisy", "solo", "absent", "uneven", "short", "many", "meeting", "dominant", "full-table")
 PAIR = [4, 0]

@@ -15,13 +15,13 @@ import torch
 from torch import Tensor
 
 import torchgiva as tg
-from support import field_scores as scores
-from support.field_scenes import FIELD_GROUPS, FieldScene, Turn, field_scenes
-from support.noises import clatter, machine
-from support.peers import tuned_peer
-from support.quick_rooms import QuickRoom, convolve
-from support.rooms import SAMPLE_RATE, circle
-from support.scenes import GROUPS
+from support.evaluation import field_scores as scores
+from support.evaluation.field_scenes import FIELD_GROUPS, FieldScene, Turn, field_scenes
+from support.simulation.noises import clatter, machine, music
+from support.evaluation.peers import tuned_peer
+from support.simulation.quick_rooms import QuickRoom, convolve
+from support.simulation.rooms import SAMPLE_RATE, circle
+from support.evaluation.scenes import GROUPS
 from torchgiva.dataset import separate_dataset
 
 RECOGNITION: dict[str, Any] = {"dereverb": True, "max_attenuation": 10}
@@ -179,14 +179,6 @@ def count(seeds: str) -> None:
         print(f"{group}: {right} of {len(scenes)}")
 
 
-def _music(n_samples: int, rng: np.random.Generator) -> np.ndarray:
-    seconds = np.arange(SAMPLE_RATE // 2) / SAMPLE_RATE
-    pitches = 220 * 2 ** (rng.integers(0, 24, (n_samples // len(seconds), 3, 1, 1)) / 12) * np.arange(1, 6)[:, None]
-    return (
-        (np.sin(2 * np.pi * pitches * seconds) / np.arange(1, 6)[:, None]).sum((1, 2)) * np.exp(-4 * seconds)
-    ).ravel()
-
-
 @click.command()
 def not_speech() -> None:
     """What becomes of a source that is not speech, at a given direction and as loud as a talker at another."""
@@ -197,11 +189,7 @@ def not_speech() -> None:
         for index, talker in enumerate(talkers * 2):
             rng, mics = np.random.default_rng(index), circle(2 + 2 * (index % 2), 0.1)
             room = QuickRoom(rng, mics)
-            source = (
-                _music(len(talker), rng)
-                if name == "music"
-                else {"fan": machine, "clatter": clatter}[name](room, np.zeros, len(talker))[0]
-            )
+            source = {"music": music, "fan": machine, "clatter": clatter}[name](rng, len(talker))
             images = np.array(
                 [convolve(own, room.response(azimuth, 1.0)) for own, azimuth in ((source, 45), (talker, 135))]
             )

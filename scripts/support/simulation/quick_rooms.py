@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import fft
 
-from support.rooms import SAMPLE_RATE
+from support.simulation.rooms import SAMPLE_RATE
 from torchgiva.signal.stft import Stft
 
 STFT = Stft(512, 256, "sine")
@@ -25,6 +25,13 @@ def convolve(signal: np.ndarray, responses: np.ndarray) -> np.ndarray:
     size = fft.next_fast_len(len(signal) + responses.shape[-1], real=True)
     spectra = (fft.rfft(part.astype(np.float32), size) for part in (signal, responses))
     return fft.irfft(next(spectra) * next(spectra), size)[:, : len(signal)]
+
+
+def early_part(responses: np.ndarray, seconds: float) -> np.ndarray:
+    """Of (mics, taps): the direct sound, and the reflections fading out around `seconds` after it."""
+    is_loud = abs(responses) > 0.3 * abs(responses).max(-1, keepdims=True)
+    age = (np.arange(responses.shape[-1]) - is_loud.argmax(-1)[:, None]) / SAMPLE_RATE
+    return responses * (1.5 - age / seconds).clip(0, 1)
 
 
 class QuickRoom:

@@ -16,8 +16,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from support.script_config import load_config
-from support.training import RANK, recipe_command, train, training_device
-from support.training_scenes import SceneMaker
+from support.training.loop import RANK, recipe_command, train, training_device
+from support.simulation.sounds import Sounds
+from support.simulation.training_scenes import SceneMaker
 from torchgiva.io.atomic import atomic_path
 from torchgiva.stages.postfilter.parts import Parts, planes
 
@@ -45,10 +46,10 @@ def stored_examples(folder: Path, settings: Mapping[str, Any], make: MakeExample
 
 
 def error_sums(parts: Parts, targets: Tensor) -> Tensor:
-    """(talkers, frames, bands, 10) for one item: the six products, each part's with the target, and its power."""
+    """(talkers, frames, bands, 10) of all items: the six products, each part's with the target, and its power."""
     (own, outputs, rest, _), target = parts.pieces, planes(targets)
     crossed = torch.stack([parts.inner(part, target) for part in (own, outputs - own, rest, target)], 2)
-    return torch.cat([parts.measure(None).products, crossed], 2)[0].movedim(1, -1).contiguous()
+    return torch.cat([parts.measure(None).products, crossed], 2).flatten(0, 1).movedim(1, -1).contiguous()
 
 
 def odds_of(example: Example) -> float:
@@ -58,17 +59,21 @@ def odds_of(example: Example) -> float:
     return 0.7 if target < 1e-4 * own else min(max(1 + linear_db / 5, 0.4), 4.0)
 
 
+def output_sums(gains: Tensor, sums: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Per cell: the output's power, its product with the target, the target's power and the microphone's."""
+    a, b, c = gains
+    aa, bb, cc, ab, ac, bc, at, bt, ct, target = sums.movedim(-1, 0).contiguous()
+    output = a * (a * aa + 2 * (b * ab + c * ac)) + b * (b * bb + 2 * c * bc) + c * c * cc
+    return output, a * at + b * bt + c * ct, target, aa + bb + cc + 2 * (ab + ac + bc)
+
+
 def gain_loss(gains: Tensor, sums: Tensor) -> Tensor:
     """The mean error in dB of gains (3, talkers, frames, bands), as it is and with the spectrum made flatter.
 
     The second keeps the high bands in play, which a recogniser needs and the error's power hardly notices.
     """
-    a, b, c = gains
-    aa, bb, cc, ab, ac, bc, at, bt, ct, target = sums.movedim(-1, 0).contiguous()
-    error = (
-        target + a * (a * aa + 2 * (b * ab + c * ac - at)) + b * (b * bb + 2 * (c * bc - bt)) + c * (c * cc - 2 * ct)
-    )
-    error, mic, target = (power.sum(1) for power in (error, aa + bb + cc + 2 * (ab + ac + bc), target))
+    output, crossed, target, mic = output_sums(gains, sums)
+    error, mic, target = (power.sum(1) for power in (target + output - 2 * crossed, mic, target))
     mic = mic.clamp_min(0) + 1e-6
     is_silent = target.sum(1) < 1e-4 * mic.sum(1)
     floor, total = torch.where(is_silent, _SILENT_FLOOR, _SPEAKING_FLOOR), 0
@@ -121,10 +126,9 @@ def save_weights(network: torch.nn.Module, path: Path) -> None:
 
 
 def _draw_batch(
-    examples: list[Example], odds: np.ndarray, sizes: Sequence[int], n_frames: int, rng: np.random.Generator
+    examples: list[Example], lengths: np.ndarray, odds: np.ndarray, sizes: Sequence[int], n_frames: int, rng: np.random.Generator
 ) -> list[Tensor]:
     """About `n_frames` in all, as excerpts of one length. Short clips get short excerpts, so that nothing is padded."""
-    lengths = np.array([example["sums"].shape[0] for example in examples])
     length = int(rng.choice([size for size in sizes if size <= lengths.max()] or [lengths.max()]))
     odds = odds * (lengths >= length) * (lengths * 0.2 + 100 * (lengths < 100) if length < 96 else lengths)
     excerpts = []
@@ -141,11 +145,28 @@ def gain_recipe(
     make: Callable[[SceneMaker, np.random.Generator], list[Example]],
     excerpt_sizes: Sequence[int],
 ) -> click.Command:
-    def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
+    folder = click.Path(exists=True, file_okay=False, path_type=Path)
+
+    @click.option("--more-speech", type=folder, multiple=True, help="Another folder of talkers.")
+    @click.option("--noise", type=folder, help="A folder of recorded noises.")
+    @click.option("--start", type=click.Path(exists=True, path_type=Path), help="Weights to go on from.")
+    def main(
+        speech: Path,
+        output: Path,
+        config: Path | None,
+        assignments: list[str],
+        more_speech: list[Path],
+        noise: Path | None,
+        start: Path | None,
+    ) -> None:
         """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
         settings = load_config(config_name, config, assignments)
         torch.manual_seed(settings["seed"])
-        train_network(make_loss(), partial(make, SceneMaker(speech)), excerpt_sizes, settings, output / weights_name)
+        loss, maker = make_loss(), SceneMaker(Sounds([speech, *more_speech], noise))
+        if start is not None:
+            with np.load(start) as stored:
+                loss.network.load_state_dict({name: torch.tensor(array) for name, array in stored.items()})
+        train_network(loss, partial(make, maker), excerpt_sizes, settings, output / weights_name)
 
     return recipe_command(main)
 
@@ -156,8 +177,9 @@ def train_network(
     """Train `loss.network`, keeping examples and checkpoints in the folder of `weights`."""
     examples = stored_examples(weights.parent, settings, make)
     odds = np.array([odds_of(example) for example in examples])
+    lengths = np.array([len(example["sums"]) for example in examples])
     torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
-    batches = partial(_draw_batch, examples, odds, excerpt_sizes, settings["batch_frames"])
+    batches = partial(_draw_batch, examples, lengths, odds, excerpt_sizes, settings["batch_frames"])
     with training_device() as device:
         train(loss, batches, settings, weights.parent, device, OrthogonalAdam)
     torch.set_flush_denormal(False)

@@ -14,7 +14,7 @@ import soundfile
 import torch
 from torch import Tensor
 
-from support.rooms import SAMPLE_RATE, circle, mix, shoebox
+from support.simulation.rooms import SAMPLE_RATE, circle, mix, shoebox
 from torchgiva.cli.demo import SAMPLE
 
 

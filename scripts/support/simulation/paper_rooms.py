@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.signal import butter, sosfilt
 
-from support.rooms import SAMPLE_RATE, Room, simulate
+from support.simulation.rooms import SAMPLE_RATE, Room, simulate
 
 _SHAPE = np.array([1.0, 0.85, 0.65])
 _SIDES = (2.4, 14.0)  # metres: the smallest room that holds sources at 1 m, and a hall

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from support.rooms import circle
+from support.simulation.rooms import circle
 
 _MIC_COUNTS = {2: 0.42, 3: 0.14, 4: 0.22, 5: 0.03, 6: 0.07, 7: 0.02, 8: 0.09, 12: 0.01}
 
@@ -23,6 +23,12 @@ def random_array(rng: np.random.Generator) -> np.ndarray:
         if kind == "irregular":
             mics = mics * rng.uniform(0.3, 1, (n_mics, 1)) + rng.normal(0, size / 12, (n_mics, 3))
         mics = rng.permutation(mics)
+    return mics - mics.mean(0)
+
+
+def scattered_array(rng: np.random.Generator) -> np.ndarray:
+    """Three to six microphones that lie about a table: (mics, 3), around the origin."""
+    mics = rng.uniform(-1, 1, (rng.integers(3, 7), 3)) * [rng.uniform(0.4, 1), rng.uniform(0.2, 0.5), 0.02]
     return mics - mics.mean(0)
 
 

@@ -1,18 +1,15 @@
 """Random scenes with noise, pauses, silent talkers and imperfect arrays, for training the post-filters."""
 
 from dataclasses import dataclass
-from functools import cache
-from pathlib import Path
 
 import numpy as np
 import torch
-from scipy import fft
 
-from support.corpus import find_talkers, read_speech
-from support.noises import random_noise
-from support.quick_rooms import QuickRoom, convolve, smooth_curve
-from support.random_arrays import log_uniform, random_array, random_azimuths
-from support.rooms import SAMPLE_RATE
+from support.simulation.noises import random_noise
+from support.simulation.quick_rooms import QuickRoom, convolve, early_part
+from support.simulation.random_arrays import log_uniform, random_array, random_azimuths
+from support.simulation.rooms import SAMPLE_RATE
+from support.simulation.sounds import Sounds
 from torchgiva.spatial.shape import shape_of
 
 LABEL_RATE = 100  # steps per second
@@ -22,44 +19,39 @@ _TALKER_COUNTS = {1: 0.1, 2: 0.6, 3: 0.19, 4: 0.11}
 @dataclass(frozen=True)
 class TrainingScene:
     mixture: np.ndarray  # (mics, samples)
-    images: np.ndarray  # (talkers, samples): each talker as microphone 0 hears them
+    everywhere: np.ndarray  # (talkers, mics, samples): each talker at every microphone, or only their early sound
     mics: np.ndarray  # (mics, 3), as the user states them
     doa: np.ndarray  # degrees, with the user's errors
     labels: np.ndarray  # who speaks, (talkers, steps), with a labeller's errors
     speeds: np.ndarray  # degrees per second. `doa` holds at the scene's middle.
 
-
-@cache
-def _recorded(path: Path) -> np.ndarray:
-    speech = read_speech(path).astype(np.float32)
-    return speech / (speech.std() + 1e-9)
+    @property
+    def images(self) -> np.ndarray:
+        """(talkers, samples), at microphone 0."""
+        return self.everywhere[:, 0]
 
 
 class SceneMaker:
-    def __init__(self, speech: Path) -> None:
-        self.talkers = list(find_talkers(speech).values())
-
-    def voice(self, rng: np.random.Generator, n_samples: int, talker: int | None = None) -> np.ndarray:
-        paths = self.talkers[rng.integers(len(self.talkers)) if talker is None else talker]
-        speech = _recorded(paths[rng.integers(len(paths))])
-        start = rng.integers(max(len(speech) - n_samples, len(speech) // 4))
-        return np.resize(speech[start:], n_samples)
-
-    def _varied_voice(self, rng: np.random.Generator, n_samples: int, talker: int) -> np.ndarray:
-        """At another speed and through another microphone, which makes more talkers of the few that there are."""
-        size, source_size = (fft.next_fast_len(int(n_samples * share), True) for share in (1, rng.uniform(0.88, 1.12)))
-        spectrum = fft.rfft(self.voice(rng, source_size, talker))
-        spectrum *= smooth_curve(rng, 2.5, fft.rfftfreq(source_size, 1 / SAMPLE_RATE))
-        speech = fft.irfft(spectrum, size)[:n_samples]
-        return speech / (speech.std() + 1e-9)
+    def __init__(self, sounds: Sounds) -> None:
+        self.sounds = sounds
 
     def draw(
-        self, rng: np.random.Generator, seconds: float, takes_turns: bool, walks: bool, spare: int
+        self,
+        rng: np.random.Generator,
+        seconds: float,
+        takes_turns: bool,
+        walks: bool,
+        spare: int,
+        mics: np.ndarray | None = None,
+        early_seconds: float | None = None,
     ) -> TrainingScene:
-        """There are at most `spare` more talkers than microphones."""
-        mics, n_samples = random_array(rng), round(seconds * SAMPLE_RATE)
+        """There are at most `spare` more talkers than microphones.
+
+        With `early_seconds`, the scene's talkers hold only what arrives within that time of their direct sound.
+        """
+        mics, n_samples = random_array(rng) if mics is None else mics, round(seconds * SAMPLE_RATE)
         drawn = rng.integers(2, 6) if takes_turns else rng.choice(list(_TALKER_COUNTS), p=list(_TALKER_COUNTS.values()))
-        count = min(int(drawn), len(mics) + spare, len(self.talkers))
+        count = min(int(drawn), len(mics) + spare, len(self.sounds.talkers))
         room, shape = QuickRoom(rng, mics), shape_of(torch.tensor(mics))
         azimuths = random_azimuths(rng, count, shape.is_line)
         speaking, labels = _turns(rng, count, seconds) if takes_turns else _all_the_time(rng, count, seconds)
@@ -69,19 +61,28 @@ class SceneMaker:
 
         speeds = rng.uniform(-1, 1, count) * 8 + rng.uniform(-14, 14) if walks else np.zeros(count)
         images, reach = np.zeros((count, len(mics), n_samples), np.float32), log_uniform(rng, 0.5, 2.8)
-        for k, talker in enumerate(rng.choice(len(self.talkers), count, replace=False)):
+        early = np.zeros_like(images) if early_seconds else images
+        for k, talker in enumerate(rng.choice(len(self.sounds.talkers), count, replace=False)):
             if speaking[k].any():
                 gate = np.interp(
                     np.arange(n_samples) * LABEL_RATE / SAMPLE_RATE, np.arange(speaking.shape[1]), speaking[k]
                 )
                 distance = max(reach * log_uniform(rng, 0.6, 1.6), 0.8 * shape.aperture)
-                voice, height = self._varied_voice(rng, n_samples, talker) * gate, rng.uniform(-8, 25) * rng.random()
-                images[k] = _heard(room, voice, azimuths[k], speeds[k], distance, height)
-                images[k] *= gains[k] * np.sqrt(speaking[k].mean()) / (images[k, 0].std() + 1e-9)
+                voice = self.sounds.varied_voice(rng, n_samples, talker) * gate
+                height = rng.uniform(-8, 25) * rng.random()
+                if walks:
+                    images[k] = _walking(room, voice, azimuths[k], speeds[k], distance, height)
+                else:
+                    response = room.response(azimuths[k], distance, height)
+                    images[k] = convolve(voice, response)
+                gain = gains[k] * np.sqrt(speaking[k].mean()) / (images[k, 0].std() + 1e-9)
+                images[k] *= gain
+                if early_seconds:
+                    early[k] = convolve(voice, early_part(response, early_seconds)) * gain
 
         talk = images.sum(0)
-        snr_db = rng.uniform(0, 12) if rng.random() < 0.35 else rng.uniform(12, 40)
-        noise = random_noise(room, lambda size: self.voice(rng, size), n_samples) * 10 ** (-snr_db / 20)
+        snr_db = rng.uniform(-2, 12) if rng.random() < 0.42 else rng.uniform(12, 40)
+        noise = random_noise(room, self.sounds, n_samples) * 10 ** (-snr_db / 20)
         noise += rng.standard_normal(talk.shape, np.float32) * 10 ** (-rng.uniform(18, 55) / 20)
         mic_gains = 10 ** (rng.normal(0, rng.choice([0.3, 1, 2.5]), (len(mics), 1)) / 20)
         if len(mics) > max(count, 3) and rng.random() < 0.03:
@@ -89,16 +90,14 @@ class SceneMaker:
         mixture = (talk + noise * (talk[0].std() or 1)) * mic_gains
         stated = azimuths + rng.normal(0, rng.choice([1, 3, 7]), count)
         return TrainingScene(
-            mixture.astype(np.float32), images[:, 0] * np.float32(mic_gains[0]), mics, stated, labels, speeds
+            mixture.astype(np.float32), early * mic_gains.astype(np.float32), mics, stated, labels, speeds
         )
 
 
-def _heard(
+def _walking(
     room: QuickRoom, voice: np.ndarray, azimuth: float, speed: float, distance: float, height: float
 ) -> np.ndarray:
-    """(mics, samples). A walking voice is cross-faded between places along its path."""
-    if not speed:
-        return convolve(voice, room.response(azimuth, distance, height))
+    """(mics, samples). The voice is cross-faded between places along its path."""
     step, n_samples = round(np.clip(4 / abs(speed), 0.3, 2) * SAMPLE_RATE), len(voice)
     heard = np.zeros((len(room.mics), n_samples), np.float32)
     for centre in range(0, n_samples + step - 1, step):

@@ -8,8 +8,8 @@ import click
 import numpy as np
 import soundfile
 
-from support.corpus import data_folder, draw_speech, find_talkers
-from support.rooms import SAMPLE_RATE, Room, Scene, mix, random_room, stack_padded
+from support.simulation.corpus import data_folder, draw_speech, find_talkers
+from support.simulation.rooms import SAMPLE_RATE, Room, Scene, mix, random_room, stack_padded
 
 SAMPLES = 10 * SAMPLE_RATE
 CIRCLE_ROOMS = [f"{size}-{reach}" for size in ("small", "medium", "large") for reach in ("near", "far")]

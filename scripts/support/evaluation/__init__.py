@@ -1,0 +1,1 @@
+"""The scenes that quality is measured on, their scores, and the peers."""

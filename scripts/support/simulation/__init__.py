@@ -1,0 +1,1 @@
+"""Rooms, voices and noises, mixed into scenes."""

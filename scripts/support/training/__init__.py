@@ -1,0 +1,1 @@
+"""The training loop, and what the post-filters' recipes share."""

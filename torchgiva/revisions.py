@@ -1,0 +1,63 @@
+"""What each revision of the method does. The stages read these switches, and never a revision's number.
+
+To change a result, add a switch with the old behaviour as its default, and a revision that sets it.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Revision:
+    """The defaults are the first revision."""
+
+    new_settings: tuple[str, ...] = ()  # that the revision before did not know
+    defaults: Mapping[str, Any] = field(default_factory=dict)  # where they differ from those of `Settings`
+    pair_defaults: Mapping[str, Any] = field(default_factory=dict)  # and where they differ for two microphones
+
+    double_precision_wpe: bool = True
+    finds_distances: bool = False  # of the talkers, for a wide array
+    corrects_steering: bool = False  # for a dominant talker and a wide array, from the recording
+    early_pair_fade: bool = False  # the prior ends sooner with two microphones
+    short_clip_floor: float = 0.0  # `Floors.short_clip`, for frames that do not overlap
+    reduces_channels: bool = False  # above eight
+    moving_block_seconds: float = 4.0
+
+    auto_postfilter: bool = False
+    offline_weights: str = "offline-1.npz"
+    causal_weights: str = "causal-1.npz"
+    refits: bool = False  # a linear filter to the post-filter's output, for its phase
+
+
+_FIRST = Revision(defaults={"n_iter": 30, "overlap": 0.75})
+_SECOND = replace(
+    _FIRST,
+    new_settings=("revision", "postfilter", "max_attenuation", "learn_postfilter"),
+    defaults={"n_iter": 20},
+    double_precision_wpe=False,
+    finds_distances=True,
+    corrects_steering=True,
+    early_pair_fade=True,
+    short_clip_floor=2e-3,
+    reduces_channels=True,
+    moving_block_seconds=2.5,
+    auto_postfilter=True,
+)
+_THIRD = replace(
+    _SECOND,
+    new_settings=("beam", "dereverb_window", "dereverb_overlap", "dereverb_iterations", "postfilter_target"),
+    defaults={},
+    pair_defaults={"n_iter": 20},
+    offline_weights="offline-2.npz",
+    causal_weights="causal-2.npz",
+    refits=True,
+)
+REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD), 1))
+LATEST = max(REVISIONS)
+
+
+def earliest_with(setting_names: Iterable[str]) -> int:
+    """The first revision that knew all of these settings."""
+    names = set(setting_names)
+    return max((number for number, revision in REVISIONS.items() if names & set(revision.new_settings)), default=1)
