@@ -11,7 +11,16 @@ import click
 import numpy as np
 import soundfile
 import torch
-from support.benchmarks.measuring import SAMPLE_RATE, best_seconds, clips, header, in_a_room, row, tensor_memory, time_and_peak
+from support.benchmarks.measuring import (
+    SAMPLE_RATE,
+    best_seconds,
+    clips,
+    header,
+    in_a_room,
+    row,
+    tensor_memory,
+    time_and_peak,
+)
 from support.benchmarks.path_benchmarks import COMMANDS, command_cost
 from support.evaluation.peers import laplace_peers, tuned_peer
 from torch import Tensor

@@ -14,12 +14,12 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
 from support.benchmarks import measuring
-from support.simulation.corpus import draw_speech, find_talkers, read_speech
 from support.evaluation.field_evaluation import COMMANDS
 from support.evaluation.field_scores import filtered_sdr
 from support.evaluation.peers import tuned_peer
-from support.simulation.rooms import SAMPLE_RATE, Scene, mix
 from support.evaluation.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
+from support.simulation.corpus import draw_speech, find_talkers, read_speech
+from support.simulation.rooms import SAMPLE_RATE, Scene, mix
 from torch import Tensor
 
 import torchgiva as tg

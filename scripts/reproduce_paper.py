@@ -11,12 +11,12 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from support.simulation.corpus import Talkers, data_folder, draw_speech, find_talkers, read_sexes
 from support.evaluation.paper_figures import PAPER_SNR_DB, PAPER_VALUES, draw_costs, draw_quality
-from support.simulation.paper_rooms import fit_room
-from support.simulation.rooms import SAMPLE_RATE, Room, Scene, mix, pair, random_room
 from support.evaluation.scenes import CIRCLE_ROOMS, stored_room
 from support.script_config import config_option, load_config, set_option
+from support.simulation.corpus import Talkers, data_folder, draw_speech, find_talkers, read_sexes
+from support.simulation.paper_rooms import fit_room
+from support.simulation.rooms import SAMPLE_RATE, Room, Scene, mix, pair, random_room
 
 import torchgiva as tg
 from torchgiva.io.atomic import atomic_path

@@ -9,9 +9,9 @@ import numpy as np
 import soundfile
 import torch
 import torchaudio
+from support.script_config import load_config
 from support.simulation.corpus import draw_speech, find_talkers, read_speech, read_transcripts
 from support.simulation.rooms import SAMPLE_RATE, mix, pair, shoebox, stack_padded
-from support.script_config import load_config
 from support.training.loop import RANK, REVISION, recipe_command, train, training_device
 from torch import Tensor, nn
 

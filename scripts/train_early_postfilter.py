@@ -26,7 +26,7 @@ def make_examples(maker: SceneMaker, rng: np.random.Generator) -> list[Example]:
     mics = scattered_array(rng) if is_scattered else max((random_array(rng) for _ in range(2)), key=len)[:8]
     seconds = rng.uniform(12, 24) if takes_turns else rng.uniform(4, 12)
     scene = maker.draw(rng, seconds, takes_turns, False, 2 * takes_turns, mics, _EARLY_SECONDS)
-    has_labels = is_scattered and takes_turns or rng.random() < (0.85 if takes_turns else 0.05)
+    has_labels = (is_scattered and takes_turns) or rng.random() < (0.85 if takes_turns else 0.05)
     cues = {"activity": torch.tensor(scene.labels)} if has_labels and len(scene.doa) > 1 else {}
     if not cues or rng.random() < 0.2:
         cues["doa"] = torch.tensor(scene.doa)

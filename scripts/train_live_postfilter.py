@@ -5,8 +5,8 @@ from unittest import mock
 
 import numpy as np
 import torch
-from support.training.gains import Example, error_sums, gain_loss, gain_recipe, random_weights
 from support.simulation.training_scenes import SceneMaker
+from support.training.gains import Example, error_sums, gain_loss, gain_recipe, random_weights
 from torch import Tensor, nn
 
 import torchgiva as tg

@@ -6,9 +6,9 @@ from typing import Any
 import click
 import numpy as np
 import torch
+from support.script_config import load_config
 from support.simulation.corpus import Talkers, draw_speech, find_talkers
 from support.simulation.rooms import SAMPLE_RATE, Room, Scene, mix, random_room
-from support.script_config import load_config
 from support.training.loop import RANK, REVISION, recipe_command, train, training_device
 from torch import Tensor, nn
 

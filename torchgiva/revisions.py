@@ -14,7 +14,7 @@ class Revision:
 
     new_settings: tuple[str, ...] = ()  # that the revision before did not know
     defaults: Mapping[str, Any] = field(default_factory=dict)  # where they differ from those of `Settings`
-    pair_defaults: Mapping[str, Any] = field(default_factory=dict)  # and where they differ for two microphones
+    array_defaults: Mapping[str, Any] = field(default_factory=dict)  # and for more than two microphones
 
     double_precision_wpe: bool = True
     finds_distances: bool = False  # of the talkers, for a wide array
@@ -34,7 +34,7 @@ _FIRST = Revision(defaults={"n_iter": 30, "overlap": 0.75})
 _SECOND = replace(
     _FIRST,
     new_settings=("revision", "postfilter", "max_attenuation", "learn_postfilter"),
-    defaults={"n_iter": 20},
+    defaults={},
     double_precision_wpe=False,
     finds_distances=True,
     corrects_steering=True,
@@ -47,8 +47,7 @@ _SECOND = replace(
 _THIRD = replace(
     _SECOND,
     new_settings=("beam", "dereverb_window", "dereverb_overlap", "dereverb_iterations", "postfilter_target"),
-    defaults={},
-    pair_defaults={"n_iter": 20},
+    array_defaults={"n_iter": 10},
     offline_weights="offline-2.npz",
     causal_weights="causal-2.npz",
     refits=True,

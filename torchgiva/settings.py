@@ -18,6 +18,9 @@ SOURCE_MODELS = ("laplace", "gauss", "band", "nmf")
 BACKWARD_MODES = ("unrolled", "checkpoint")
 PRIOR_STRENGTH = 0.25
 CONTEXT_SECONDS = 5.0  # heard on each side of a dataset row's span
+MOST_SPEAKERS, MOST_TURNS = 256, 50_000  # of one recording
+MOST_SPEAKERS_AT_ONCE = 32  # in one block of it
+ROUNDING_SECONDS = 0.5  # by which a turn may lie outside its recording
 BEST_MIC = "auto"  # as the `ref_mic` of a meeting: each speaker's own
 
 
@@ -40,7 +43,7 @@ class Settings:
 
     n_sources: int | None = _number(None, 1, 64, "Outputs. Unset, one per direction, or blindly one per microphone.")
     n_iter: int = _number(
-        10, 0, 100_000, "Iterations. Unset, 20 with two microphones, and 30 with a learnt prior or your own model."
+        20, 0, 100_000, "Iterations. Unset, 10 above two microphones, and 30 with a learnt prior or your own model."
     )
     update: str = _choice(("ip", "iss", "ip2", "gradient"), "The update rule.")
     step_size: float = _number(0.05, 1e-9, 1, "Of the gradient rule.")
@@ -93,7 +96,7 @@ class Settings:
         for name in keywords:
             require_choice("setting", name, SETTING_NAMES)
         method = cls(revision=keywords.get("revision", LATEST)).method
-        defaults = {**method.defaults, **(method.pair_defaults if n_mics == 2 else {})}
+        defaults = {**method.defaults, **(method.array_defaults if n_mics > 2 else {})}
         if learns or keywords.get("learn_prior"):
             defaults["n_iter"] = REVISIONS[1].defaults["n_iter"]
         return cls(**(defaults | dict(keywords)))

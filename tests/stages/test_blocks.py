@@ -8,9 +8,9 @@ import torch
 from helpers import DOA, PAIR, RATE, SMALL, bursts, error_db, plane_waves, scene, slow
 from hypothesis import given
 from hypothesis import strategies as st
+from support.evaluation.scenes import FOUR, stored_room
 from support.simulation.corpus import draw_speech, find_talkers
 from support.simulation.rooms import mix
-from support.evaluation.scenes import FOUR, stored_room
 
 import torchgiva as tg
 from torchgiva.stages.blocks import block_spans

@@ -34,6 +34,12 @@ from torchgiva.settings import CONTEXT_SECONDS
 @click.option(
     "--export", "exports", type=choice(EXPORT_NAMES), multiple=True, help="Also write these manifests. Repeatable."
 )
+@click.option(
+    "--speakers",
+    type=choice(("auto", "corpus", "recording")),
+    default="auto",
+    help="Where a speaker's name means one person.  [default: auto, the recording for an RTTM's numbered speakers]",
+)
 @click.option("--encoding", help="Code page of a manifest that is not Unicode.  [default: cp1252]")
 @click.option("--engine", type=choice(ENGINE_NAMES), default="local", show_default=True, help="ray reads RAY_ADDRESS.")
 @click.option(

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import click
 
-from torchgiva.cli.options import PATH, array_options
-from torchgiva.errors import printable
+from torchgiva.cli.options import PATH, array_options, open_recording
+from torchgiva.errors import InputError, printable
 
 if TYPE_CHECKING:
     from torchgiva.stages.diagnosis import Diagnosis
@@ -34,26 +34,38 @@ def _problems(found: "Diagnosis", channels: list[int], doa: list[float] | None) 
 
 @click.command()
 @click.argument("audio", type=PATH, nargs=-1, required=True)
-@array_options(required=True)
+@array_options(required=False)
 @click.option("--doa", metavar="DEGREES", help="Where you believe the talkers to be, such as 45,135.")
 @click.option("--plot", type=PATH, default="check.png", show_default=True, metavar="PICTURE", help="PNG, SVG or PDF.")
 def check(
-    audio: tuple[Path, ...], mics: str, unit: str | None, channels: str | None, device: str, doa: str | None, plot: Path
+    audio: tuple[Path, ...],
+    mics: str | None,
+    unit: str | None,
+    channels: str | None,
+    device: str,
+    doa: str | None,
+    plot: Path,
 ) -> None:
-    """Look for faulty channels and wrong wiring. Exits with 1 if it finds any."""
+    """Look for faulty channels, recorders out of step and, with --mics, wrong wiring. Exits with 1 if it finds any."""
     from torchgiva.cli.pictures import draw_check
-    from torchgiva.io.recording import Recording
-    from torchgiva.io.values import parse_angles, parse_channels
+    from torchgiva.io.values import parse_angles
+    from torchgiva.recorders.grouping import find_recorders
     from torchgiva.spatial.array_names import parse_array
     from torchgiva.stages.diagnosis import diagnose
     from torchgiva.stages.health import degrees
 
-    array, given = parse_array(mics, unit), None if doa is None else list(parse_angles(doa, "doa"))
-    recording = Recording(audio, None if channels is None else parse_channels(channels), wiring=array.channels)
-    recording.require_channels(len(array))
-    length = min(recording.n_samples, _CHECKED_SAMPLES // len(array))
+    if doa is not None and mics is None:
+        raise InputError("directions need the array: pass --mics, or leave --doa out")
+    array, given = None if mics is None else parse_array(mics, unit), None if doa is None else list(parse_angles(doa, "doa"))
+    recording = open_recording(audio, channels, array, is_ragged=True)
+    n_mics, rate = len(recording.channels), recording.sample_rate
+    length = min(recording.n_samples, _CHECKED_SAMPLES // n_mics)
     waveform = recording.read(first := (recording.n_samples - length) // 2, first + length)
-    found = diagnose(waveform, array.positions, recording.sample_rate, given)
+    recorders = find_recorders(recording.read, n_mics, recording.n_samples, rate)
+    is_placed = array is not None and not any(recorder.clock for recorder in recorders)
+    found = diagnose(waveform, array.positions if array and is_placed else None, rate, given)
+    faulty = {fault.channel for fault in found.faults}
+    recorders = [recorder for recorder in recorders if not faulty.issuperset(recorder.channels)]
     levels, peaks = (
         20 * size.clamp_min(1e-10).log10() for size in (waveform.std(1, correction=0), waveform.abs().amax(1))
     )
@@ -62,21 +74,24 @@ def check(
         f"{length / recording.sample_rate:.1f} s at {recording.sample_rate} Hz\n\nchannel  level dB  peak dB  state"
     )
     for mic, channel in enumerate(recording.channels):
-        state = ", ".join(fault.kind.replace("copy", "duplicate") for fault in found.faults if fault.channel == mic)
-        click.echo(f"{channel:7d}{levels[mic]:10.1f}{peaks[mic]:9.1f}  {state or 'ok'}")
-    azimuths = found.heard.talkers().azimuth.tolist()
-    click.echo(f"\ntalkers: {degrees(azimuths) or 'none found'}")
+        states = [fault.kind.replace("copy", "duplicate") for fault in found.faults if fault.channel == mic]
+        states += ["out of step" for recorder in recorders if mic in recorder.channels]
+        click.echo(f"{channel:7d}{levels[mic]:10.1f}{peaks[mic]:9.1f}  {', '.join(states) or 'ok'}")
+    azimuths = [] if found.heard is None else found.heard.talkers().azimuth.tolist()
+    click.echo("" if found.heard is None else f"\ntalkers: {degrees(azimuths) or 'none found'}")
     problems = [*recording.notes, *_problems(found, recording.channels, given)]
+    if len({round(file.n_samples / rate, 1) for file in recording.files}) > 1:
+        problems.append("the files differ in length: that suits turns (--rttm), and not directions")
+    for recorder in recorders:
+        remedy = "separating by turns (--rttm) mends that" if recorder.clock else "leave it out (--channels)"
+        problems.append(f"{recorder.describe(rate, recording.channels)}: {remedy}")
     for problem in problems:
         click.echo(f"problem: {printable(problem)}")
-    draw_check(
-        plot,
-        dict(zip(recording.channels, levels.tolist(), strict=True)),
-        array.positions,
-        found.heard.votes,
-        azimuths,
-        given or [],
-    )
-    click.echo(f"{'' if problems else 'Nothing looks wrong. '}The picture is {printable(str(plot))}")
+    ending = [] if problems else ["Nothing looks wrong."]
+    if array is not None and found.heard is not None:
+        named = dict(zip(recording.channels, levels.tolist(), strict=True))
+        draw_check(plot, named, array.positions, found.heard.votes, azimuths, given or [])
+        ending.append(f"The picture is {printable(str(plot))}")
+    click.echo(" ".join(ending))
     if problems:
         raise SystemExit(1)

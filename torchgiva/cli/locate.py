@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from torchgiva.cli.options import PATH, array_options
+from torchgiva.cli.options import PATH, array_options, open_recording
 from torchgiva.errors import warn
 
 
@@ -26,14 +26,12 @@ def locate(
 ) -> None:
     """Print the talkers' azimuths and their uncertainty."""
     from torchgiva.dataset.running.on_device import resolve_devices, survey_recording
-    from torchgiva.io.recording import Recording
-    from torchgiva.io.values import parse_channels, parse_count
+    from torchgiva.io.values import parse_count
     from torchgiva.spatial.array_names import parse_array
     from torchgiva.spatial.locate import azimuth_text
 
     array, count = parse_array(mics, unit), None if sources.lower() == "auto" else parse_count(sources, "--sources")
-    recording = Recording(audio, None if channels is None else parse_channels(channels), wiring=array.channels)
-    recording.require_channels(len(array))
+    recording = open_recording(audio, channels, array)
     heard = survey_recording(recording, array, resolve_devices(device)[0])
     azimuths, spreads = (values.tolist() for values in heard.talkers(count))
     for note in recording.notes:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -10,6 +10,10 @@ from torchgiva.cli.config import PRESETS, parse_setting, read_config
 from torchgiva.errors import InputError
 from torchgiva.io.structured import normalize_name
 from torchgiva.settings import DECLARED, SOURCE_MODELS, default_text, is_whole
+
+if TYPE_CHECKING:
+    from torchgiva.io.recording import Recording
+    from torchgiva.spatial.array import MicArray
 
 PATH = click.Path(path_type=Path)
 Decorator = Callable[[Any], Any]
@@ -55,7 +59,7 @@ def array_options(required: bool) -> Decorator:
             "--mics",
             required=required,
             metavar="ARRAY",
-            help="linear:N:SPACING, circular:N:RADIUS, a file, or respeaker-usb, respeaker-square, uma-16, tumbler.",
+            help="linear:N:SPACING, circular:N:RADIUS, a file, or a device: respeaker-usb, respeaker-xvf3800, ...",
         ),
         click.option("--unit", type=choice(UNIT_NAMES), help="Unit of the array's lengths.  [default: m]"),
         click.option("--channels", metavar="LIST", help="The microphones' channels, from 0, such as 0,4 or 1-4."),
@@ -67,9 +71,9 @@ separation_options = _all_of(
     click.option("-o", "--output", type=PATH, required=True, metavar="DIR", help="Folder for the results."),
     click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135, or auto. Leave out to separate blindly."),
     click.option("--track", type=PATH, help="Directions over time: a table of time and one azimuth per talker."),
-    click.option("--rttm", type=PATH, help="Who speaks when, in place of directions: a file, or a folder of them."),
+    click.option("--rttm", metavar="PATH", help="Who speaks when, in place of directions: a file, a folder, or auto."),
     click.option(
-        "--sources", type=int, metavar="N", help="Number of outputs. Without it, --doa auto counts the talkers."
+        "--sources", type=int, metavar="N", help="Number of outputs. Without it, auto counts the talkers."
     ),
     click.option("--elevation", metavar="DEGREES", help="For all talkers, or for each.  [default: 0]"),
     click.option("--doa-std", metavar="DEGREES", help="How far the directions may be off."),
@@ -115,3 +119,16 @@ def take_directions(options: dict[str, Any]) -> Any:
     if doa is not None and track is not None:
         raise InputError("both --doa and --track are given: pass only one")
     return doa if track is None else Track.from_file(track)
+
+
+def open_recording(
+    audio: tuple[Path, ...], channels: str | None, array: "MicArray | None", is_ragged: bool = False
+) -> "Recording":
+    from torchgiva.io.recording import Recording
+    from torchgiva.io.values import Wiring, parse_channels
+
+    wiring = None if array is None else Wiring(array.channels, array.n_channels)
+    chosen = None if channels is None else parse_channels(channels)
+    recording = Recording(audio, chosen, wiring=wiring, is_ragged=is_ragged)
+    recording.require_channels(None if array is None else len(array))
+    return recording

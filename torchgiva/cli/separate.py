@@ -42,19 +42,27 @@ def _by_direction(job: "Job", processor: "Processor", output: Path, sample_forma
     return paths, gain, labels
 
 
-def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format: str) -> Written:
-    from torchgiva.io.output import as_file_name, require_no_input, talker_path, write_talkers
+def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format: str, plot: Path | None) -> Written:
+    from torchgiva.dataset.running.meeting_job import MeetingJob
+    from torchgiva.io.output import distinct_file_names, require_no_input, talker_path, write_talkers
+    from torchgiva.io.turns import write_rttm
     from torchgiva.spatial.locate import azimuth_text
 
-    (meeting, speakers, _), name, recording = processor.meeting(job), job.item.id, job.recording
-    names = [as_file_name(speaker, max(32, 240 - len(name.encode(errors="replace")))) for speaker in speakers]
+    ready, name, recording = MeetingJob(job, processor), job.item.id, job.recording
+    meeting, speakers = ready.meeting, ready.speakers
+    names = distinct_file_names(speakers, max(32, 240 - len(name.encode(errors="replace"))))
     require_no_input(
         (talker_path(output, name, own) for own in names), {p.resolve() for p in job.item.audio}.__contains__
     )
-    paths, gain = write_talkers(
-        meeting.whole_tracks(), output, name, recording.sample_rate, sample_format, labels=names
-    )
-    recording.notes += meeting.left_out(recording.channels)
+    if plot is not None:
+        from torchgiva.cli.pictures import draw_turns
+
+        draw_turns(plot, ready.turns, recording.n_samples / recording.sample_rate)
+    if meeting is None:
+        return [], 1, []
+    paths, gain = write_talkers(ready.whole_tracks(), output, name, recording.sample_rate, sample_format, labels=names)
+    if job.item.finds_turns:
+        write_rttm(output / f"{name}.found.rttm", name, ready.turns)
     labels = []
     for index, speaker in enumerate(speakers):
         report = meeting.report_for(index)
@@ -67,8 +75,9 @@ def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format:
 @click.argument("audio", type=PATH, nargs=-1, required=True)
 @array_options(required=False)
 @separation_options
+@click.option("--plot", type=PATH, metavar="PICTURE", help="With --rttm, draw who spoke when, as PNG, SVG or PDF.")
 def separate(
-    audio: tuple[Path, ...], output: Path, block_seconds: float | None, rttm: Path | None, **options: Any
+    audio: tuple[Path, ...], output: Path, block_seconds: float | None, rttm: str | None, plot: Path | None, **options: Any
 ) -> None:
     """Separate one recording.
 
@@ -79,10 +88,13 @@ def separate(
       writes DIR/IN_0.wav and DIR/IN_1.wav
       torchgiva separate IN.wav --rttm IN.rttm -o DIR
       writes DIR/IN_SPEAKER.wav for each speaker
+      torchgiva separate IN.wav --rttm auto -o DIR
+      finds the speakers too, and writes their turns to DIR/IN.found.rttm
     """
     from torchgiva.dataset.planning import plan_job
-    from torchgiva.dataset.reading.corpus import RTTM_AND_DOA, turns_of_one
-    from torchgiva.dataset.reading.item import run_defaults
+    from torchgiva.dataset.reading.corpus import RTTM_AND_DOA, as_meeting
+    from torchgiva.dataset.reading.item import AUTO, run_defaults
+    from torchgiva.dataset.reading.matching import turns_of_one
     from torchgiva.dataset.running.on_device import Processor, resolve_devices
     from torchgiva.dataset.running.separator_spec import SeparatorSpec
 
@@ -91,11 +103,17 @@ def separate(
     item = replace(run_defaults(doa=take_directions(options), **given), id=audio[0].stem, audio=audio)
     if rttm is not None and item.doa is not None:
         raise InputError(RTTM_AND_DOA)
-    job = plan_job(item if rttm is None else replace(item, turns=tuple(turns_of_one(rttm, item.id))), block_seconds)
+    if plot is not None and rttm is None:
+        raise InputError("--plot draws who spoke when: pass --rttm, with a file or auto")
+    if rttm == AUTO:
+        item = replace(item, finds_turns=True)
+    elif rttm is not None:
+        item = as_meeting(item, turns_of_one(Path(rttm), item)[1], None)
+    job = plan_job(item, block_seconds)
     if output.exists() and not output.is_dir():
         raise InputError(f"{output} is a file: give -o a folder")
     work = job, Processor(spec, resolve_devices(options["device"])[0], block_seconds), output, options["sample_format"]
-    paths, gain, labels = _by_direction(*work, track) if rttm is None else _by_speaker(*work)
+    paths, gain, labels = _by_direction(*work, track) if rttm is None else _by_speaker(*work, plot)
     for note in job.recording.notes:
         warn(note)
     for path, label in zip(paths, labels, strict=True):

@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import IO, TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from torchgiva.spatial.array import MicArray
     from torchgiva.streaming import Stream
 
-ENCODING_NAMES = ("s16le", "s24le", "s32le", "f32le", "u8", "f64le")
+ENCODING_NAMES = ("s16le", "s24le", "s32le", "f32le", "u8", "f64le", "s24-32le")
 _FORMAT_FIELDS = ("encoding", "sample_rate", "n_channels")
 _WARM_UP_SECONDS = 0.3
 
@@ -44,7 +44,7 @@ def _input_layout(
 ) -> tuple["PcmFormat", list[int]]:
     """The input's format, from its header or the options, and the microphones' channels."""
     from torchgiva.io.pcm import PcmFormat
-    from torchgiva.io.values import channels_in_use
+    from torchgiva.io.values import Wiring, channels_in_use
 
     has_only_mics = not array.channels and sorted(chosen or range(len(array))) == list(range(len(array)))
     if header is None and "n_channels" not in stated and not has_only_mics:
@@ -53,18 +53,13 @@ def _input_layout(
         said = f"{header.n_channels} channels of {header.encoding} at {header.sample_rate} Hz"
         raise InputError(f"the input's header says {said}: leave --rate, --input-channels and --format out")
     given = header or replace(PcmFormat("s16le", 16_000, len(array)), **stated)
-    used = channels_in_use(chosen, array.channels, given.n_channels)
+    used = channels_in_use(chosen, Wiring(array.channels, array.n_channels), given.n_channels)
     if len(used) != len(array) or max(used) >= given.n_channels:
         raise InputError(
             f"the input has {given.n_channels} channels and the array {len(array)} microphones: "
             f"pick {len(array)} of them with --channels"
         )
     return given, used
-
-
-def _send(pipe: IO[bytes], data: bytes) -> None:
-    pipe.write(data)
-    pipe.flush()
 
 
 @click.command()
@@ -78,6 +73,7 @@ def _send(pipe: IO[bytes], data: bytes) -> None:
 @click.option("--format", "encoding", type=choice(ENCODING_NAMES), help="Of raw input.  [default: s16le]")
 @click.option("--output-type", type=choice(("wav", "raw")), help="[default: as the input]")
 @click.option("--latency", type=float, default=0.032, show_default=True, metavar="SECONDS")
+@click.option("--real-time", is_flag=True, help="Drop what a player has not taken in time, so that no delay builds up.")
 @setting_option("postfilter")
 @setting_option("max_attenuation")
 @setting_option("ref_mic")
@@ -88,19 +84,23 @@ def stream(
     device: str,
     latency: float,
     output_type: str | None,
+    real_time: bool,
     **options: Any,
 ) -> None:
     """Separate live, from standard input to standard output.
 
-    The input is WAV or raw samples. The output has one channel per talker, in the input's sample format.
+    The input is WAV, AU or raw samples. The output has one channel per talker, in the input's sample format.
 
     \b
-      arecord -c 6 -r 16000 -f S16_LE | torchgiva stream --mics respeaker-usb --doa 45,135 | aplay
+      arecord -t raw -c 6 -r 16000 -f S16_LE -F 8000 |
+        torchgiva stream --mics respeaker-usb --input-channels 6 --doa 45,135 --real-time |
+        aplay -t raw -c 2 -r 16000 -f S16_LE -B 48000
     """
     import torch
 
     from torchgiva.dataset.running.on_device import resolve_devices
     from torchgiva.io.pcm import PcmReader
+    from torchgiva.io.pcm_writer import PcmWriter
     from torchgiva.io.values import parse_angles, parse_channels
     from torchgiva.spatial.array_names import parse_array
     from torchgiva.streaming import Stream
@@ -124,11 +124,10 @@ def stream(
     torch.set_num_threads(1)  # the operations are too small to share
     live(torch.randn(len(array), round(_WARM_UP_SECONDS * given.sample_rate), device=target))  # compiles
     live.flush()
-    written = replace(given, n_channels=len(first))
     chunks = (torch.from_numpy(chunk[used]).to(target) for chunk in reader.chunks(live.hop))
     try:
-        _send(sys.stdout.buffer, written.header(reader.n_samples) if is_wav else b"")
+        writer = PcmWriter(sys.stdout.buffer, replace(given, n_channels=len(first)), is_wav, reader.n_samples, real_time)
         for talkers in _separated(live, chunks, track):
-            _send(sys.stdout.buffer, written.encode(talkers.cpu().numpy()))
+            writer.write(talkers.cpu().numpy())
     except BrokenPipeError:  # the listener has gone, and Python would flush again on its way out
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,6 +1,6 @@
 """Checking items against their files, and grouping them into batches."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -8,9 +8,11 @@ from typing import Any
 
 from torchgiva.dataset.reading.item import AUTO, Item
 from torchgiva.errors import InputError
-from torchgiva.io.output import as_file_name, talker_path
+from torchgiva.io.output import distinct_file_names, talker_path
 from torchgiva.io.recording import Recording
 from torchgiva.io.turns import Turn
+from torchgiva.io.values import Wiring
+from torchgiva.meeting.turns import require_limits
 from torchgiva.spatial.locate import MAX_LOCATED
 from torchgiva.spatial.track import Track
 from torchgiva.stages.blocks import STATIC_BLOCK_SECONDS
@@ -37,12 +39,12 @@ class Job:
         directions = len(item.doa) if isinstance(item.doa, tuple) else item.doa == AUTO and AUTO
         return item.mics, self.recording.sample_rate, item.sources, directions, item.doa_std is None
 
-    def turn_path(self, output: Path, turn: Turn) -> Path:
-        return output / self.item.id / f"{as_file_name(str(turn.id))}.wav"
+    def turn_paths(self, output: Path, turns: Sequence[Turn]) -> list[Path]:
+        return [output / self.item.id / f"{name}.wav" for name in distinct_file_names([str(own.id) for own in turns])]
 
-    def possible_outputs(self, output: Path) -> Iterator[Path]:
-        if self.item.turns:
-            return (self.turn_path(output, turn) for turn in self.item.turns)
+    def possible_outputs(self, output: Path) -> Iterable[Path]:
+        if self.item.is_meeting:
+            return self.turn_paths(output, self.item.turns or ())
         count = max(len(self.recording.channels), count_directions(self.item), MAX_LOCATED * (self.item.doa == AUTO))
         return (talker_path(output, self.item.id, talker) for talker in range(count))
 
@@ -54,16 +56,19 @@ def count_directions(item: Item) -> int:
 
 
 def plan_job(item: Item, block_seconds: float | None, context: float = 0, number: int = 0, key: str = "") -> Job:
-    is_meeting, is_counted = item.turns is not None, item.doa == AUTO and not item.sources
+    is_meeting, is_counted = item.is_meeting, item.doa == AUTO and not item.sources
     if item.mics is None and not is_meeting:
         raise InputError("no array is given: pass --mics, or give the row a 'mics'")
-    if is_meeting and item.sources:
+    if item.turns is not None and item.sources:
         raise InputError("the turns decide how many outputs there are: leave --sources out")
     for name, values in (("elevation", item.elevation), ("doa_std", item.doa_std)):
         if values is not None and (item.doa is None or len(values) not in (1, count_directions(item))):
             raise InputError(f"{name} has {len(values)} values: give one, or one for each direction in doa")
-    span = item.offset, item.duration
-    recording = Recording(item.audio, item.channels, *span, context=context, wiring=item.wiring, is_ragged=is_meeting)
+    require_limits([(turn.speaker, turn.start, turn.end) for turn in item.turns or ()])
+    span, wiring = (item.offset, item.duration), Wiring(item.wiring, item.device_channels)
+    recording = Recording(item.audio, item.channels, *span, context=context * (not is_meeting), wiring=wiring, is_ragged=is_meeting)
+    if bad := item.bad_turns:
+        recording.notes.append(f"skipped {len(bad)} line{'s' * (len(bad) > 1)} of its turns: {'; '.join(bad[:3])}")
     recording.require_channels(len(item.mics or ()))
     is_long = (
         recording.n_samples > (STATIC_BLOCK_SECONDS if block_seconds is None else block_seconds) * recording.sample_rate

@@ -10,8 +10,9 @@ from typing import Any
 
 from torchgiva.dataset.planning import Job, batches, plan_job
 from torchgiva.dataset.reading.corpus import Corpus
-from torchgiva.dataset.reading.item import run_defaults
+from torchgiva.dataset.reading.item import AUTO, run_defaults
 from torchgiva.dataset.results.accounting import Accounts
+from torchgiva.dataset.results.catalogue import SPEAKER_SCOPES, Catalogue
 from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.exports import EXPORTS, MANIFEST_NAME, write_manifest
 from torchgiva.dataset.results.resume_log import ResumeLog, begun_revision, digest, is_from_first_release
@@ -42,7 +43,7 @@ class Summary:
     manifest: Path
     failures: Path | None
     blind: int = 0  # of the items done or skipped, those with neither directions nor turns
-    notes: tuple[str, ...] = ()  # on what was not used: columns, files and turns
+    notes: tuple[str, ...] = ()  # on the columns, files and turns that were not used, and on names that were changed
 
 
 def separate_dataset(
@@ -71,12 +72,14 @@ def separate_dataset(
     rttm: PathLike | None = None,
     supervisions: PathLike | None = None,
     context: float | None = None,
+    speakers: str = "auto",
 ) -> Summary:
     """`torchgiva batch` from Python: separate a folder, a glob or a manifest into `output`, resuming earlier work.
 
     `settings` are keywords of `GuidedIVA`, and the other arguments are the command's options. Items that fail are
     counted in the summary and listed in its failures file.
     """
+    require_choice("scope of the speakers", speakers, SPEAKER_SCOPES)
     require_choice("engine", engine, ENGINES)
     require_choice("sample format", sample_format, SAMPLE_FORMATS)
     for name in exports:
@@ -85,8 +88,8 @@ def separate_dataset(
         require_block_seconds(block_seconds)
     source, output = Path(os.path.abspath(source)), Path(os.path.abspath(output))
     defaults = run_defaults(mics, unit, doa, elevation, doa_std, sources, channels)
-    turn_files = [None if path is None else Path(os.path.abspath(path)) for path in (rttm, supervisions)]
-    is_old = not overwrite and not any(turn_files) and is_from_first_release(output)
+    turn_files = [None if path in (None, AUTO) else Path(os.path.abspath(path or "")) for path in (rttm, supervisions)]
+    is_old = not (overwrite or rttm or supervisions) and is_from_first_release(output)
     context = (0 if is_old else CONTEXT_SECONDS) if context is None else require_number("context", context, 0, 3600)
     begun = None if overwrite or model is not None else begun_revision(output)
     kept = {"revision": begun} if begun in REVISIONS else {}
@@ -104,7 +107,7 @@ def separate_dataset(
             raise InputError(f"{given} would be overwritten by this run: write to another folder")
 
     with (
-        Corpus(source, defaults, unit, encoding, turn_files[0], turn_files[1], not is_old) as corpus,
+        Corpus(source, defaults, unit, encoding, AUTO if rttm == AUTO else turn_files[0], turn_files[1], not is_old) as corpus,
         closing(RowTable()) as table,
     ):
         n_rows, notes = table.add_rows(corpus.rows(output), corpus.source.parent), tuple(corpus.notes())
@@ -137,7 +140,12 @@ def separate_dataset(
                     accounts.account(outcome)
             with stored.shared_lock:  # the last shard to finish lists them all
                 table.add_records(stored.records())
-                for write in (write_manifest, *(EXPORTS[name] for name in exports)):
-                    write(lambda: filter(stored.is_intact, table.finished()), output, stored.scratch, table)
+                finished = lambda: filter(stored.is_intact, table.finished())  # noqa: E731
+                with closing(Catalogue(finished, output, stored.scratch, speakers)) as catalogue:
+                    for write in (write_manifest, *(EXPORTS[name] for name in exports)):
+                        write(catalogue)
+                    renamed = tuple(catalogue.notes()) if set(exports) - {"rttm"} else ()
+            for note in renamed:
+                report.say(f"warning: {note}")
     counts = (report.done, report.skipped, report.failed, report.audio_seconds, report.elapsed)
-    return Summary(*counts, manifest, failures if report.failed else None, report.blind, notes)
+    return Summary(*counts, manifest, failures if report.failed else None, report.blind, notes + renamed)

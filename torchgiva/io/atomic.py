@@ -1,10 +1,12 @@
 """Files that appear whole or not at all."""
 
+import gzip
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 
 @contextmanager
@@ -19,3 +21,10 @@ def atomic_path(target: Path, scratch: Path | None = None) -> Iterator[Path]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_lines(path: Path, lines: Iterable[str], scratch: Path | None = None) -> None:
+    """As UTF-8, and gzipped if the name says so."""
+    opener: Any = gzip.open if path.suffix == ".gz" else open
+    with atomic_path(path, scratch) as partial, opener(partial, "wt", encoding="utf-8", newline="\n") as file:
+        file.writelines(line + "\n" for line in lines)

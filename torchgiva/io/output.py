@@ -5,6 +5,7 @@ import hashlib
 import re
 import shutil
 import tempfile
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -39,6 +40,18 @@ def as_file_name(text: str, limit: int = _LONGEST_NAME) -> str:
     if len(name.encode()) <= limit:
         return name
     return f"{name.encode()[: limit - 13].decode(errors='ignore')}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+
+def distinct_file_names(texts: Sequence[str], limit: int = _LONGEST_NAME) -> list[str]:
+    """`as_file_name` of each, which also differ on a file system that ignores case and how accents are composed."""
+    names, taken = [], set()
+    for text in texts:
+        name = as_file_name(text, limit)
+        if unicodedata.normalize("NFC", name).casefold() in taken:
+            name = f"{as_file_name(text, limit - 7)}~{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+        names.append(name)
+        taken.add(unicodedata.normalize("NFC", name).casefold())
+    return names
 
 
 def require_no_input(outputs: Iterable[Path], is_input: Callable[[Path], bool]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, naming
 from torchgiva.io.audio import AudioFile
-from torchgiva.io.values import channels_in_use
+from torchgiva.io.values import Wiring, channels_in_use
 
 LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
 _BLOCK_SECONDS = 30
@@ -51,14 +51,15 @@ class Recording:
         duration: float | None = None,
         *,
         context: float = 0,
-        wiring: Sequence[int] | None = None,
+        wiring: Wiring | None = None,
         is_ragged: bool = False,
     ) -> None:
         self.name = str(paths[0])
         stored = [
             (file, index) for file in _inspect(paths, channels) for index in range(file.n_channels if file else 1)
         ]
-        self.channels = channels_in_use(channels, wiring, len(stored))
+        with naming(self.name):
+            self.channels = channels_in_use(channels, wiring or Wiring(), len(stored))
         if max(self.channels) >= len(stored):
             raise InputError(f"{self.name} has no channel {max(self.channels)}: choose from 0 to {len(stored) - 1}")
         self._sources = [(file, index) for file, index in map(stored.__getitem__, self.channels) if file]

@@ -1,12 +1,15 @@
 """Who speaks when: RTTM files, and the tables of a Kaldi data folder."""
 
 import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+from urllib.parse import quote, unquote
 
-from torchgiva.errors import InputError, naming, warn
+from torchgiva.errors import InputError
+from torchgiva.io.atomic import write_lines
 from torchgiva.io.table import is_blank
 from torchgiva.io.text import numbered_lines
 from torchgiva.io.values import parse_number, shown
@@ -15,7 +18,11 @@ _OTHER_RTTM_TYPES = re.compile(
     r"SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|(NON-)?LEXEME|NON-(LEX|SPEECH)|FILLER|EDIT|IP|SU|CB|A/P"
 )
 _RTTM_LINE = "SPEAKER recording 1 start duration <NA> <NA> speaker <NA> <NA>"
-_LONGEST_SECONDS = 1e6
+_LONGEST_SECONDS, _ROUNDING_SECONDS = 1e6, 0.5
+
+
+class NumberedSpeakers(InputError):
+    """It puts every line of a recording in doubt, and not just one."""
 
 
 @dataclass(frozen=True)
@@ -28,33 +35,68 @@ class Turn:
     details: dict[str, Any] | None = None  # the rest of a Lhotse supervision
 
 
+class Line(NamedTuple):
+    """One entry of a list of turns."""
+
+    recording: str | None  # None if even that cannot be read
+    turn: Turn | InputError  # or what is wrong with it, and where
+
+
+def as_word(name: object, also: str = "") -> str:
+    """A name for a table whose cells end at white space. Different names give different words."""
+
+    def escaped(place: int, letter: str) -> str:
+        is_special = letter in "% " + also or not letter.isprintable() or (place == 0 and letter in "#;<")
+        return quote(letter, "", errors="surrogatepass") if is_special else letter
+
+    return "".join(escaped(*entry) for entry in enumerate(str(name)))
+
+
+def from_word(word: str) -> str:
+    """Undoes `as_word`. A word that it cannot have written stays as it is."""
+    name = unquote(word) if "%" in word else word
+    return name if word in (name, as_word(name), as_word(name, "!")) else word
+
+
+def speaker_name(given: Any) -> str | None:
+    """One text for one person, whichever way a file's writer typed it."""
+    if given is None or given != given:
+        return None
+    name = str(int(given) if isinstance(given, float) and given.is_integer() else given)
+    return unicodedata.normalize("NFC", name.strip()) or None
+
+
 def checked_times(start: Any, end: Any, duration: Any = None) -> tuple[float, float]:
-    """From a start and either an end or a duration."""
+    """From a start and either an end or a duration. A start that rounding has left below zero is mended."""
     first = parse_number(start, "the start")
     last = (
         parse_number(end, "the end") if duration is None else round(first + parse_number(duration, "the duration"), 9)
     )
-    if not 0 <= first <= last <= _LONGEST_SECONDS:
+    if not (first >= -_ROUNDING_SECONDS and max(first, 0) < last <= _LONGEST_SECONDS):
         raise InputError(f"a turn from {first:g} to {last:g} is no span of a recording: give rising times in seconds")
-    return first, last
+    return max(first, 0.0), last
 
 
-def _rows(path: Path, encoding: str | None) -> Iterator[tuple[str, str]]:
-    """Each line that is no comment, and its place for a message."""
+def _rows(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
+    """Each line that is no comment, and its number."""
     for number, line in numbered_lines(path, encoding, names_matter=True):
-        if not is_blank(line) and not re.match(r"\s*(;;|#(\s|$))", line):
-            yield f"{path}, line {number}", line.strip()
+        if line.startswith("SPEAKER") or not (is_blank(line) or re.match(r"\s*(;;|#(\s|$))", line)):
+            yield number, line.strip()
 
 
-def _rttm_turn(line: str) -> tuple[str, Turn] | None:
-    cells = [cell.strip() for cell in line.split("\t")] if line.count("\t") >= 7 else line.split()
-    if _OTHER_RTTM_TYPES.fullmatch(cells[0].upper()):
-        return None
+def _rttm_turn(cells: list[str], numbers: dict[tuple[str, str], str]) -> Turn:
+    """`numbers` keeps the whole number that followed each recording's speakers, where one did."""
     if cells[0].upper() != "SPEAKER" or not 8 <= len(cells) <= 10 or cells[7].upper() in ("<NA>", ""):
         raise InputError(f"not a turn, or a name has a space in it: write '{_RTTM_LINE}'")
-    if len(cells) > 8 and not re.fullmatch(r"<?NA>?|[-+\d.,e]*", cells[8], re.IGNORECASE):
-        raise InputError(f"{shown(cells[8])} follows the speaker: write the name without spaces, as in '{_RTTM_LINE}'")
-    return cells[1], Turn(cells[7], *checked_times(cells[3], None, cells[4]))
+    after, speaker = cells[8] if len(cells) > 8 else "", cells[7]
+    if not re.fullmatch(r"<?NA>?|[-+\d.,e]*", after, re.IGNORECASE) or after.lower() == "e":
+        raise InputError(f"{shown(after)} follows the speaker: write the name without spaces, as in '{_RTTM_LINE}'")
+    if after.isdigit() and numbers.setdefault((cells[1], speaker), after) != after:
+        raise NumberedSpeakers(
+            f"{shown(speaker)} is followed by {numbers[cells[1], speaker]} and by {after}, which could be part of a name "
+            "with a space: write names without spaces, and a confidence with a decimal point"
+        )
+    return Turn(speaker_name(from_word(speaker)), *checked_times(cells[3], None, cells[4]))
 
 
 def rttm_files(path: Path) -> list[Path]:
@@ -66,33 +108,51 @@ def rttm_files(path: Path) -> list[Path]:
     return files
 
 
-def read_rttm(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Turn]]:
-    """Each turn of a file or a folder of them, with its recording's name."""
-    for place, line in (row for file in rttm_files(path) for row in _rows(file, encoding)):
-        with naming(place):
-            found = _rttm_turn(line)
-        if found is not None and found[1].start == found[1].end:
-            warn(f"{place}: the turn has no duration, so it gives no file")
-        elif found is not None:
-            yield found
+def at_line(path: Path, number: int, error: InputError) -> InputError:
+    return type(error)(f"{path}, line {number}: {error}")
 
 
-def read_segments(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Turn]]:
+def read_rttm(path: Path, encoding: str | None = None, refused: Container[str] = ()) -> Iterator[Line]:
+    """The lines of one file. Those of `refused` recordings, which may grow meanwhile, are passed over quickly."""
+    numbers: dict[tuple[str, str], str] = {}
+    for number, line in _rows(path, encoding):
+        cells = [cell.strip() for cell in line.split("\t")] if line.count("\t") >= 7 else line.split()
+        recording = from_word(cells[1]) if len(cells) > 1 and cells[0].upper() == "SPEAKER" else None
+        if recording in refused or _OTHER_RTTM_TYPES.fullmatch(cells[0].upper()):
+            continue
+        try:
+            yield Line(recording, _rttm_turn(cells, numbers))
+        except InputError as error:
+            yield Line(recording, at_line(path, number, error))
+
+
+def read_segments(path: Path, encoding: str | None = None, refused: Container[str] = ()) -> Iterator[Line]:
     """Kaldi's `segments`. The speakers are in another table."""
-    for place, line in _rows(path, encoding):
-        with naming(place):
-            cells = line.split()
+    for number, line in _rows(path, encoding):
+        cells = line.split()
+        if (recording := cells[1] if len(cells) > 1 else None) in refused:
+            continue
+        try:
             if len(cells) not in (4, 5):
                 raise InputError(f"{len(cells)} fields: write 'utterance recording start end', in seconds")
             is_open = parse_number(cells[3], "the end") == -1
-            start, end = checked_times(cells[2], cells[2 if is_open else 3])
-            if start == end and not is_open:
-                raise InputError("the segment has no duration: correct it, or delete the line")
-        yield cells[1], Turn(None, start, None if is_open else end, cells[0])
+            start, end = checked_times(cells[2], _LONGEST_SECONDS if is_open else cells[3])
+            yield Line(recording, Turn(None, start, None if is_open else end, cells[0]))
+        except InputError as error:
+            yield Line(recording, at_line(path, number, error))
 
 
-def read_kaldi_table(path: Path, encoding: str | None = None) -> Iterator[tuple[str, str, str]]:
-    """Each line's place, its key, and the rest."""
-    for place, line in _rows(path, encoding):
+def read_kaldi_table(path: Path, encoding: str | None = None) -> Iterator[tuple[str, str]]:
+    """Each line's key, and the rest."""
+    for _, line in _rows(path, encoding):
         key, *rest = line.split(maxsplit=1)
-        yield place, key, "".join(rest)
+        yield key, "".join(rest)
+
+
+def rttm_line(recording: str, speaker: object, start: float, duration: float) -> str:
+    times = f"{start:.3f} {max(duration, 0.001):.3f}"
+    return f"SPEAKER {as_word(recording)} 1 {times} <NA> <NA> {as_word(speaker)} <NA> <NA>"
+
+
+def write_rttm(path: Path, recording: str, turns: Iterable[Turn]) -> None:
+    write_lines(path, (rttm_line(recording, own.speaker, own.start, (own.end or 0) - own.start) for own in turns))

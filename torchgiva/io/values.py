@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchgiva.errors import InputError
 
@@ -78,8 +78,20 @@ def parse_channels(value: Any) -> tuple[int, ...]:
     return tuple(channels)
 
 
-def channels_in_use(chosen: Sequence[int] | None, wiring: Sequence[int] | None, n_stored: int) -> list[int]:
-    """The user's choice, or else the device's wiring if the sound has those channels, or else all."""
-    if chosen is None and wiring is not None and max(wiring) < n_stored:
-        return list(wiring)
-    return list(range(n_stored) if chosen is None else chosen)
+class Wiring(NamedTuple):
+    """Where a device's recordings hold its microphones, and how many channels they have, as far as that is known."""
+
+    channels: Sequence[int] | None = None
+    n_channels: int | None = None
+
+
+def channels_in_use(chosen: Sequence[int] | None, wiring: Wiring, n_stored: int) -> list[int]:
+    """The user's choice, or else the device's wiring if the sound has its channels, or else all."""
+    if chosen is not None or wiring.channels is None or n_stored <= len(wiring.channels) <= max(wiring.channels):
+        return list(range(n_stored) if chosen is None else chosen)
+    if wiring.n_channels not in (None, n_stored) and n_stored > len(wiring.channels):
+        raise InputError(
+            f"the sound has {n_stored} channels, but this device records {wiring.n_channels}: "
+            "pick the microphones with --channels, or correct --mics"
+        )
+    return list(wiring.channels if max(wiring.channels) < n_stored else range(n_stored))

@@ -25,7 +25,7 @@ def is_unknown_length(size: int) -> bool:
     return any(size in sizes for sizes in _UNKNOWN_LENGTH)
 
 
-def _is_chunk(head: bytes, order: str, room: int) -> bool:
+def is_chunk(head: bytes, order: str, room: int) -> bool:
     return (
         len(head) == 8
         and all(32 <= byte < 127 for byte in head[:4])
@@ -49,7 +49,7 @@ def _true_length(file: BinaryIO, start: int, room: int, size: int, order: str) -
     wrapped = size + (max(room - size, 0) >> 32 << 32)
     for length in (size, wrapped):
         file.seek(start + length + length % 2)
-        if 0 <= room - length <= 1 or _is_chunk(file.read(8), order, room - length):
+        if 0 <= room - length <= 1 or is_chunk(file.read(8), order, room - length):
             return length, 0
     if size == 0 or is_unknown_length(size):
         return room, 0

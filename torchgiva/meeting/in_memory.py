@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
-from torchgiva.meeting.separation import Meeting, as_spans
+from torchgiva.meeting.separation import Meeting
+from torchgiva.meeting.turns import as_listed, checked_turns
+from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import BEST_MIC
-from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
+from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.stages.inputs import as_batch, as_float
 
 
@@ -40,23 +42,16 @@ def separate_turns(
     as_batch(signal, None, len(array) if array else max(len(signal), 2))
     chooses_mics = settings.get("ref_mic") == BEST_MIC
     keywords: dict[str, Any] = settings | {"sample_rate": sample_rate} | ({"ref_mic": None} if chooses_mics else {})
-    listed = [(speaker, *as_real_tensor(times, "a turn's times").tolist()) for speaker, *times in turns]
-    names, spans = as_spans(listed, signal.shape[1], require_number("sample_rate", sample_rate, *SAMPLE_RATES))
+    rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
+    names, spans, _ = checked_turns(as_listed(turns), signal.shape[1], rate)
 
     def build(mics: MicArray, **more: Any) -> GuidedIVA:
         return GuidedIVA(mics, **(keywords | more)).to(signal.device)
 
-    meeting = Meeting(
-        lambda start, stop: signal[:, start:stop],
-        (len(signal), signal.shape[1]),
-        spans,
-        array,
-        build,
-        block_seconds,
-        chooses_mics,
-    )
+    recording = InStep(lambda start, stop: signal[:, start:stop], *signal.shape, rate)
+    meeting = Meeting(recording, signal.shape[1], list(spans.values()), array, build, block_seconds, chooses_mics)
     tracks, reports = torch.cat(list(meeting.whole_tracks()), 1), list(map(meeting.report_for, range(len(names))))
-    for note in meeting.left_out():
+    for note in meeting.notes():
         warn(note)
     doa = [report.doa.get(k, float("nan")) for k, report in enumerate(reports)] if array else None
     return Speakers(names, tracks, doa, [report.ref_mic[k] for k, report in enumerate(reports)])

@@ -10,13 +10,15 @@ _FRAME_SECONDS = 0.064
 _FAR_CONTRAST = 0.25  # of the speech that the better microphones hear above their noise, in dB
 _LEAST_CONTRAST = 8.0  # dB: with less, the better ones hear no speech either
 _FAR_LIKENESS = 0.3  # correlation of a microphone's loudness with the better ones'
-_ENDED_SHARE = 0.25  # of a block, in which one channel alone is digitally silent
 
 
-def frame_power(block: Tensor, sample_rate: int) -> Tensor:
-    """(mics, frames), of the samples' differences, so that rumble and offsets do not count."""
-    size = max(1, min(round(_FRAME_SECONDS * sample_rate), block.shape[-1] - 1))
+def frame_power(block: Tensor, size: int) -> Tensor:
+    """(mics, frames of `size` samples), of the samples' differences, so that rumble and offsets do not count."""
     return block.diff(prepend=block[:, :1]).unfold(-1, size, size).square().mean(-1)
+
+
+def _loudness(block: Tensor, sample_rate: int) -> Tensor:
+    return frame_power(block, max(1, min(round(_FRAME_SECONDS * sample_rate), block.shape[-1] - 1)))
 
 
 def _far_channels(power: Tensor) -> list[int]:
@@ -34,10 +36,7 @@ def _far_channels(power: Tensor) -> list[int]:
 
 def unusable_channels(block: Tensor, sample_rate: int) -> list[Fault]:
     """Of (mics, samples) at the reference level. Clipped channels stay in if too few others are left."""
-    faults, power = list_faults(measure_faults(block[None], None)[0]), frame_power(block, sample_rate)
-    has_ended = ((power == 0) & (power > 0).any(0)).float().mean(1) > _ENDED_SHARE
-    known = {fault.channel for fault in faults}
-    faults += [Fault("dead", channel) for channel in has_ended.nonzero()[:, 0].tolist() if channel not in known]
+    faults, power = list_faults(measure_faults(block[None], None)[0]), _loudness(block, sample_rate)
     rest = [channel for channel in range(len(block)) if channel not in {fault.channel for fault in faults}]
     if len(rest) < 2 or 2 * sum(fault.kind == "clipped" for fault in faults) > len(block):
         return [fault for fault in faults if fault.kind != "clipped"]
@@ -47,7 +46,7 @@ def unusable_channels(block: Tensor, sample_rate: int) -> list[Fault]:
 
 def clarity(block: Tensor, activity: Tensor, sample_rate: int) -> Tensor:
     """How far each speaker stands out at each microphone, (speakers, mics), as a log ratio times their frames."""
-    power = frame_power(block, sample_rate)
+    power = _loudness(block, sample_rate)
     power = power + 1e-6 * power.mean(1, keepdim=True) + 1e-30
     speaks = adaptive_max_pool1d(activity.to(power), power.shape[1])
     alone = speaks * torch.where(speaks.sum(0) == 1, 1, 0.01)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgiva.errors import InputError
+from torchgiva.settings import MOST_SPEAKERS_AT_ONCE
 from torchgiva.stages.blocks import block_spans
 
 STEP_SECONDS = 0.01  # of the activity
@@ -60,6 +62,11 @@ def _blocks(turns: Sequence[Span], start: int, stop: int, rate: int, seconds: fl
         block = Block(first, last, [turn for turn in turns if turn.start < last and turn.stop > first])
         if len(block.speakers) > n_mics and last - first > 2 * _SHORTEST_HALF * rate:  # fewer may speak in each half
             yield from _blocks(block.turns, first, last, rate, (last - first) / rate / 2 + 1.5, n_mics)
+        elif len(block.speakers) > MOST_SPEAKERS_AT_ONCE:
+            raise InputError(
+                f"{len(block.speakers)} speakers talk from {first / rate:.0f} to {last / rate:.0f} s, past the limit "
+                f"of {MOST_SPEAKERS_AT_ONCE}: check that the speaker's column holds people, and not ids of turns"
+            )
         elif block.turns:
             yield block
 

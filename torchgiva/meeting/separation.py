@@ -1,10 +1,9 @@
 """Separating a meeting block by block, into one track per speaker."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +11,9 @@ from torch import Tensor
 from torchgiva.errors import InputError, warn
 from torchgiva.meeting.microphones import clarity, unusable_channels
 from torchgiva.meeting.plan import Block, Span, plan_blocks
+from torchgiva.meeting.presence import Presence, channel_sets, runs
 from torchgiva.meeting.seats import find_seats
+from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.channels import Fault
 from torchgiva.signal.level import normalize_level
@@ -24,57 +25,35 @@ from torchgiva.stages.dereverb import dereverberate
 _BLOCK_SECONDS = 60.0
 _BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
 _SHORTEST_BLOCK_SECONDS = 15.0
-_LATE_SECONDS = 0.5  # by which a turn may outlast the recording without a warning
 _PIECE_SAMPLES = 1 << 20
 
 
 @dataclass
 class Report:
-    """How one block was separated."""
+    """How one block was separated, or the part of it in which one set of channels runs."""
 
     block: Block
+    served: list[tuple[int, int]]  # the spans of the recording that it gave
     left_out: list[Fault]
     ref_mic: dict[int, int] = field(default_factory=dict)  # per speaker
     doa: dict[int, float] = field(default_factory=dict)
 
 
-def as_spans(
-    turns: Iterable[tuple[Any, float, float | None]], n_samples: int, sample_rate: int
-) -> tuple[list[Any], list[Span]]:
-    """The speakers, in the order in which they are first listed, and the turns in samples."""
-    speakers: dict[Any, int] = {}
-    spans, seconds = [], n_samples / sample_rate
-    for speaker, start, given_end in turns:
-        end = seconds if given_end is None else given_end
-        if not 0 <= start < min(end, seconds):
-            raise InputError(
-                f"the turn of {speaker!r} from {start:g} to {end:g} is not within the recording's {seconds:g} s: "
-                "give (speaker, start, end) in seconds, for this recording"
-            )
-        if end > seconds + _LATE_SECONDS:
-            warn(f"the turn of {speaker!r} ends at {end:g} s, and is cut at the recording's end, {seconds:g} s")
-        first = min(round(start * sample_rate), n_samples - 1)
-        last = min(first + max(1, round((min(end, seconds) - start) * sample_rate)), n_samples)
-        spans.append(Span(speakers.setdefault(speaker, len(speakers)), first, last))
-    if not spans:
-        raise InputError("the recording has no turns: give at least one, as (speaker, start, end) in seconds")
-    return list(speakers), spans
-
-
 class Meeting:
-    """`read(start, stop)` gives (mics, samples), and `build(mics, **settings)` a separator on that device."""
+    """`build(mics, **settings)` gives a separator on the device that `recording` reads to."""
 
     def __init__(
         self,
-        read: Callable[[int, int], Tensor],
-        shape: tuple[int, int],
+        recording: InStep,
+        n_samples: int,
         turns: Sequence[Span],
         mics: MicArray | None,
         build: Callable[..., GuidedIVA],
         block_seconds: float | None,
         chooses_mics: bool,
     ) -> None:
-        (n_mics, self.n_samples), self.read, self.is_placed = shape, read, mics is not None
+        self.recording, self.n_samples, self.read, n_mics = recording, n_samples, recording.read, recording.n_channels
+        self.is_placed = mics is not None and not recording.is_moved  # a moved channel has lost its true delay
         positions = (mics or MicArray.linear(n_mics, 0.01)).positions.detach()  # only directions need true ones
         whole = build(MicArray(positions))
         self.settings, self.rate, self.has_postfilter = whole.settings, whole.sample_rate, whole.postfilter is not None
@@ -95,7 +74,7 @@ class Meeting:
         self._merit = torch.zeros(self.n_speakers, n_mics)  # of each microphone as a speaker's reference
         if chooses_mics:
             for block in self.blocks:
-                audio = normalize_level(read(block.start, block.stop)[None], None)[0][0]
+                audio = normalize_level(self.read(block.start, block.stop)[None], None)[0][0]
                 self._merit[block.speakers] += clarity(audio, block.activity(self.rate), self.rate).cpu()
         elif self.settings.ref_mic is not None:
             self._merit[:, self.settings.ref_mic] = 1
@@ -103,16 +82,45 @@ class Meeting:
     def _separate(self, block: Block) -> Tensor:
         """(the block's speakers, samples)."""
         audio, gain = (part[0] for part in normalize_level(self.read(block.start, block.stop)[None], None))
-        report, speakers = Report(block, unusable_channels(audio, self.rate)), block.speakers
-        self.reports.append(report)
+        tracks = audio.new_zeros(len(block.speakers), audio.shape[-1])
+        for presence in channel_sets(audio, self.rate):
+            served, heard = (
+                [(block.start, block.stop)]
+                if share is None
+                else [(block.start + start, block.start + stop) for start, stop in runs((share > 0.5).cpu().numpy())]
+                for share in (presence.serving, presence.running)
+            )
+            turns = [own for own in block.turns if any(own.start < stop and own.stop > start for start, stop in heard)]
+            if turns:
+                own_audio = audio if presence.running is None else audio * presence.running
+                report = Report(block._replace(turns=turns), served, self._faults(own_audio, presence))
+                self.reports.append(report)
+                found = self._separate_channels(own_audio, report)
+                rows = [block.speakers.index(speaker) for speaker in report.block.speakers]
+                tracks[rows] += found if presence.serving is None else found * presence.serving
+        return tracks * gain
+
+    def _faults(self, audio: Tensor, presence: Presence) -> list[Fault]:
+        channels = presence.channels
+        faults = [Fault("dead", channel) for channel in range(len(audio)) if channel not in channels]
+        for kind, own, original in unusable_channels(audio[list(channels)], self.rate) if channels else ():
+            faults.append(Fault(kind, channels[own], None if original is None else channels[original]))
+        sound = set(channels) - {fault.channel for fault in faults}
+        strangers = sorted(sound & set(self.recording.unusable))
+        return sorted(faults + [Fault("out of step", channel) for channel in strangers], key=lambda own: own.channel)
+
+    def _separate_channels(self, audio: Tensor, report: Report) -> Tensor:
+        """The speakers of the report's block, from the channels that it does not leave out."""
+        block, speakers = report.block, report.block.speakers
         used = tuple(sorted(set(range(len(audio))) - {fault.channel for fault in report.left_out})) or (0,)
         references = self._merit[speakers][:, used].argmax(1).tolist()
         report.ref_mic = {speaker: used[mic] for speaker, mic in zip(speakers, references, strict=True)}
         audio, activity, cues = audio[list(used)], block.activity(self.rate), {}
         if len(used) < 2:
             if audio.any():
-                warn(f"from {block.start / self.rate:.0f} s only channel {used[0]} is usable: it is written as it is")
-            return (audio * gain).repeat(len(speakers), 1)
+                since = min([block.stop, *(start for start, _ in report.served)]) / self.rate
+                warn(f"from {since:.0f} s only channel {used[0]} is usable: it is written as it is")
+            return audio.repeat(len(speakers), 1)
         if self.is_placed:
             shape = shape_of(self._separator(used, references[0]).positions)
             seats = find_seats(audio, activity, shape, self.rate, self.settings.speed_of_sound)
@@ -128,7 +136,7 @@ class Meeting:
             own = [row for row, reference in enumerate(references) if reference == mic]
             is_lone = len(speakers) == 1 and not self.has_postfilter  # a linear stage could only split them
             tracks[own] = audio[mic] if is_lone else self._separator(used, mic)(audio, activity=activity, **cues)[own]
-        return tracks * gain
+        return tracks
 
     @torch.no_grad()
     def pieces(self) -> Iterator[tuple[int, dict[int, Tensor]]]:
@@ -166,16 +174,26 @@ class Meeting:
         """Of the block, among those done, that holds most of this turn, or of all the speaker's turns."""
 
         def shared(report: Report) -> int:
-            start, stop, turns = report.block
-            own = [turn] if turn else [span for span in turns if span.speaker == speaker]
-            return sum(min(stop, span.stop) - max(start, span.start) for span in own)
+            own = [turn] if turn else [span for span in report.block.turns if span.speaker == speaker]
+            return sum(max(0, min(b, span.stop) - max(a, span.start)) for span in own for a, b in report.served)
 
         return max((report for report in self.reports if speaker in report.ref_mic), key=shared)
 
-    def left_out(self, numbers: list[int] | None = None) -> list[str]:
-        """One sentence for each fault. `numbers` are what the user calls the channels."""
-        counts = Counter(fault for report in self.reports for fault in report.left_out)
-        return [
-            f"{fault.describe(numbers)}, and was left out of {count} of {len(self.reports)} blocks"
-            for fault, count in counts.items()
+    def strangers(self) -> set[int]:
+        """The channels that were left out only because they could not be brought into step."""
+        return {fault.channel for report in self.reports for fault in report.left_out if fault.kind == "out of step"}
+
+    def notes(self, numbers: list[int] | None = None) -> list[str]:
+        """One sentence for each recorder that was moved, and each fault. `numbers` are what the user calls the channels."""
+        counts = Counter(fault for fault, _ in {(own, at.block.start) for at in self.reports for own in at.left_out})
+        notes = [
+            f"{recorder.describe(self.rate, numbers)}. It was {'brought into step' if recorder.clock else 'left out'}"
+            for recorder in self.recording.recorders
+            if recorder.clock or self.strangers() & set(recorder.channels)
+        ]
+        return notes + [
+            f"{fault.describe(numbers)}, and was left out of {count} of {len(self.blocks)} blocks"
+            + (" where it is silent" if fault.kind == "dead" else "")
+            for fault, count in sorted(counts.items(), key=lambda entry: (entry[0].channel, entry[0].kind))
+            if fault.kind != "out of step"
         ]

@@ -15,7 +15,7 @@ _STRIDE = 5
 
 
 class Fault(NamedTuple):
-    kind: str  # dead, copy, clipped, inverted or far
+    kind: str  # dead, copy, clipped, inverted, far or out of step
     channel: int
     original: int | None = None  # of a copy
 

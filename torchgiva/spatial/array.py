@@ -33,10 +33,12 @@ class MicArray:
     """Microphone positions in metres, (mics, 2 or 3), as a list, array or tensor.
 
     `positions` is (mics, 3) in float64. A tensor that requires a gradient is kept as it is, so that it gets one.
-    `channels` says, from 0, where the device's own recordings hold the microphones, if that is known.
+    `channels` says, from 0, where the device's own recordings hold the microphones, if that is known, and
+    `n_channels` how many channels those have.
     """
 
     channels: tuple[int, ...] | None = None
+    n_channels: int | None = None
 
     def __init__(self, positions: Any) -> None:
         given = as_real_tensor(positions, "positions")
@@ -83,14 +85,14 @@ class MicArray:
 
     @classmethod
     def named(cls, name: str) -> "MicArray":
-        """A common device: "respeaker-usb", "respeaker-square", "uma-16" or "tumbler"."""
+        """A common device: "respeaker-usb", "respeaker-square", "respeaker-xvf3800", "uma-16" or "tumbler"."""
         key = str(name).strip().lower().replace("_", "-")
         require_choice("array", ALIASES.get(key, key), DEVICES)
-        positions, channels = DEVICES[ALIASES.get(key, key)]
-        return cls(positions)._wired(channels)
+        device = DEVICES[ALIASES.get(key, key)]
+        return cls(device.positions)._wired(device.channels, device.n_channels)
 
-    def _wired(self, channels: tuple[int, ...] | None) -> "MicArray":
-        self.channels = channels
+    def _wired(self, channels: tuple[int, ...] | None, n_channels: int | None = None) -> "MicArray":
+        self.channels, self.n_channels = channels, n_channels
         return self
 
     def __len__(self) -> int:

@@ -21,19 +21,21 @@ _WINDOW_SECONDS = 0.064
 @dataclass(frozen=True)
 class Diagnosis:
     faults: list[Fault]
-    heard: Survey  # with the polarity put right
+    heard: Survey | None  # with the polarity put right, if the array is known
     is_elsewhere: bool  # whether the talkers are clearly at none of the given directions
     orders: list[list[int]]  # of the channels, which fit far better
 
 
 @torch.no_grad()
-def diagnose(waveform: Tensor, positions: Tensor, sample_rate: int, doa: list[float] | None) -> Diagnosis:
+def diagnose(waveform: Tensor, positions: Tensor | None, sample_rate: int, doa: list[float] | None) -> Diagnosis:
     """Of (mics, samples) on the CPU."""
-    level, shape = normalize_level(waveform[None], None)[0], shape_of(positions)
-    n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
+    level = normalize_level(waveform[None], None)[0]
+    faults = list_faults(measure_faults(level, None)[0])
+    if positions is None:
+        return Diagnosis(faults, None, False, [])
+    shape, n_fft = shape_of(positions), fft_size(_WINDOW_SECONDS, sample_rate)
     spec, bin_width = Stft(n_fft, n_fft // 2).analyze(level), sample_rate / n_fft
     inverted = inverted_channels(low_coherence(spec, bin_width, shape, SPEED_OF_SOUND)[0].numpy())
-    faults = list_faults(measure_faults(level, None)[0])
     signs = torch.tensor([-1.0 if channel in inverted else 1.0 for channel in range(len(waveform))])
     heard, orders = survey([level[0] * signs[:, None]], shape, sample_rate), []
     is_elsewhere = doa is not None and bool(talkers_elsewhere(heard, torch.tensor(doa)))

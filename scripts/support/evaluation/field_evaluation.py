@@ -16,15 +16,17 @@ from torch import Tensor
 
 import torchgiva as tg
 from support.evaluation import field_scores as scores
-from support.evaluation.field_scenes import FIELD_GROUPS, FieldScene, Turn, field_scenes
-from support.simulation.noises import clatter, machine, music
+from support.evaluation.field_scenes import FIELD_GROUPS, OTHER_GROUPS, FieldScene, Turn, field_scenes
+from support.evaluation.gss import guided_source_separation, nara_dereverberated
 from support.evaluation.peers import tuned_peer
+from support.evaluation.recognizers import JUDGES, paired, turn_errors
+from support.evaluation.scenes import GROUPS
+from support.simulation.noises import clatter, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.rooms import SAMPLE_RATE, circle
-from support.evaluation.scenes import GROUPS
 from torchgiva.dataset import separate_dataset
 
-RECOGNITION: dict[str, Any] = {"dereverb": True, "max_attenuation": 10}
+RELEASE_RECOGNITION: dict[str, Any] = {"revision": 2, "dereverb": True, "max_attenuation": 10}
 MAIN_GROUPS = (*FIELD_GROUPS[:-1], *GROUPS)
 _SETTLING = 3 * SAMPLE_RATE
 
@@ -82,10 +84,16 @@ def from_turns(scene: FieldScene, slip: float = 0, is_placed: bool = False, **se
     return estimate
 
 
+def gss(scene: FieldScene) -> Tensor:
+    turns = [(talker, span) for talker, span, _ in scene.turns]
+    return guided_source_separation(nara_dereverberated(waveform(scene)), turns, len(scene.images))
+
+
 METHODS: dict[str, Method] = {
     "default": offline,
     "linear": partial(offline, postfilter="off"),
     "release-0.1": partial(offline, revision=1),
+    "release-0.2": partial(offline, revision=2),
     "microphone": scores.microphone,
     "peer": partial(best_order, separate=tuned_peer),
     "blind": lambda scene: best_order(scene, lambda x, n: tg.GuidedIVA(tg.MicArray(scene.mics), n_sources=n)(x)),
@@ -96,7 +104,12 @@ METHODS: dict[str, Method] = {
     "turns-linear": partial(from_turns, postfilter="off"),
     "turns-slipped": partial(from_turns, slip=0.25),
     "turns-and-array": partial(from_turns, is_placed=True),
-    "turns-for-recognition": partial(from_turns, **RECOGNITION),
+    "recognition": partial(from_turns, **tg.RECOGNITION),
+    "recognition-by-directions": partial(offline, **tg.RECOGNITION),
+    "recognition-0.2": partial(from_turns, **RELEASE_RECOGNITION),
+    "recognition-0.2-by-directions": partial(offline, **RELEASE_RECOGNITION),
+    "gss": gss,
+    "live-0.2": partial(live, revision=2),
     "live": live,
     "live-linear": partial(live, postfilter="off"),
     "live-420-ms": partial(live, latency_seconds=0.42),
@@ -141,7 +154,7 @@ def _summary(name: str, group: str, scenes: list[FieldScene]) -> str:
 @methods_argument
 @seeds_option
 @click.option(
-    "--group", "groups", multiple=True, type=click.Choice([*MAIN_GROUPS, "full-table", "moving", "wide", "random"])
+    "--group", "groups", multiple=True, type=click.Choice([*MAIN_GROUPS, "full-table", *OTHER_GROUPS, "random"])
 )
 def field(methods: tuple[str, ...], seeds: str, groups: tuple[str, ...]) -> None:
     """SDR in dB with no permutation, and how many scenes end under both 19 dB and the microphone's SDR − 1 dB."""
@@ -155,17 +168,20 @@ def field(methods: tuple[str, ...], seeds: str, groups: tuple[str, ...]) -> None
 @click.command()
 @methods_argument
 @seeds_option
-@click.option("--whisper", required=True, help="The folder of a faster-whisper model, such as tiny.en.")
-def words(methods: tuple[str, ...], seeds: str, whisper: str) -> None:
-    """Word error rate on the meetings' turns. Needs faster-whisper."""
-    from faster_whisper import WhisperModel
-
-    model = WhisperModel(whisper, compute_type="int8", local_files_only=True)
-    for seed in seeds.split(","):
-        scenes = drawn("meeting", seed)
-        for name in methods or ("turns-for-recognition",):
-            results = ((scene, np.asarray(METHODS[name](scene))) for scene in scenes)
-            print(f"seed {seed}, {name}: {scores.word_error_rate(model, results):.1f}%", flush=True)
+@click.option("--group", default="meeting", type=click.Choice(["meeting", "stereo", "scattered"]))
+@click.option("--judge", "judges", multiple=True, type=click.Choice(JUDGES), help="[default: both]")
+def words(methods: tuple[str, ...], seeds: str, group: str, judges: tuple[str, ...]) -> None:
+    """Word error rate in percent on the meetings' turns, and each method against the first, on the same draws."""
+    errors: dict[tuple[str, str], list[tuple[int, int]]] = {}
+    methods = methods or ("gss", "recognition")
+    for scene in (scene for seed in seeds.split(",") for scene in field_scenes(group, int(seed))):
+        for name in methods:
+            estimate = np.asarray(METHODS[name](scene))
+            for judge in judges or JUDGES:
+                errors.setdefault((judge, name), []).extend(turn_errors(scene, estimate, judge))
+    print(f"| recogniser | method | errors | over {methods[0]} | difference |\n|" + " --- |" * 5)
+    for (judge, name), own in sorted(errors.items(), key=lambda entry: entry[0][0]):
+        print(f"| {judge} | {name} | {paired(own, errors[judge, methods[0]])} |")
 
 
 @click.command()

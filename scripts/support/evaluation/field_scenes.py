@@ -1,9 +1,9 @@
 """The evaluation scenes with noise, silence, turns, short clips and walking talkers. docs/quality.md describes them."""
 
 import csv
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -13,8 +13,9 @@ import soundfile
 from scipy.signal import fftconvolve, istft, stft
 
 from support.evaluation import scenes as quiet
-from support.simulation.rooms import SAMPLE_RATE, Scene, circle, mix, shoebox
 from support.evaluation.scenes import EIGHT, FOUR, require_data
+from support.simulation.rooms import SAMPLE_RATE, Scene, circle, mix, shoebox
+from support.simulation.sounds import Sounds
 
 FIELD_GROUPS = ("noisy", "solo", "absent", "uneven", "short", "many", "meeting", "dominant", "full-table")
 PAIR = [4, 0]
@@ -125,10 +126,13 @@ def _heard(speech: np.ndarray, gain_db: float, room: str, channels: list[int], s
     return image * (10 ** (gain_db / 20) * speech.std() / max(image[0].std(), 1e-12))
 
 
-def _in_babble(group: str, seed: int) -> Iterator[FieldScene]:
+def _in_babble(group: str, seed: int, has_accents: bool = False) -> Iterator[FieldScene]:
     for index, (room, channels, seats) in enumerate(_setups(group)):
         rng, count = np.random.default_rng([seed, FIELD_GROUPS.index(group), index]), len(seats)
         voices, mics = [_voices()[k] for k in rng.permutation(len(_voices()))], circle(8, 0.1)[channels]
+        if has_accents:  # children and adults whom the post-filters were not trained on
+            others = Sounds([require_data() / "accents-train"], held_out=True)
+            voices[:count] = [others.voice(rng, 10 * SAMPLE_RATE, k) for k in rng.choice(len(others.talkers), count, False)]
         if group in ("meeting", "full-table"):
             speech, turns = _conversation(count, rng)
             gains = rng.uniform(-5, 5, count).tolist()
@@ -161,10 +165,19 @@ def _walking(voice: np.ndarray, path: np.ndarray, mics: np.ndarray, t60: float, 
     return image[:, _WALK_STEP : _WALK_STEP + len(voice)] / image[0, _WALK_STEP : _WALK_STEP + len(voice)].std()
 
 
-def _moving(seed: int) -> Iterator[FieldScene]:
+def _random_walks(seed: int) -> Iterator[tuple[list[int], float, list[tuple[int, int]]]]:
+    """In livelier rooms, at other speeds, and closer together."""
+    rng = np.random.default_rng([seed, 23])
+    for channels in (PAIR, FOUR, PAIR, FOUR, PAIR, EIGHT):
+        starts = rng.uniform([10, 120], [60, 170]) if channels == PAIR else rng.uniform(0, 360) + np.array([0, 170])
+        moves = rng.uniform(-1, 1, 2) * 25 if channels == PAIR else rng.uniform(-120, 120) + rng.uniform(-50, 50, 2)
+        yield channels, rng.uniform(0.25, 0.65), [(round(a), round(a + b)) for a, b in zip(starts, moves, strict=True)]
+
+
+def _moving(seed: int, is_random: bool = False) -> Iterator[FieldScene]:
     n_samples = 8 * SAMPLE_RATE
     times = np.arange(0, n_samples + 1, _WALK_STEP) / SAMPLE_RATE
-    for index, (channels, t60, ends) in enumerate(_WALKS):
+    for index, (channels, t60, ends) in enumerate(_random_walks(seed) if is_random else _WALKS):
         rng, mics = np.random.default_rng([seed, index]), circle(8, 0.1)[channels]
         voices, size = [_voices()[k] for k in rng.permutation(len(_voices()))], rng.uniform([5, 5, 2.6], [7, 6, 3.2])
         paths = np.array([np.linspace(first, last, len(times)) for first, last in ends])
@@ -185,10 +198,78 @@ def _wide(seed: int) -> Iterator[Scene]:
         yield mix([_voices()[k][: 10 * SAMPLE_RATE] for k in rng.choice(len(_voices()), 2, False)], room, 30, rng)
 
 
+def _spacings(seed: int) -> Iterator[Scene]:
+    """Two microphones from 2 cm to 2 m apart, with talkers anywhere before them."""
+    for index, (spacing, _) in enumerate(product((0.02, 0.05, 0.4, 0.7, 1.0, 2.0), range(6))):
+        rng = np.random.default_rng([seed, 21, index])
+        first = rng.uniform(10, 125)
+        doa = rng.permutation([first, rng.uniform(first + 40, 170)]).tolist()
+        size, distance = rng.uniform([6.5, 6.5, 2.6], [9, 8, 3.4]).tolist(), rng.uniform(max(1, spacing * 0.8), 2.6)
+        room = shoebox(size, rng.uniform(0.2, 0.6), circle(2, spacing / 2), doa, distance)
+        yield mix([_voices()[k][: 10 * SAMPLE_RATE] for k in rng.choice(len(_voices()), 2, False)], room, 25, rng)
+
+
+def _scattered(seed: int) -> Iterator[FieldScene]:
+    """Two to four talkers around a table, on which 3 or 5 microphones of unequal gain lie about."""
+    for index, (n_mics, count) in enumerate(product((3, 5), (2, 3, 4))):
+        rng = np.random.default_rng([seed, 9, index])
+        speech, turns = _conversation(4, rng)
+        size = rng.uniform([5, 4, 2.6], [8, 6, 3.2])
+        absorption, order = pyroomacoustics.inverse_sabine(rng.uniform(0.3, 0.6), size)
+        walls, middle = pyroomacoustics.Material(absorption), np.r_[size[:2] / 2, 0]
+        room = pyroomacoustics.ShoeBox(size, SAMPLE_RATE, materials=walls, max_order=min(order, 40))
+        mics = middle + np.c_[rng.uniform([-0.9, -0.4], [0.9, 0.4], (n_mics, 2)), [0.75] * n_mics]
+        seats = rng.uniform(0, 2 * np.pi) + rng.permutation(5)[:count] * (2 * np.pi / 5)
+        for seat in seats:
+            room.add_source(middle + np.array([1.7 * np.cos(seat), 1.2 * np.sin(seat), rng.uniform(1.1, 1.3)]))
+        room.add_microphone_array(mics.T).compute_rir()
+        images = np.array([[fftconvolve(speech[k], own[k])[: speech.shape[1]] for own in room.rir] for k in range(count)])
+        images *= 10 ** ((rng.uniform(-4, 4, (count, 1, 1)) + rng.uniform(-6, 6, (n_mics, 1))) / 20)
+        talk, noise = images.sum(0), _babble(_voices(), mics, speech.shape[1], rng)
+        mixture = talk + noise * (0.1 * talk.std() / noise.std())
+        gain, own_turns = 0.05 / mixture.std(), [turn for turn in turns if turn.talker < count]
+        yield FieldScene(mixture * gain, images[:, 0] * gain, mics, np.degrees(seats).tolist(), own_turns)
+
+
+def _in_recorded_noise(group: str, seed: int) -> Iterator[FieldScene]:
+    """As `noisy` or `solo`, with a noise from one place that the post-filters were not trained on."""
+    held_out = Sounds([require_data() / "speech-train"], require_data() / "noise-train", held_out=True)
+    for index, (room, channels, seats) in enumerate(_setups(group)):
+        rng, n_samples = np.random.default_rng([seed, 22, index]), 10 * SAMPLE_RATE
+        voices = [_voices()[k][:n_samples] for k in rng.choice(len(_voices()), len(seats), False)]
+        images = np.array([_heard(v / v.std(), 0, room, channels, seat) for v, seat in zip(voices, seats, strict=True)])
+        place = ("far", 0, int(rng.choice([0, 90, 180] if channels == PAIR else [0, 225, 270, 315])))
+        noise = _heard(held_out.noise(rng, n_samples, index // 2 + seed), 0, room, channels, place)
+        mixture = images.sum(0) + noise * (images.sum(0)[0].std() / noise[0].std() * 10 ** (_BABBLE_DB[group] / 20))
+        mixture += 0.01 * mixture.std() * rng.standard_normal(mixture.shape)
+        gain, turns = 0.05 / mixture.std(), [Turn(k, slice(0, n_samples)) for k in range(len(seats))]
+        doa = [float(seat[2]) for seat in seats]
+        yield FieldScene(mixture * gain, images[:, 0] * gain, circle(8, 0.1)[channels], doa, turns)
+
+
+def _stereo(seed: int) -> Iterator[FieldScene]:
+    for scene in _in_babble("meeting", seed):
+        pair = [0, len(scene.mics) // 2]
+        yield replace(scene, mixture=scene.mixture[pair], mics=scene.mics[pair])
+
+
+OTHER_GROUPS: dict[str, Callable[[int], Iterator[Scene]]] = {
+    "moving": _moving,
+    "walks": partial(_moving, is_random=True),
+    "wide": _wide,
+    "spacings": _spacings,
+    "stereo": _stereo,
+    "scattered": _scattered,
+    "noisy-recorded": partial(_in_recorded_noise, "noisy"),
+    "solo-recorded": partial(_in_recorded_noise, "solo"),
+    "noisy-accents": partial(_in_babble, "noisy", has_accents=True),
+    "solo-accents": partial(_in_babble, "solo", has_accents=True),
+}
+
+
 def field_scenes(group: str, seed: int = 0) -> Iterator[FieldScene]:
     """Of any group, the quiet ones too. Another seed draws other voices and noise."""
-    if group in FIELD_GROUPS or group == "moving":
-        yield from _moving(seed) if group == "moving" else _in_babble(group, seed)
-        return
-    for scene in _wide(seed) if group == "wide" else quiet.scenes(group, seed):
-        yield FieldScene(**vars(scene), turns=[Turn(k, slice(0, scene.images.shape[1])) for k in range(len(scene.doa))])
+    draw = OTHER_GROUPS.get(group) or partial(_in_babble if group in FIELD_GROUPS else quiet.scenes, group)
+    for scene in draw(seed):
+        turns = [Turn(k, slice(0, scene.images.shape[1])) for k in range(len(scene.doa))]
+        yield scene if isinstance(scene, FieldScene) else FieldScene(**vars(scene), turns=turns)

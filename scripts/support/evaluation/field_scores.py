@@ -1,17 +1,17 @@
 """Scores without any permutation: output k counts as the talker at `doa[k]`."""
 
-import re
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_toeplitz
+from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
 
 from support.evaluation.field_scenes import FieldScene
 from support.simulation.rooms import SAMPLE_RATE
 
-_TAPS = 512
+_TAPS, _COLLAR_STEPS = 512, 25
 _GOOD_ENOUGH_DB = 19
 
 
@@ -56,22 +56,24 @@ def leak(scene: FieldScene, estimate: np.ndarray) -> float:
     return float(10 * np.log10(left / heard + 1e-8))
 
 
-def _words(text: str) -> str:
-    return " ".join(re.findall(r"[a-z']+", text.lower().replace("mr.", "mister").replace("mrs.", "missus")))
+def diarization_error(scene: FieldScene, found: Sequence[tuple[Any, float, float]]) -> float:
+    """Missed, false and confused speech in percent of all speech, overlap included, in steps of 10 ms.
 
-
-def word_error_rate(whisper: Any, results: Iterable[tuple[FieldScene, np.ndarray]]) -> float:
-    """In percent, by a faster-whisper model with greedy decoding. A turn counts at most 150% of its words."""
-    import jiwer
-
-    options = {"beam_size": 1, "temperature": 0, "without_timestamps": True, "condition_on_previous_text": False}
-    errors = total = 0
-    for scene, estimate in results:
-        for talker, span, text in scene.turns:
-            audio = estimate[talker, span].astype(np.float32)
-            segments = whisper.transcribe(0.5 * audio / (abs(audio).max() + 1e-9), max_new_tokens=60, **options)[0]
-            counts = jiwer.process_words(_words(text), _words(" ".join(part.text for part in segments)) or "x")
-            n_words = len(_words(text).split())
-            errors += min(counts.substitutions + counts.deletions + counts.insertions, int(1.5 * n_words))
-            total += n_words
-    return 100 * errors / total
+    A turn counts from its first loud step to its last, and 0.25 s on each side of those ends is not scored.
+    """
+    step, names = SAMPLE_RATE // 100, list(dict.fromkeys(name for name, _, _ in found))
+    truth, guess = (np.zeros((count, scene.mixture.shape[1] // step + 1)) for count in (len(scene.images), len(names)))
+    is_scored = np.ones(truth.shape[1], bool)
+    for talker, span, _ in scene.turns:
+        first, last = span.start // step, span.stop // step
+        power = np.square(scene.images[talker, first * step : last * step]).reshape(-1, step).mean(1)
+        start, stop = first + np.flatnonzero(power > 0.05 * power.mean())[[0, -1]] + [0, 1]
+        truth[talker, start:stop] = 1
+        for end in (start, stop):
+            is_scored[max(0, end - _COLLAR_STEPS) : end + _COLLAR_STEPS + 1] = False
+    for name, start, end in found:
+        guess[names.index(name), round(100 * start) : round(100 * end)] = 1
+    truth, guess = truth[:, is_scored], guess[:, is_scored]
+    shared = truth @ guess.T
+    wrong = np.maximum(truth.sum(0), guess.sum(0)).sum() - shared[linear_sum_assignment(shared, maximize=True)].sum()
+    return float(100 * wrong / truth.sum())

@@ -16,9 +16,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from support.script_config import load_config
-from support.training.loop import RANK, recipe_command, train, training_device
 from support.simulation.sounds import Sounds
 from support.simulation.training_scenes import SceneMaker
+from support.training.loop import RANK, recipe_command, train, training_device
 from torchgiva.io.atomic import atomic_path
 from torchgiva.stages.postfilter.parts import Parts, planes
 

@@ -120,11 +120,14 @@ def _without_gaps(field: str, parts: dict[int, Any]) -> list[Any]:
 
 
 def collect_fields(row: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The row's known, non-empty fields under their own names, with their `units`. Also the ignored columns."""
+    """The row's known, non-empty fields under their own names, with their `units` and `empty_times`.
+
+    Also the ignored columns.
+    """
     found: dict[str, Any] = {}
     numbered: dict[str, dict[int, Any]] = {}
     titles: dict[str, str] = {}
-    units, ignored = {}, []
+    units, ignored, empty = {}, [], []
     for title, given in row.items():
         column, value = column_of(title), None if given == "" else given
         if column is None:
@@ -132,15 +135,19 @@ def collect_fields(row: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
         elif column.place is not None:
             numbered.setdefault(column.field, {})[column.place] = value
             units[column.field] = column.unit
-        elif value is not None and column.field in found and normalize_name(title) != column.field:
+        elif value is None:
+            empty += [column.field] if column.field in _TIMES else []
+        elif column.field in found and normalize_name(title) != column.field:
             ignored.append(title)
-        elif value is not None:
+        else:
             ignored += [titles[column.field]] if column.field in found else []
             found[column.field], titles[column.field], units[column.field] = value, title, column.unit
     lists = {field: _without_gaps(field, parts) for field, parts in numbered.items() if field not in found}
     found |= {field: values for field, values in lists.items() if values}
     if "offset" in found and "start" in found:
         ignored += [titles[name] for name in ("start", "end") if found.pop(name, None) is not None]
+    if empty := [name for name in empty if name not in found]:
+        found["empty_times"] = empty
     return found | (
         {"units": stated} if (stated := {name: unit for name, unit in units.items() if unit}) else {}
     ), ignored

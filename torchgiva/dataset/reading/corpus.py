@@ -8,30 +8,22 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from torchgiva.dataset.reading.item import Item, item_id, locate_file, parse_item
+from torchgiva.dataset.reading.item import AUTO, Item, item_id, locate_file, parse_item
 from torchgiva.dataset.reading.lhotse import read_supervisions
 from torchgiva.dataset.reading.manifest import Row, read_rows
+from torchgiva.dataset.reading.matching import Claims, overlap, own_files, turns_of_one, window_of
 from torchgiva.dataset.reading.spans import SPAN_FIELDS
-from torchgiva.dataset.reading.turn_table import TurnTable, with_id
+from torchgiva.dataset.reading.turn_table import Listed, TurnTable, default_id
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
-from torchgiva.io.turns import Turn, read_rttm
+from torchgiva.io.turns import Turn, checked_times, read_rttm, read_segments, rttm_files, speaker_name
 from torchgiva.io.values import shown
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.array_names import parse_array
 
 RTTM_AND_DOA = "both an RTTM and directions are given: leave the directions out, since the turns give them"
 _NO_LABEL = ("-", "infer")  # as NeMo fills an unknown text or speaker
-
-
-def turns_of_one(path: Path, name: str, encoding: str | None = None) -> list[Turn]:
-    """From an RTTM, the turns of the recording `name`, or of the only one that it has."""
-    found: dict[str, list[Turn]] = {}
-    for recording, turn in read_rttm(path, encoding):
-        found.setdefault(recording, []).append(with_id(turn, recording))
-    if len(found) != 1 and name not in found:
-        raise InputError(f"{path} has no turns for {shown(name)}: name the recording so in its second column")
-    return list({turn.id: turn for turn in found.get(name) or found.popitem()[1]}.values())
+_TURN_FIELDS = (*SPAN_FIELDS, "id", "speaker", "text", "units", "empty_times")
 
 
 def _kaldi_list(source: Path) -> Path:
@@ -42,13 +34,26 @@ def _kaldi_list(source: Path) -> Path:
     return source if has_audio and not (source / "segments").is_file() else source / "wav.scp"
 
 
-def _within(turns: list[Turn], item: Item) -> tuple[Turn, ...]:
-    end = float("inf") if item.duration is None else item.offset + item.duration
-    return tuple(turn for turn in turns if turn.start < end and (turn.end is None or turn.end > item.offset))
+def _label(row: Row, name: str) -> str | None:
+    value = row.fields.get(name)
+    return None if value is None or value in _NO_LABEL else speaker_name(value) if name == "speaker" else str(value)
+
+
+def _has_span(row: Row) -> bool:
+    return bool(row.fields.keys() & {*SPAN_FIELDS, "empty_times"})
+
+
+def as_meeting(item: Item, listed: Listed, labels: str | None, claims: Claims | None = None) -> Item:
+    """`labels` names the list, if a diariser may have numbered its speakers."""
+    own, others = (listed.turns, []) if claims is None else claims.split(listed.turns, item)
+    if not own and not others:
+        raise InputError(listed.problems[0] if listed.problems else f"there are no turns in the span of {shown(item.id)}")
+    more: dict[str, Any] = {"other_turns": tuple(others) or None, "bad_turns": tuple(listed.problems) or None}
+    return replace(item, turns=tuple(own), labels=labels, offset=0.0, duration=None, **more)
 
 
 class Corpus(ExitStack):
-    """Use as a context. With `reads_turns` off, it reads what torchgiva 0.1 read."""
+    """Use as a context. With `reads_turns` off, it reads what torchgiva 0.1 read. An `rttm` of AUTO finds the turns."""
 
     def __init__(
         self,
@@ -56,13 +61,14 @@ class Corpus(ExitStack):
         defaults: Item,
         unit: str | None,
         encoding: str | None,
-        rttm: Path | None,
+        rttm: Path | str | None,
         supervisions: Path | None,
         reads_turns: bool,
     ) -> None:
         super().__init__()
         self.source, self.defaults, self.encoding = _kaldi_list(source) if reads_turns else source, defaults, encoding
         self.unit, self.rttm, self.reads_turns = unit, rttm, reads_turns
+        self._has_speakers = False
         self.ignored: dict[str, None] = {}
         self.passed_over: Counter[str] = Counter()
         self._named_array = lru_cache(64)(lambda value: parse_array(value, unit, self.source.parent))
@@ -70,48 +76,100 @@ class Corpus(ExitStack):
             raise InputError(
                 RTTM_AND_DOA if supervisions is None else "both an RTTM and supervisions are given: pass one"
             )
-        is_kaldi = reads_turns and self.source.name == "wav.scp"
-        self.turn_file = rttm or supervisions
-        self.has_segments = is_kaldi and not self.turn_file and (self.source.parent / "segments").is_file()
-        self.turns = self.enter_context(closing(TurnTable()))
-        if self.turn_file:
-            self.turns.add((read_rttm if rttm else read_supervisions)(self.turn_file, encoding))
-        elif is_kaldi:
-            self.turns.add_kaldi(self.source.parent, encoding, self.has_segments)
-            self.turn_file = self.source.parent / "segments" if self.has_segments else None
+        is_kaldi, segments = reads_turns and self.source.name == "wav.scp", self.source.parent / "segments"
+        self.has_segments = is_kaldi and not (rttm or supervisions) and segments.is_file()
+        self.turn_file = rttm if isinstance(rttm, Path) else segments if self.has_segments else supervisions
+        self.turns, self.claims = self.enter_context(closing(TurnTable())), self.enter_context(closing(Claims()))
+        if isinstance(rttm, Path):
+            self.turns.add_files(read_rttm, rttm_files(rttm), encoding)
+        elif self.turn_file:
+            self.turns.add_files(read_segments if self.has_segments else read_supervisions, [self.turn_file], encoding)
+        if is_kaldi and not (rttm or supervisions):
+            self.turns.add_kaldi_labels(self.source.parent, encoding)
+            self.turns.distrust_shared_ids()
 
-    def _listed(self, row: Row) -> list[Turn]:
-        """The row's turns in the list of turns."""
+    def _name(self, row: Row) -> str | None:
+        """Under which the list of turns has the row."""
         name = row.recording or item_id(row.fields)
-        return self.turns.of(name) or self.turns.of(name.rpartition("/")[2])
+        return next((own for own in (name, name.rpartition("/")[2]) if self.turns.files_of(own)), None)
 
-    def _segments(self, row: Row) -> Iterator[Row]:
-        for turn in self._listed(row):
+    def _listed(self, row: Row, item: Item) -> tuple[str, Listed]:
+        """Also a name for the part of the list that it is from."""
+        if (name := self._name(row)) is None:
+            return "", Listed([], [])
+        has_namesake = name != (row.recording or item.id) and self.claims.has_namesake(name)
+        files = own_files(self.turns.files_of(name), item, name, has_namesake)
+        return item.id if has_namesake else name, self.turns.of(name, files)
+
+    def _segments(self, row: Row, name: str) -> Iterator[Row]:
+        try:
+            turns, problems = self.turns.of(name, self.turns.files_of(name))
+        except InputError as error:
+            turns, problems = [], [str(error)]
+        for turn in turns:
             span = {"offset": turn.start} | ({} if turn.end is None else {"duration": round(turn.end - turn.start, 9)})
-            yield replace(row, fields=row.fields | span | {"id": turn.id}, recording=item_id(row.fields))
+            yield replace(row, fields=row.fields | span | {"id": turn.id}, recording=name)
+        yield from (Row(row.place, {}, problem) for problem in problems)
 
-    def _merged_cut(self, row: Row) -> Row:
-        """All cuts of a recording on the same channels become the same row, so that it is separated once."""
-        channels = row.fields.get("channels")
-        group = repr((row.recording, row.fields["audio"], channels))
-        self.turns.add((group, Turn(**turn)) for turn in row.turns)
-        fields = {name: value for name, value in row.fields.items() if name not in SPAN_FIELDS}
-        return replace(row, fields=fields | {"id": row.recording}, recording=group, turns=(), is_meeting=True)
+    def _as_one_meeting(self, row: Row, name: str) -> Row:
+        """All rows of a recording on the same channels become the same row, so that it is separated once."""
+        group = repr((name, row.fields["audio"], row.fields.get("channels")))
+        for turn in row.turns:
+            self.turns.add_turn(group, Turn(**turn))
+        for problem in row.bad_turns:
+            self.turns.add_problem(group, problem)
+        fields = {key: value for key, value in row.fields.items() if key not in _TURN_FIELDS} | {"id": name}
+        return replace(row, fields=fields, recording=group, turns=(), bad_turns=(), is_meeting=True)
+
+    def _table_turn(self, row: Row) -> Row:
+        """A row with a speaker and a span is a turn."""
+        audio = self._parse(replace(row, fields={"audio": row.fields["audio"]}))
+        try:
+            if row.fields.get("empty_times") and len(row.fields.keys() & set(SPAN_FIELDS)) < 2:
+                raise InputError(f"the turn's {row.fields['empty_times'][0]} is empty: give it")
+            span = self._parse(replace(row, fields={key: value for key, value in row.fields.items() if key != "id"}))
+            times = checked_times(span.offset, None, span.duration) if span.duration is not None else (span.offset, None)
+            turn = Turn(_label(row, "speaker"), *times, text=_label(row, "text"))
+            name = item_id(row.fields) if "id" in row.fields else default_id(turn, audio.id)
+            row = replace(row, turns=[vars(replace(turn, id=name))])
+        except InputError as error:
+            row = replace(row, bad_turns=[f"{row.place}: {error}"])
+        return self._as_one_meeting(replace(row, fields=row.fields | {"audio": list(map(str, audio.audio))}), audio.id)
+
+    def _with_turns(self, row: Row) -> Iterator[Row]:
+        is_guided = self.defaults.doa is not None or bool(row.fields.keys() & {"doa", "track"})
+        is_free = not (is_guided or self.turn_file or self.rttm or "rttm" in row.fields)
+        name = self._name(row)
+        if self.has_segments and is_guided and name:
+            yield from self._segments(row, name)
+        elif is_free and (row.turns or row.bad_turns):
+            yield self._as_one_meeting(row, str(row.recording))
+        elif is_free and _has_span(row) and self._is_turn(row):
+            yield self._table_turn(row)
+        else:
+            row = replace(row, is_meeting=not is_guided and not is_free)
+            if name is not None and name != (row.recording or item_id(row.fields)):
+                self.claims.add_name(name, item_id(row.fields))
+            if row.is_meeting and _has_span(row):
+                with suppress(InputError):  # reported as that row's failure when its turn comes
+                    self.claims.add_window(self._parse(row))
+            yield row
+
+    def _is_turn(self, row: Row) -> bool:
+        """A row whose speaker is missing is still a turn, if earlier rows had one."""
+        if self.defaults.sources or "sources" in row.fields:
+            return False
+        self._has_speakers = self._has_speakers or _label(row, "speaker") is not None
+        return self._has_speakers
 
     def rows(self, output: Path) -> Iterator[Row]:
         for row in read_rows(self.source, output, self.encoding, self.passed_over):
             self.ignored |= dict.fromkeys(row.ignored)
-            has_directions = self.defaults.doa is not None or bool(row.fields.keys() & {"doa", "track"})
-            if row.error or not self.reads_turns or "audio" not in row.fields:
-                yield row
-            elif self.has_segments and has_directions and self._listed(row):
-                yield from self._segments(row)
-            elif row.turns and not has_directions and not self.turn_file:
-                yield self._merged_cut(row)
-            else:
-                with suppress(InputError):  # reported as that row's failure when its turn comes
-                    self._listed(row)
-                yield replace(row, is_meeting=not has_directions and bool(self.turn_file or "rttm" in row.fields))
+            try:
+                is_plain = row.error or not self.reads_turns or "audio" not in row.fields
+                yield from [row] if is_plain else self._with_turns(row)
+            except InputError as error:
+                yield replace(row, error=str(error))
 
     def notes(self) -> Iterator[str]:
         """What was not used, once the rows have been read."""
@@ -119,44 +177,56 @@ class Corpus(ExitStack):
             yield f"ignored columns: {', '.join(map(shown, list(self.ignored)[:50]))}"
         if count := self.passed_over.total():
             yield f"skipped {count} files that are not audio that we read ({', '.join(sorted(self.passed_over)[:20])})"
-        if self.turn_file and (unused := self.turns.unused()):
+        if self.turn_file and (unused := self.turns.recordings(unused_only=True)):
             yield f"{self.turn_file} has turns of {len(unused)} unlisted recordings, such as {shown(unused[0])}"
 
     def _read_array(self, value: Any) -> MicArray:
         return self._named_array(value) if isinstance(value, str) else parse_array(value, self.unit)
 
+    def _folders(self, row: Row) -> tuple[Path, ...]:
+        return (self.source.parent, Path.cwd()) if row.also_from_cwd else (self.source.parent,)
+
+    def _parse(self, row: Row) -> Item:
+        return parse_item(row.fields, self.defaults, self._folders(row), row.decimal_comma, self._read_array)
+
     def item(self, row: Row) -> Item:
         if row.error:
             raise InputError(row.error)
-        folders = (self.source.parent, Path.cwd()) if row.also_from_cwd else (self.source.parent,)
-        item = parse_item(row.fields, self.defaults, folders, row.decimal_comma, self._read_array)
+        item = self._parse(row)
         if not self.reads_turns:
             return item
         if item.doa is not None and (self.rttm or "rttm" in row.fields):
             raise InputError(RTTM_AND_DOA)
         if row.is_meeting:
-            return replace(item, turns=self._turns(row, item, folders), offset=0.0, duration=None)
+            return self._meeting(row, item)
         if self.has_segments and row.recording is None:
             raise InputError(f"{self.turn_file} has no turns for {shown(item.id)}: add some, or drop the recording")
-        labels = {
-            name: str(row.fields[name]) for name in ("speaker", "text") if row.fields.get(name, "-") not in _NO_LABEL
-        }
-        said = [Turn(**turn) for turn in row.turns] or (
-            self._listed(row) if self.turn_file and not self.has_segments else []
-        )
-        if not said and (labels := self.turns.labels(item.id) | labels):
+        said, problems = [Turn(**turn) for turn in row.turns], list(row.bad_turns)
+        if self.turn_file and not said:
+            said, problems = self._listed(row, item)[1]
+        own = {name: label for name in ("speaker", "text") if (label := _label(row, name)) is not None}
+        if not said and (labels := self.turns.labels(item.id) | own):
             said = [Turn(labels.get("speaker"), item.offset, None, item.id, labels.get("text"))]
-        return replace(item, said=_within(said, item) or None)
+        said = [turn for turn in said if overlap(turn, *window_of(item)) > 0]
+        if self.has_segments:  # the row is one of them, and the others say who else speaks meanwhile
+            said, others, problems = [t for t in said if t.id == item.id], [t for t in said if t.id != item.id], []
+            item = replace(item, other_turns=tuple(others) or None)
+        return replace(item, said=tuple(said) or None, bad_turns=tuple(problems) or None)
 
-    def _turns(self, row: Row, item: Item, folders: tuple[Path, ...]) -> tuple[Turn, ...]:
-        place = locate_file(str(row.fields["rttm"]), folders) if "rttm" in row.fields else self.turn_file
-        turns = _within(
-            turns_of_one(place, item.id, self.encoding) if place and "rttm" in row.fields else self._listed(row), item
-        )
-        if not turns:
+    def _meeting(self, row: Row, item: Item) -> Item:
+        own = row.fields.get("rttm")
+        if (self.rttm if own is None else str(own).strip().lower()) == AUTO:
+            return replace(item, finds_turns=True, labels=item.id)
+        if own is not None:
+            name, listed = turns_of_one(path := locate_file(str(own), self._folders(row)), item, self.encoding)
+            name = f"{path}\0{name}"
+        else:
+            name, listed = self._listed(row, item)
+        if not listed.turns and not listed.problems:
             raise InputError(
-                f"{place} has no turns for {shown(item.id)}: add some under that name, or drop the recording"
+                f"{self.turn_file} has no turns for {shown(item.id)}: add some under that name, or drop the recording"
             )
-        if unnamed := [turn.id for turn in turns if turn.speaker is None]:
-            raise InputError(f"the turn {shown(unnamed[0])} has no speaker: name one (Kaldi's utt2spk), or pass --doa")
-        return turns
+        if listed.turns and all(turn.speaker is None for turn in listed.turns):
+            first = shown(listed.turns[0].id)
+            raise InputError(f"the turn {first} has no speaker: name one (Kaldi's utt2spk), or pass --doa")
+        return as_meeting(item, listed, name if own is not None or self.rttm else None, self.claims)

@@ -41,6 +41,22 @@ class Item:
     wiring: tuple[int, ...] | None = None  # the array's own channels
     turns: tuple[Turn, ...] | None = None  # which guide the separation, and give a file each
     said: tuple[Turn, ...] | None = None  # which are only carried to the exports
+    other_turns: tuple[Turn, ...] | None = None  # at the same time, which another row gives
+    finds_turns: bool | None = None  # from the sound, in place of `turns`
+    has_own_doa: bool | None = None  # whether the row itself gave the directions
+    device_channels: int | None = None  # how many the array's device records
+    labels: str | None = None  # names the list of turns, if its speakers' names may mean nothing outside it
+    bad_turns: tuple[str, ...] | None = None  # what is wrong with the lines that were skipped
+
+    @property
+    def is_meeting(self) -> bool:
+        return self.turns is not None or bool(self.finds_turns)
+
+    def essentials(self) -> "Item":
+        """Without what cannot change the outputs, so that a finished item is known again."""
+        is_wired = not self.channels and self.wiring and self.wiring != tuple(range(len(self.wiring)))
+        unset: dict[str, Any] = dict.fromkeys(("has_own_doa", "device_channels", "labels", "bad_turns"))
+        return replace(self, audio=(), wiring=self.wiring if is_wired else None, **unset)
 
 
 def positions_of(mics: MicArray) -> tuple[tuple[float, ...], ...]:
@@ -59,7 +75,7 @@ def _plain(value: Any) -> Any:
 
 
 def _placed(mics: MicArray) -> dict[str, Any]:
-    return {"mics": positions_of(mics), "wiring": mics.channels}
+    return {"mics": positions_of(mics), "wiring": mics.channels, "device_channels": mics.n_channels}
 
 
 def run_defaults(
@@ -149,5 +165,6 @@ def parse_item(
     for name, unit in fields.get("units", {}).items():
         if unit == "rad" and isinstance(own.get(name), tuple):
             own[name] = tuple(map(math.degrees, own[name]))
+    own["has_own_doa"] = "doa" in own
     first_file = next((path for path in own["audio"] if path.exists()), own["audio"][0])
     return replace(defaults, **own, **parse_span(fields, cache(lambda: AudioFile.inspect(first_file))))

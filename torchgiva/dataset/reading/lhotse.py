@@ -1,6 +1,6 @@
 """Lhotse's recordings, cuts and supervisions, as rows and turns of our own."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,7 @@ from torchgiva.errors import InputError, naming
 from torchgiva.io.structured import parse_json
 from torchgiva.io.table import is_blank
 from torchgiva.io.text import numbered_lines, read_small
-from torchgiva.io.turns import Turn, checked_times
+from torchgiva.io.turns import Line, Turn, at_line, checked_times, speaker_name
 from torchgiva.io.values import parse_number
 
 MAX_JSON = 64 << 20  # bytes: unlike JSON Lines, it has to be read whole
@@ -31,15 +31,19 @@ def _expecting_lhotse() -> Iterator[None]:
         raise InputError(f"not a complete Lhotse entry ({error!r}): write the manifest again with Lhotse") from error
 
 
-def _turn(supervision: dict[str, Any], cut_start: float = 0) -> Turn:
-    start = round(cut_start + parse_number(supervision["start"], "the start"), 6)
-    speaker, text = (None if supervision.get(name) is None else str(supervision[name]) for name in ("speaker", "text"))
-    details = {name: supervision[name] for name in _DETAILS if supervision.get(name) is not None}
-    times = checked_times(max(start, 0), round(start + parse_number(supervision["duration"], "the duration"), 6))
-    return Turn(speaker, *times, str(supervision["id"]), text, details or None)
+def _turn(supervision: dict[str, Any], cut_start: float = 0) -> Turn | InputError:
+    try:
+        with _expecting_lhotse():
+            start = round(cut_start + parse_number(supervision["start"], "the start"), 6)
+            text = None if supervision.get("text") is None else str(supervision["text"])
+            details = {name: supervision[name] for name in _DETAILS if supervision.get(name) is not None}
+            times = checked_times(start, round(start + parse_number(supervision["duration"], "the duration"), 6))
+            return Turn(speaker_name(supervision.get("speaker")), *times, str(supervision["id"]), text, details or None)
+    except InputError as error:
+        return error
 
 
-def from_lhotse(row: dict[str, Any]) -> tuple[dict[str, Any], str, list[Turn]]:
+def from_lhotse(row: dict[str, Any]) -> tuple[dict[str, Any], str, list[Turn | InputError]]:
     """The row's fields, its recording's id and its supervisions. Directions and the like come from a cut's `custom`."""
     is_cut = "type" in row
     if is_cut and "recording" not in row:
@@ -68,14 +72,21 @@ def from_lhotse(row: dict[str, Any]) -> tuple[dict[str, Any], str, list[Turn]]:
         return (row.get("custom") or {}) | fields, str(recording["id"]), turns
 
 
-def read_supervisions(path: Path, encoding: str | None = None) -> Iterator[tuple[str, Turn]]:
-    """Each supervision, with its recording's id."""
+def read_supervisions(path: Path, encoding: str | None = None, refused: Container[str] = ()) -> Iterator[Line]:
     for number, line in numbered_lines(path, encoding, names_matter=True):
-        if is_blank(line):
-            continue
-        with naming(f"{path}, line {number}"), _expecting_lhotse():
-            is_array = line.lstrip().startswith("[")
-            entries = parse_json(read_small(path, MAX_JSON)) if is_array else [parse_json(line)]
-            yield from ((str(entry["recording_id"]), _turn(entry)) for entry in entries)
+        if is_array := line.lstrip().startswith("["):
+            with naming(path):
+                entries = parse_json(read_small(path, MAX_JSON))
+        else:
+            try:
+                entries = [] if is_blank(line) else [parse_json(line)]
+            except InputError as error:
+                yield Line(None, at_line(path, number, error))
+                continue
+        for entry in entries:
+            recording = str(entry["recording_id"]) if isinstance(entry, dict) and "recording_id" in entry else None
+            if recording not in refused:
+                turn = _turn(entry) if recording is not None else InputError("no recording_id: give Lhotse's supervisions")
+                yield Line(recording, turn if isinstance(turn, Turn) else at_line(path, number, turn))
         if is_array:
             return

@@ -16,6 +16,7 @@ from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.structured import parse_json
 from torchgiva.io.table import Header, find_header, is_blank, is_comment, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines, read_small
+from torchgiva.io.turns import Turn
 
 Lines = Iterator[tuple[int, str]]
 
@@ -31,6 +32,7 @@ class Row:
     recording: str | None = None  # its name in a list of turns, if that is not the id
     turns: Sequence[dict[str, Any]] = ()  # the fields of each `Turn` that the row itself holds
     is_meeting: bool = False
+    bad_turns: Sequence[str] = ()  # what is wrong with the others
 
 
 def _audio_files(paths: Iterator[Path], root: Path, exclude: Path, passed_over: Counter[str]) -> Iterator[Row]:
@@ -70,7 +72,9 @@ def _json_row(place: str, content: Any) -> Row:
             raise InputError('not a JSON object: write {"id": "a", "audio": "a.wav", "doa": [45, 135]}')
         if is_lhotse(row):
             cells, recording, turns = from_lhotse(row)
-            return _row(place, cells, also_from_cwd=True, recording=recording, turns=list(map(vars, turns)))
+            good = [vars(turn) for turn in turns if isinstance(turn, Turn)]
+            bad = [f"{place}: {turn}" for turn in turns if not isinstance(turn, Turn)]
+            return _row(place, cells, also_from_cwd=True, recording=recording, turns=good, bad_turns=bad)
         for key in row:
             refuse_misspelling(key)
         if isinstance(part := row.get("wav"), dict):  # SpeechBrain's

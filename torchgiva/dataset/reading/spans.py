@@ -44,6 +44,8 @@ def parse_span(fields: Mapping[str, Any], inspect: Callable[[], AudioFile]) -> d
     """`offset` and `duration`, as far as the row gives them."""
     units = {"offset": "s", "duration": "s"} | fields.get("units", {})
     given = {name: _number(fields[name], name, units) for name in SPAN_FIELDS if name in fields}
+    if given and not given.keys() & {"offset", "start"} and {"offset", "start"} & set(fields.get("empty_times", ())):
+        raise InputError("the row's start is empty: give one, and write 0 if that is meant")
     if unclear := [name for name in given if units.get(name) == "unclear"]:
         raise InputError(f"the unit of the row's {unclear[0]} is unclear: give s, ms or samples, as in {unclear[0]}_s")
 

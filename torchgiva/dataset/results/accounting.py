@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from torchgiva.dataset.planning import Job
@@ -26,11 +25,10 @@ class Accounts:
     def job_for(self, number: int, item: Item, overwrite: bool, plan: Callable[..., Job]) -> Job | None:
         """None if an earlier run has finished this item, from the same row and the same files."""
         stamps = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in item.audio if path.exists())]
-        wiring = None if item.channels else item.wiring
-        key, record = digest([replace(item, audio=(), wiring=wiring), stamps]), self.index.record(item.id)
+        key, record = digest([item.essentials(), stamps]), self.index.record(item.id)
         if not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record):
             self.report.skipped += 1
-            self.report.blind += item.doa is None and item.turns is None
+            self.report.blind += item.doa is None and not item.is_meeting
             self.report.advance()
             return None
         job = plan(item, number=number, key=key)

@@ -19,6 +19,10 @@ from torchgiva.errors import InputError
 from torchgiva.io.values import shown
 
 
+def _is_same_meeting(one: Row, other: Row) -> bool:
+    return one.recording == other.recording and one.fields.get("mics") == other.fields.get("mics")
+
+
 class RowTable:
     def __init__(self) -> None:
         self._db = sqlite3.connect("")  # an empty name gives a file that is deleted on closing
@@ -65,11 +69,11 @@ class RowTable:
                 name, stem = "-".join([name, *(re.sub(r"[^\w.]", "_", part) for part in span)]), name
             earlier = self._insert(count, name, stem, row)
             if earlier and row.is_meeting and row.recording and earlier.recording not in (None, row.recording):
-                # Cuts of one recording, on other channels.
+                # Cuts of one recording on other channels, or files of one name in other folders.
                 earlier = self._insert(
                     count, f"{name}-{hashlib.sha256(as_key(row.recording)).hexdigest()[:6]}", None, row
                 )
-            if earlier and not (row.is_meeting and row.recording and earlier.fields == row.fields):
+            if earlier and not (row.is_meeting and row.recording and _is_same_meeting(earlier, row)):
                 raise InputError(
                     f"duplicate id {shown(name)} ({earlier.place} and {row.place}): give each item its own"
                 )
@@ -108,9 +112,3 @@ class RowTable:
         """The records of the manifest's items, in its order."""
         query = "SELECT record FROM rows JOIN records USING (id) WHERE NOT failed ORDER BY number"
         return (json.loads(record) for (record,) in self._db.execute(query))
-
-    def sorted_lines(self, lines: Iterable[str]) -> Iterator[str]:
-        """In byte order, as Kaldi requires."""
-        self._db.executescript("CREATE TABLE IF NOT EXISTS lines (line TEXT); DELETE FROM lines;")
-        self._db.executemany("INSERT INTO lines VALUES (?)", ((line,) for line in lines))
-        return (line for (line,) in self._db.execute("SELECT line FROM lines ORDER BY line"))

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from torchgiva.dataset.planning import Job
+from torchgiva.dataset.running.meeting_job import MeetingJob
 from torchgiva.dataset.running.on_device import Piece, Processor, directions_per_output
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
+from torchgiva.dataset.running.transcripts import Transcripts
 from torchgiva.dataset.running.turn_files import finished_turns
 from torchgiva.errors import DISK_FULL, describe_error
 from torchgiva.io.output import write_talkers
-from torchgiva.io.values import try_number
 
 Record = dict[str, Any]  # of a finished item
 
@@ -58,7 +59,7 @@ class Worker:
         outcomes, readable, waveforms = [], [], []
         for job in jobs:
             try:
-                if job.item.turns is not None:
+                if job.item.is_meeting:
                     outcomes.append(self._store_turns(job))
                 elif job.in_blocks:
                     pieces, doa = self._device_thread.submit(self._processor.separate_in_blocks, job).result()
@@ -88,39 +89,40 @@ class Worker:
         return [self._store(job, [talkers], doa) for job, (talkers, doa) in zip(jobs, results, strict=True)]
 
     def _store(self, job: Job, pieces: Iterable[Tensor], doa: Any) -> Outcome:
-        setup, recording = self.setup, job.recording
+        setup, recording, said = self.setup, job.recording, Transcripts(job)
         try:
             paths, gain = write_talkers(
-                pieces, setup.output, job.item.id, recording.sample_rate, setup.sample_format, setup.scratch
+                said.listen(pieces), setup.output, job.item.id, recording.sample_rate, setup.sample_format, setup.scratch
             )
             directions = directions_per_output(doa, len(paths))
             outputs = [self._entry(path, direction) for path, direction in zip(paths, directions, strict=True)]
+            carried = said.carried(directions) if outputs else []
         except Exception as error:
             return failure(job, error)
         record: Record = {"gain": gain, "samples": recording.kept.stop - recording.kept.start, "is_blind": doa is None}
-        if job.item.said and outputs:
-            record["said"] = _supervisions(job, directions, record["samples"] / recording.sample_rate)
-        return self._outcome(job, outputs, record)
+        return self._outcome(job, outputs, record | ({"said": carried} if carried else {}))
 
     def _store_turns(self, job: Job) -> Outcome:
-        setup, recording, turns, outputs = self.setup, job.recording, job.item.turns or (), {}
-        meeting, _, spans = self._device_thread.submit(self._processor.meeting, job).result()
-        pieces = self._on_device_thread(self._processor.meeting_pieces(job, meeting))
-        for index, spool in finished_turns(pieces, spans, setup.scratch):
-            path, span = job.turn_path(setup.output, turns[index]), spans[index]
-            gain, report = (
-                spool.save([path], recording.sample_rate, setup.sample_format),
-                meeting.report_for(span.speaker, span),
-            )
-            doa = report.doa.get(span.speaker)
-            outputs[index] = self._entry(path, doa and round(doa, 2)) | {
-                "turn": vars(turns[index]),
+        setup, recording, outputs = self.setup, job.recording, {}
+        ready = self._device_thread.submit(MeetingJob, job, self._processor).result()
+        paths = job.turn_paths(setup.output, ready.turns)
+        for index, spool in finished_turns(self._on_device_thread(ready.pieces()), ready.spans, setup.scratch):
+            assert ready.meeting is not None
+            turn, span = ready.turns[index], ready.spans[index]
+            gain = spool.save([paths[index]], recording.sample_rate, setup.sample_format)
+            if not spool.peak and turn.text is not None:
+                recording.notes.append(f"the text of {turn.id!r} is left out, since nothing was recorded then")
+            report = ready.meeting.report_for(span.speaker, span)
+            doa, start = report.doa.get(span.speaker), round(turn.start + recording.first / recording.sample_rate, 9)
+            outputs[index] = self._entry(paths[index], doa and round(doa, 2)) | {
+                "turn": vars(turn) | {"start": start} | ({} if spool.peak else {"text": None}),
                 "samples": spool.n_samples,
                 "gain": gain,
                 "ref_mic": recording.channels[report.ref_mic[span.speaker]],
                 "left_out": sorted(recording.channels[fault.channel] for fault in report.left_out),
             }
-        return self._outcome(job, [outputs[index] for index in range(len(turns))], {"samples": recording.n_samples})
+        more = {"samples": recording.n_samples, "recorders": ready.recorders(), "labels": job.item.labels}
+        return self._outcome(job, [outputs[index] for index in range(len(paths))], more)
 
     def _entry(self, path: Path, doa: Any) -> Record:
         return {"audio": path.relative_to(self.setup.output).as_posix(), "doa": doa, "bytes": path.stat().st_size}
@@ -128,24 +130,3 @@ class Worker:
     def _outcome(self, job: Job, outputs: list[Record], more: Record) -> Outcome:
         record = {"id": job.item.id, "key": job.key, "outputs": outputs, "warnings": job.recording.notes}
         return Outcome(job.number, job.item.id, record | {"sample_rate": job.recording.sample_rate} | more)
-
-
-def _supervisions(job: Job, directions: list[Any], seconds: float) -> list[Record]:
-    """What was said, timed from the item's start. Each goes to the output nearest its `doa`, or else the first."""
-    carried = []
-    for turn in job.item.said or ():
-        custom = (turn.details or {}).get("custom")
-        own = try_number(custom.get("doa", custom.get("azimuth"))) if isinstance(custom, dict) else None
-        gaps = [
-            abs((own - angle + 180) % 360 - 180) if own is not None and isinstance(angle, float) else 360
-            for angle in directions
-        ]
-        start = max(0, turn.start - job.item.offset)
-        end = seconds if turn.end is None else min(seconds, turn.end - job.item.offset)
-        carried += [vars(turn) | {"start": start, "end": end, "output": gaps.index(min(gaps))}] * (start < end)
-    if len({entry["speaker"] for entry in carried}) > len({entry["output"] for entry in carried}):
-        job.recording.notes.append(
-            "several speakers' supervisions are exported with one output: give each a custom doa, "
-            "or leave the directions out to get a file per turn"
-        )
-    return carried

@@ -14,8 +14,6 @@ from torchgiva.dataset.reading.item import AUTO
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, collected_warnings
 from torchgiva.io.recording import Recording
-from torchgiva.meeting.plan import Span
-from torchgiva.meeting.separation import Meeting, as_spans
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
@@ -55,7 +53,7 @@ def survey_recording(
     return survey(blocks, shape_of(mics.positions), recording.sample_rate, speed_of_sound)
 
 
-def _noting(pieces: Iterator[Piece], recording: Recording) -> Iterator[Piece]:
+def noting(pieces: Iterator[Piece], recording: Recording) -> Iterator[Piece]:
     """Put the warnings that computing the pieces gives among the recording's notes."""
     while True:
         with collected_warnings() as doubts:
@@ -93,7 +91,7 @@ class Processor:
         n_sources = None if item.sources == count_directions(item) else item.sources
         return self._build(item.mics, job.recording.sample_rate, n_sources, isinstance(item.doa, Track))
 
-    def _reader(self, job: Job) -> Callable[[int, int], Tensor]:
+    def reader(self, job: Job) -> Callable[[int, int], Tensor]:
         return lambda start, stop: job.recording.read(start, stop).to(self.device)
 
     @torch.no_grad()
@@ -147,26 +145,8 @@ class Processor:
             _note(recording, ["no talker was found, so nothing is written: check the recording, or pass --sources N"])
             return iter(()), doa
         cues = {"elevation": item.elevation, "doa_std": std}
-        pieces = separate_blocks(separator, self._reader(job), recording.n_samples, doa, self.block_seconds, **cues)
-        return _noting(_cut_to(pieces, recording.kept), recording), doa
-
-    def meeting(self, job: Job) -> tuple[Meeting, list[str], list[Span]]:
-        """With its speakers' names, and its turns in samples."""
-        item, recording, rate = job.item, job.recording, job.recording.sample_rate
-        with collected_warnings() as doubts:
-            names, spans = as_spans(((t.speaker, t.start, t.end) for t in item.turns or ()), recording.n_samples, rate)
-        recording.notes += [message for _, message in doubts]
-
-        def build(mics: MicArray, **more: Any) -> GuidedIVA:
-            return self.spec.build(mics, rate, **more).to(self.device)
-
-        shape, mics = (len(recording.channels), recording.n_samples), item.mics and MicArray(item.mics)
-        own = (mics or None, build, self.block_seconds, self.spec.chooses_mics)
-        return Meeting(self._reader(job), shape, spans, *own), names, spans
-
-    def meeting_pieces(self, job: Job, meeting: Meeting) -> Iterator[tuple[int, dict[int, Tensor]]]:
-        yield from _noting(meeting.pieces(), job.recording)
-        job.recording.notes += meeting.left_out(job.recording.channels)
+        pieces = separate_blocks(separator, self.reader(job), recording.n_samples, doa, self.block_seconds, **cues)
+        return noting(_cut_to(pieces, recording.kept), recording), doa
 
 
 def _without_echoes(messages: list[str], job: Job) -> list[str]:

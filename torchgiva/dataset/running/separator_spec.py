@@ -44,7 +44,7 @@ class SeparatorSpec:
             else GuidedIVA(mics, **self._own_settings)
         )
         described = {name: value for name, value in asdict(built.settings).items() if name not in _NO_EFFECT_ON_RESULTS}
-        if built.settings.method.pair_defaults and self.model is None:
+        if built.settings.method.array_defaults and self.model is None:
             described["n_iter"] = self.settings.get("n_iter")  # its default depends on the array
         return described | {
             "ref_mic": BEST_MIC if self.chooses_mics else built.settings.ref_mic,

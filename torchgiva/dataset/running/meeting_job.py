@@ -1,0 +1,73 @@
+"""A planned meeting, made ready on a device: its recorders in step, and its turns checked or found."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchgiva.dataset.planning import Job
+from torchgiva.dataset.reading.turn_table import default_id
+from torchgiva.dataset.running.on_device import Processor, noting
+from torchgiva.diarization.turns import diarize
+from torchgiva.errors import collected_warnings
+from torchgiva.io.turns import Turn
+from torchgiva.meeting.separation import Meeting
+from torchgiva.meeting.turns import checked_turns
+from torchgiva.recorders.grouping import InStep
+from torchgiva.separator import GuidedIVA
+from torchgiva.spatial.array import MicArray
+
+
+class MeetingJob:
+    """`turns` are those that get a file, and `spans` the same in samples. Without any turn, `meeting` is None."""
+
+    def __init__(self, job: Job, processor: Processor) -> None:
+        item, recording, rate = job.item, job.recording, job.recording.sample_rate
+        self.recording, self.meeting, self.speakers, self.turns, self.spans = recording, None, [], [], []
+        self.in_step = InStep(processor.reader(job), len(recording.channels), recording.n_samples, rate)
+        mics = MicArray(item.mics) if item.mics else None
+        with collected_warnings() as doubts:
+            turns = self._found(job, mics) if item.finds_turns else list(item.turns or ())
+            listed = [(turn.speaker, turn.start, turn.end) for turn in (*turns, *(item.other_turns or ()))]
+            last = round(max((end or 0 for _, _, end in listed), default=0) * rate)
+            n_samples = max(recording.n_samples, min(last, self.in_step.n_samples))
+            checked = checked_turns(listed, n_samples, rate, len(item.bad_turns or ())) if listed else None
+        recording.notes += [message for _, message in doubts]
+        if checked is None:
+            recording.notes.append("no speaker was found, so nothing is written: check the recording")
+            return
+        self.speakers = checked.speakers
+        for place, turn in enumerate(turns):
+            if place in checked.spans:
+                if place in checked.cut and turn.text is not None:
+                    recording.notes.append(f"the text of {turn.id!r} is left out, since the recording lacks its end")
+                self.turns.append(replace(turn, text=None) if place in checked.cut else turn)
+                self.spans.append(checked.spans[place])
+
+        def build(mics: MicArray, **more: Any) -> GuidedIVA:
+            return processor.spec.build(mics, rate, **more).to(processor.device)
+
+        own = mics, build, processor.block_seconds, processor.spec.chooses_mics
+        self.meeting = Meeting(self.in_step, n_samples, list(checked.spans.values()), *own)
+
+    def _found(self, job: Job, mics: MicArray | None) -> list[Turn]:
+        turns = (Turn(*own) for own in diarize(self.in_step, job.recording.n_samples, mics, job.item.sources))
+        return [replace(turn, id=default_id(turn, job.item.id)) for turn in turns]
+
+    def _noted(self, pieces: Iterator[Any]) -> Iterator[Any]:
+        assert self.meeting is not None
+        yield from noting(pieces, self.recording)
+        self.recording.notes += self.meeting.notes(self.recording.channels)
+
+    def pieces(self) -> Iterator[tuple[int, dict[int, Tensor]]]:
+        return iter(()) if self.meeting is None else self._noted(self.meeting.pieces())
+
+    def whole_tracks(self) -> Iterator[Tensor]:
+        return iter(()) if self.meeting is None else self._noted(self.meeting.whole_tracks())
+
+    def recorders(self) -> list[dict[str, Any]]:
+        """What was found about those that are out of step."""
+        strangers = set() if self.meeting is None else self.meeting.strangers()
+        named = (own for own in self.in_step.recorders if own.clock or strangers & set(own.channels))
+        return [own.summary(self.recording.sample_rate, self.recording.channels) for own in named]

@@ -1,0 +1,1 @@
+"""Who spoke when, from where the sound comes from."""

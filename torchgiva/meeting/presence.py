@@ -1,0 +1,98 @@
+"""Which channels run when. A recorder may start late, stop, or go silent at any moment."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d, max_pool1d
+
+from torchgiva.meeting.microphones import frame_power
+
+_STEP_SECONDS = 0.008
+_LEVEL_STEPS = 16
+_AUDIBLE = 1e-3  # of the block's mean power: while all are quieter, a silent channel proves nothing
+_MUTED_SHARE, _MUTED_FLOOR, _MUTED_STEPS = 3e-3, 0.5, 60  # of its usual share of the sound, and of its own quietest
+_MARGIN_STEPS = 20  # from a channel's end, within which the filters would miss it
+_FADE_STEPS = 3
+_LEAST_SECONDS = 8.0  # for which more channels have to run, for their filters to beat those of fewer
+_MOST_SETS = 4
+
+
+class Presence(NamedTuple):
+    """A set of channels that is separated in a run of its own."""
+
+    channels: tuple[int, ...]
+    running: Tensor | None  # (samples,) from 0 to 1: where they all run. None is everywhere.
+    serving: Tensor | None  # (samples,) from 0 to 1: their share of the output
+
+
+def runs(marks: np.ndarray) -> list[tuple[int, int]]:
+    """The start and stop of each run of True."""
+    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def _is_off(power: Tensor) -> np.ndarray:
+    """(channels, steps): digitally silent, or muted to a hiss, while others hear something."""
+    level = avg_pool1d(power, _LEVEL_STEPS + 1, 1, _LEVEL_STEPS // 2).cpu().numpy()
+    loudest, is_zero = level.max(0), (power == 0).cpu().numpy()
+    is_audible, is_off = (loudest > _AUDIBLE * loudest.mean()) & ~is_zero.all(0), np.zeros_like(is_zero)
+    for own, zeros, off in zip(level, is_zero, is_off, strict=True):
+        for start, stop in runs(zeros):
+            off[start:stop] = is_audible[start:stop].any()
+        if not (is_audible & ~off).any():
+            continue
+        share = own / (loudest + 1e-30)
+        is_low = is_audible & ~off & (share < _MUTED_SHARE * np.quantile(share[is_audible & ~off], 0.95))
+        if is_low.sum() < _MUTED_STEPS // 2:
+            continue
+        # A microphone that is only far from this talker still hears the room in the pauses, and a muted one does not.
+        is_hiss = own <= 3 * np.median(own[is_low])
+        stretches = [span for span in runs(is_hiss) if is_low[slice(*span)].sum() >= _MUTED_STEPS // 2]
+        is_muted = np.zeros_like(off)
+        for start, stop in stretches:
+            is_muted[max(0, start - _LEVEL_STEPS // 2) : stop + _LEVEL_STEPS // 2] = True
+        rest = own[~is_muted & ~off]
+        if len(rest) and np.median(own[is_low]) < _MUTED_FLOOR * np.quantile(rest, 0.01):
+            off |= is_muted
+    return is_off
+
+
+def _widened(marks: np.ndarray, steps: int) -> np.ndarray:
+    return max_pool1d(torch.from_numpy(marks).float(), 2 * steps + 1, 1, steps).numpy() > 0
+
+
+def channel_sets(block: Tensor, sample_rate: int) -> list[Presence]:
+    """For (channels, samples) at the reference level. The sets' shares of the output add up to 1."""
+    size = max(1, min(round(_STEP_SECONDS * sample_rate), block.shape[-1] - 1))
+    is_off = _is_off(frame_power(block, size))
+    if not is_off.any():
+        return [Presence(tuple(range(len(block))), None, None)]
+    is_near = _widened(is_off, _MARGIN_STEPS)
+    is_near = np.where(is_near.all(0), is_off, is_near)  # as where one recorder takes over from another
+    while len(np.unique(is_near, axis=1).T) > 2 * _MOST_SETS:  # the flakiest channel goes
+        flakiest = abs(np.diff(is_near.astype(int))).sum(1).argmax()
+        is_near[flakiest] = is_off[flakiest] = True
+    patterns, which = np.unique(~is_near, axis=1, return_inverse=True)
+    chosen: dict[tuple[int, ...], np.ndarray] = {}
+    for index in np.argsort(patterns.sum(0), kind="stable"):
+        channels = tuple(np.flatnonzero(patterns[:, index]).tolist())
+        fewer = [known for known in chosen if set(known) < set(channels) and len(known) > 1]
+        is_brief = (~is_off[list(channels)]).all(0).mean() < min(0.4, _LEAST_SECONDS * sample_rate / block.shape[-1])
+        channels = fewer[-1] if fewer and (is_brief or len(chosen) >= _MOST_SETS) else channels
+        chosen[channels] = chosen.get(channels, False) | (which.ravel() == index)
+
+    def ramped(marks: np.ndarray) -> Tensor | None:
+        if marks.all():
+            return None
+        steps = torch.from_numpy(np.pad(marks, (0, 1), "edge")).to(block).repeat_interleave(size)[: block.shape[-1]]
+        reach = _FADE_STEPS * size // 2
+        padded = torch.nn.functional.pad(steps[None], (reach + 1, reach), "replicate")[0]
+        sums = padded.cumsum(0)
+        return (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]) / (2 * reach + 1)
+
+    return [
+        Presence(channels, ramped(~_widened(is_off[list(channels)].any(0)[None], 2)[0] | serves), ramped(serves))
+        for channels, serves in chosen.items()
+    ]

@@ -1,0 +1,161 @@
+"""Which channels of a recording share a clock, and the recording with all of them in step."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgiva.recorders.clock import Clock, Read, padded, read_in_step
+from torchgiva.recorders.fitting import LONGEST_TRAVEL, measure_clock
+from torchgiva.recorders.tracking import Channel
+from torchgiva.recorders.windows import ALIKE, CLEAR_PEAK, SAME_PLACE, Analysis, Window
+
+_GROUP_WINDOWS, _SHARED_WINDOWS = 48, 12  # that the quick look compares at a time, and keeps for the next time
+_SKIPPED_WINDOWS = 3  # of which a recording over a minute shows one to the quick look
+_SHORTEST = 4  # windows: less cannot be judged
+_SLIPPED = 0.75  # of the likeness at the best delay, below which the likeness at no delay is suspect
+_MOST_TRIED = 3  # as the first recorder: the very first channels may be broken
+
+
+@dataclass(frozen=True)
+class Recorder:
+    channels: tuple[int, ...]
+    clock: Clock | None  # None if it could not be brought into step
+
+    def summary(self, sample_rate: int, numbers: list[int] | None = None) -> dict[str, Any]:
+        """`numbers` are what the user calls the channels. A positive offset is a later start than the first's."""
+        known: dict[str, Any] = {"channels": [numbers[own] if numbers else own for own in self.channels]}
+        if self.clock is None:
+            return known | {"is_used": False}
+        return known | {
+            "is_used": True,
+            "offset": round(-float(self.clock.shift(np.array(0.0))) / sample_rate, 4),
+            "drift_ppm": round(self.clock.drift * 1e6, 2),
+            "dropped": [{"at": round(at / sample_rate, 2), "samples": round(-size)} for at, size in self.clock.jumps],
+        }
+
+    def describe(self, sample_rate: int, numbers: list[int] | None = None) -> str:
+        found = self.summary(sample_rate, numbers)
+        name = f"the recorder of channel{'s' * (len(self.channels) > 1)} {', '.join(map(str, found['channels']))}"
+        if not found["is_used"]:
+            return f"{name} cannot be brought into step: it hears other sound than the first, or is over a minute off"
+        losses = [
+            f"{'it' if lost['samples'] > 0 else 'the first'} lost {abs(lost['samples'])} samples at {lost['at']:g} s"
+            for lost in found["dropped"]
+        ]
+        facts = [
+            f"it starts {abs(found['offset']):.3f} s {'after' if found['offset'] > 0 else 'before'} the first",
+            f"its clock is {abs(found['drift_ppm']):.1f} ppm {'slow' if found['drift_ppm'] < 0 else 'fast'}",
+            *losses[:3],
+            *[f"and {len(losses) - 3} more such losses"] * (len(losses) > 3),
+        ]
+        return f"{name} is out of step: {', '.join(facts)}"
+
+
+def _window_groups(read: Read, n_samples: int, how: Analysis, channels: list[int]) -> Iterator[Window]:
+    """Of the later `channels` against the first, as (channels, windows, ...)."""
+    stride = how.step * (1 if n_samples < 64 * how.step else _SKIPPED_WINDOWS)
+    starts, windows = range(0, n_samples - how.length + 1, stride), list[Window]()
+    for start in starts:
+        samples = read(start, start + how.length)[channels].float()
+        spectra = how.spectra(samples / (samples.abs().max() + 1e-30))
+        now = how.window(spectra[:1], spectra[1:])
+        windows.append(now._replace(power=(now.power > 0) * samples[0].diff().std()))
+        if len(windows) == _GROUP_WINDOWS + _SHARED_WINDOWS or start == starts[-1]:
+            yield Window(*(torch.stack(parts, 1) for parts in zip(*windows, strict=True)))
+            windows = windows[-_SHARED_WINDOWS:]
+
+
+def _has_slipped(how: Analysis, own: Window, is_clear: Tensor) -> bool:
+    """Whether one channel's delay changed between windows in which the same place speaks."""
+    coherence, colour = own.coherence[is_clear], own.colour[is_clear]
+    is_same = (colour @ colour.T > SAME_PLACE).triu(1)
+    if is_same.sum() < len(colour):  # a room without reflections gives no colour, and neighbours have to do
+        is_same = torch.ones_like(is_same).triu(1).tril(2)
+    likeness = (coherence @ coherence.mH).real
+    first, second = (is_same & (likeness < _SLIPPED)).nonzero().T
+    if len(first) < 3:
+        return False
+    best = how.peak(coherence[first] * coherence[second].conj())[1]
+    return bool(((best > ALIKE) & (likeness[first, second] < _SLIPPED * best)).sum() >= max(3, 0.03 * is_same.sum()))
+
+
+def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[int]) -> list[int]:
+    """The first of `channels`, and those that a quick look finds in step with it."""
+    n_clear, is_doubtful = np.zeros(len(channels) - 1, int), np.zeros(len(channels) - 1, bool)
+    for group in _window_groups(read, n_samples, how, channels) if channels[1:] else ():
+        for index, own in enumerate(Window(*parts) for parts in zip(*group, strict=True)):
+            is_clear = (own.clarity > CLEAR_PEAK) & (own.lag.abs() < LONGEST_TRAVEL * how.sample_rate)
+            is_missed = ~is_clear[own.power > 0.5 * own.power.quantile(0.8)]
+            n_clear[index] += int(is_clear.sum())
+            is_doubtful[index] = (
+                is_doubtful[index] or (is_missed[1:] & is_missed[:-1]).any() or _has_slipped(how, own, is_clear)
+            )
+    return [channels[0], *np.array(channels[1:], int)[(n_clear > 1) & ~is_doubtful].tolist()]
+
+
+def _is_still(clock: Clock) -> bool:
+    return not (clock.drift or clock.jumps or any(clock.shifts))
+
+
+@torch.no_grad()
+def find_recorders(read: Read, n_channels: int, n_samples: int, sample_rate: int) -> list[Recorder]:
+    """Those that are out of step with the first, which is that of the first channel that hears what another does."""
+    how, rest, groups = Analysis(sample_rate), list(range(n_channels)), list[list[int]]()
+    if n_samples < _SHORTEST * how.length:
+        return []
+    while rest:
+        groups.append(_plainly_in_step(read, n_samples, how, rest))
+        rest = [channel for channel in rest if channel not in groups[-1]]
+    channel = partial(Channel, read, n_samples, sample_rate=sample_rate)
+    for first in groups[:_MOST_TRIED]:
+        others = [group for group in groups if group is not first]
+        found = [Recorder(tuple(own), measure_clock(channel(first[0]), channel(own[0]), how)) for own in others]
+        if len(first) > 1 or any(recorder.clock for recorder in found):
+            return _joined([own for own in found if own.clock is None or not _is_still(own.clock)], how, n_samples)
+    return []
+
+
+def _joined(recorders: list[Recorder], how: Analysis, n_samples: int) -> list[Recorder]:
+    """Channels that turn out to have one clock are one recorder."""
+    times, joined = np.linspace(0, n_samples, 100), list[Recorder]()
+    for recorder in recorders:
+        for index, known in enumerate(joined):
+            if recorder.clock and known.clock:
+                gaps = recorder.clock.shift(times) - known.clock.shift(times)
+                middle = np.median(gaps)
+                if abs(middle) < LONGEST_TRAVEL * how.sample_rate and np.quantile(abs(gaps - middle), 0.9) < how.unit:
+                    joined[index] = Recorder(tuple(sorted(known.channels + recorder.channels)), known.clock)
+                    break
+        else:
+            joined.append(recorder)
+    return joined
+
+
+class InStep:
+    """A recording in its first recorder's time. Where all are in step, it is read as it is.
+
+    `n_samples` reaches to the end of the recorder that stops last.
+    """
+
+    def __init__(self, read: Read, n_channels: int, n_samples: int, sample_rate: int) -> None:
+        self._read, self.n_channels, self.sample_rate = partial(padded, read, n_samples), n_channels, sample_rate
+        self.recorders = find_recorders(read, n_channels, n_samples, sample_rate)
+        self._moved = [(list(own.channels), own.clock) for own in self.recorders if own.clock is not None]
+        ends = (n_samples - int(clock.shift(np.array(float(n_samples)))) for _, clock in self._moved)
+        self.n_samples, self.is_moved = max([n_samples, *ends]), bool(self._moved)
+        self.unusable = [channel for own in self.recorders if own.clock is None for channel in own.channels]
+
+    def read(self, start: int, stop: int) -> Tensor:
+        samples = self._read(start, stop)
+        for channels, clock in self._moved:
+            own = partial(self._channels, channels)
+            samples[channels] = read_in_step(own, clock, self.sample_rate, start, stop)
+        return samples
+
+    def _channels(self, channels: list[int], start: int, stop: int) -> Tensor:
+        return self._read(start, stop)[channels]
