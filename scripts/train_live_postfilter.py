@@ -73,7 +73,13 @@ class Loss(nn.Module):
         return gain_loss(self.network(cells)[0], sums)
 
 
-main = gain_recipe("train_live_postfilter.yaml", Settings().method.causal_weights, lambda: Loss(untrained()), make_examples, EXCERPT_FRAMES)
+main = gain_recipe(
+    "train_live_postfilter.yaml",
+    Settings().method.causal_weights,
+    lambda: Loss(untrained()),
+    make_examples,
+    EXCERPT_FRAMES,
+)
 
 if __name__ == "__main__":
     main()

@@ -60,7 +60,9 @@ def make_examples(maker: SceneMaker, rng: np.random.Generator) -> list[Example]:
     return [recorder.examples[k] for k in rng.permutation(len(images))[:3]]
 
 
-main = gain_recipe("train_postfilter.yaml", Settings().method.offline_weights, lambda: Loss(gain_loss), make_examples, EXCERPT_FRAMES)
+main = gain_recipe(
+    "train_postfilter.yaml", Settings().method.offline_weights, lambda: Loss(gain_loss), make_examples, EXCERPT_FRAMES
+)
 
 if __name__ == "__main__":
     main()

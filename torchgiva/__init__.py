@@ -9,6 +9,7 @@ from torchgiva.settings import RECOGNITION
 
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
+    from torchgiva.diarization.turns import find_turns
     from torchgiva.meeting.in_memory import separate_turns
     from torchgiva.separator import GuidedIVA
     from torchgiva.spatial.array import MicArray
@@ -26,6 +27,7 @@ __all__ = [
     "MicArray",
     "Stream",
     "Track",
+    "find_turns",
     "functional",
     "localize",
     "models",
@@ -39,6 +41,7 @@ _HOMES = {
     "MicArray": "spatial.array",
     "Stream": "streaming",
     "Track": "spatial.track",
+    "find_turns": "diarization.turns",
     "localize": "stages.localization",
     "separate_long": "stages.blocks",
     "separate_turns": "meeting.in_memory",

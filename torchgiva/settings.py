@@ -21,6 +21,7 @@ CONTEXT_SECONDS = 5.0  # heard on each side of a dataset row's span
 MOST_SPEAKERS, MOST_TURNS = 256, 50_000  # of one recording
 MOST_SPEAKERS_AT_ONCE = 32  # in one block of it
 ROUNDING_SECONDS = 0.5  # by which a turn may lie outside its recording
+AUTO, FOLLOWED = "auto", "followed"  # in place of directions or turns: find them, or find and follow the talkers
 BEST_MIC = "auto"  # as the `ref_mic` of a meeting: each speaker's own
 
 
@@ -202,4 +203,14 @@ PAPER_GRADIENT: dict[str, Any] = PAPER | {
 # Many iterations on a short block fit the talkers' movement instead of separating them.
 MOVING: dict[str, Any] = {"n_iter": 4, "window_seconds": 0.256}
 LIVE: dict[str, Any] = {"n_iter": 2, "sensor_floor": 1e-3}  # a stream's iterations are per round
-LIVE_SETTING_NAMES = (*LIVE, "update", "postfilter", "max_attenuation", "ref_mic", "speed_of_sound", "backend", "revision")
+LIVE_SETTING_NAMES = (
+    *LIVE,
+    "n_sources",
+    "update",
+    "postfilter",
+    "max_attenuation",
+    "ref_mic",
+    "speed_of_sound",
+    "backend",
+    "revision",
+)

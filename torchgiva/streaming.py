@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchgiva.errors import SAMPLE_RATES, InputError, require_choice, require_number
 from torchgiva.models import as_source_model
-from torchgiva.settings import LIVE, LIVE_SETTING_NAMES, Settings
+from torchgiva.settings import AUTO, LIVE, LIVE_SETTING_NAMES, Settings
 from torchgiva.signal.stft import inverse_fft, window_of
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.spatial.shape import shape_of, spread_out
@@ -16,6 +16,7 @@ from torchgiva.stages.heard import Array
 from torchgiva.stages.inputs import Batch, as_angles, as_chunk, warn_about_directions
 from torchgiva.stages.live.adaptation import Adaptation
 from torchgiva.stages.live.filtering import Filtering, Timing
+from torchgiva.stages.live.following import Following
 from torchgiva.stages.live.hindsight import Hindsight
 from torchgiva.stages.postfilter.causal import CausalFilter, CausalNetwork, Listener
 from torchgiva.stages.postfilter.choice import choose_causal_filter
@@ -26,6 +27,7 @@ from torchgiva.tensors.shapes import restore_batch
 
 _FILTERED_MICS = 4  # a few seconds of sound cannot fit more
 _HOPS_AT_ONCE = 64
+_FOLLOWING_HOPS, _FOLLOWED = 8, 2  # between two looks at the directions, and the talkers unless `n_sources` is set
 
 
 @dataclass
@@ -42,6 +44,13 @@ class _Running:
     ready: Tensor  # output that is not due yet
     n_early: int  # samples still to be silenced, because they lie before the stream's start
     overlap: Tensor | None = None  # the last frame's second half
+    following: Following | None = None
+    unfollowed: Tensor | None = None  # input that the trackers have not heard yet
+    recent: Tensor | None = None  # the latest output, to tell who speaks
+
+
+def _is_auto(doa: Any) -> bool:
+    return isinstance(doa, str) and doa.strip().lower() == AUTO
 
 
 class Stream(nn.Module):
@@ -70,6 +79,7 @@ class Stream(nn.Module):
         self.mics, self.settings = as_array(mics), Settings.from_keywords(LIVE | settings)
         require_choice("update", self.settings.update, ("ip", "iss", "ip2"))
         require_number("ref_mic", self.settings.ref_mic or 0, 0, len(self.mics) - 1)
+        require_number("n_sources", self.settings.n_sources or 1, 1, len(self.mics))
         self.sample_rate: int = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
         self.source_model = as_source_model(source_model)
         self.prior_strength: float = require_number("prior_strength", prior_strength, 0, 1e6)
@@ -78,7 +88,9 @@ class Stream(nn.Module):
         )
         seconds = require_number("latency_seconds", latency_seconds, 0.032, 2)
         self._timing = Timing.of(self.sample_rate, seconds, is_filtered)
-        self.postfilter = CausalNetwork(shipped(self.settings.method.causal_weights), learn=False) if is_filtered else None
+        self.postfilter = (
+            CausalNetwork(shipped(self.settings.method.causal_weights), learn=False) if is_filtered else None
+        )
         self.hindsight = PostFilter(self.settings) if self._timing.hindsight else None
         self._doa, self._elevation = doa, elevation
         self._running: _Running | None = None
@@ -93,6 +105,23 @@ class Stream(nn.Module):
         """Samples from one frame to the next. Chunks of a multiple of it take the steadiest time."""
         return self._timing.hop
 
+    @property
+    def directions(self) -> Tensor | None:
+        """The azimuths in use, (..., talkers). NaN marks an unused output. None before the first chunk."""
+        now = self._running
+        if now is None:
+            return None
+        return restore_batch(now.doa.clone() if now.following is None else now.following.azimuths(now.doa), now.shape)
+
+    @property
+    def speaking(self) -> Tensor | None:
+        """With doa="auto", who speaks in the latest output: boolean (..., talkers). Otherwise None."""
+        now = self._running
+        if now is None or now.following is None or now.recent is None:
+            return None
+        heard = now.filtering.history[..., -now.recent.shape[-1] - self._timing.lag : -self._timing.lag]
+        return restore_batch(now.following.speaking(now.recent, heard), now.shape)
+
     def forward(self, chunk: Tensor, doa: Any = None) -> Tensor:
         """(..., mics, n) -> (..., talkers, n), for any n. `doa` steers from now on.
 
@@ -106,10 +135,14 @@ class Stream(nn.Module):
             )
         with torch.inference_mode(), without_autocast(batch.waveform.device):
             if now is None:
-                now = self._running = self._start(batch, self._directions(batch, self._doa if doa is None else doa))
+                now = self._running = self._start(batch, self._doa if doa is None else doa)
+            elif doa is not None and (now.following is not None or isinstance(doa, str)):
+                if now.following is None or not _is_auto(doa):
+                    raise InputError("a stream cannot change between given and found directions: flush first")
             elif doa is not None:
                 now.doa = self._directions(batch, doa)
-            self._doa = self._doa if doa is None else restore_batch(now.doa, now.shape)
+            if doa is not None:
+                self._doa = doa if now.following is not None else restore_batch(now.doa, now.shape)
             talkers = self._advance(now, batch.waveform.to(now.waiting.dtype))
         return restore_batch(talkers, now.shape).clone()
 
@@ -126,22 +159,29 @@ class Stream(nn.Module):
 
     def _directions(self, batch: Batch, doa: Any) -> Tensor:
         if doa is None:
-            raise InputError("a stream needs the talkers' directions: pass doa")
+            raise InputError("a stream needs the talkers' directions: pass doa, or doa='auto' to find them")
         azimuth, n_mics, now = as_angles(doa, "doa", batch, True), len(self.mics), self._running
         count = azimuth.shape[1]
         if count > n_mics:
             raise InputError(f"more directions ({count}) than microphones ({n_mics}): a stream takes at most {n_mics}")
+        if count != (self.settings.n_sources or count):
+            raise InputError(f"{count} directions but n_sources={self.settings.n_sources}: leave n_sources out")
         if now is not None and count != now.doa.shape[1]:
             raise InputError(
                 f"{count} directions for a stream of {now.doa.shape[1]} talkers: keep their number, or flush first"
             )
         return azimuth.to(batch.waveform if now is None else now.doa, copy=True)
 
-    def _start(self, batch: Batch, doa: Tensor) -> _Running:
-        timing, settings, (n_items, count) = self._timing, self.settings, doa.shape
+    def _start(self, batch: Batch, given: Any) -> _Running:
+        timing, settings, positions, following = self._timing, self.settings, self.mics.positions.detach(), None
+        if _is_auto(given):
+            sizes = _FOLLOWING_HOPS * timing.hop, len(batch.waveform), settings.n_sources or _FOLLOWED
+            following = Following(shape_of(positions), self.sample_rate, settings.speed_of_sound, *sizes)
+        doa = self._directions(batch, given) if following is None else following.stand_ins(batch.waveform)
+        n_items, count = doa.shape
         elevation = as_angles(self._elevation, "elevation", batch, True, count).to(doa)
-        positions = self.mics.positions.detach()
-        warn_about_directions(shape_of(positions), doa, elevation)
+        if following is None:
+            warn_about_directions(shape_of(positions), doa, elevation)
         channels = spread_out(shape_of(positions), settings.ref_mic or 0, max(_FILTERED_MICS, count + 1))
         whole, part = (
             Array(own.to(doa), shape_of(own), settings.speed_of_sound) for own in (positions, positions[channels])
@@ -161,18 +201,38 @@ class Stream(nn.Module):
             waiting=doa.new_zeros(n_items, len(positions), 0),
             ready=doa.new_zeros(n_items, count, timing.hop),
             n_early=self.latency,
+            following=following,
+            unfollowed=doa.new_zeros(n_items, len(positions), 0),
+            recent=doa.new_zeros(n_items, count, _FOLLOWING_HOPS * timing.hop),
         )
 
     def _advance(self, now: _Running, samples: Tensor) -> Tensor:
         hop, n_samples = self._timing.hop, samples.shape[-1]
         waiting = torch.cat([now.waiting, samples], -1)
         whole, most = waiting.shape[-1] // hop * hop, _HOPS_AT_ONCE * hop
-        pieces = [self._run(now, waiting[..., first : min(first + most, whole)]) for first in range(0, whole, most)]
+        run = self._run if now.following is None else self._follow
+        pieces = [run(now, waiting[..., first : min(first + most, whole)]) for first in range(0, whole, most)]
         ready = torch.cat([now.ready, *pieces], -1)
         if now.n_early:
             ready[..., : now.n_early], now.n_early = 0, max(0, now.n_early - n_samples)
         now.waiting, now.ready = waiting[..., whole:], ready[..., n_samples:]
         return ready[..., :n_samples]
+
+    def _follow(self, now: _Running, hops: Tensor) -> Tensor:
+        """`_run`, with new directions after each of the trackers' steps."""
+        following, pieces = now.following, []
+        assert following is not None and now.unfollowed is not None and now.recent is not None
+        while hops.shape[-1]:
+            piece, hops = hops.tensor_split([following.step - now.unfollowed.shape[-1]], -1)
+            pieces.append(self._run(now, piece) * ~following.azimuths(now.doa).isnan().unsqueeze(-1))
+            now.unfollowed = torch.cat([now.unfollowed, piece], -1)
+            now.recent = torch.cat([now.recent[..., piece.shape[-1] :], pieces[-1]], -1)
+            if now.unfollowed.shape[-1] == following.step:
+                arrivals, now.unfollowed = following.hear(now.unfollowed), now.unfollowed[..., :0]
+                now.doa = following.stand_ins(now.doa)
+                for item in (item for item, output in enumerate(arrivals) if output is not None):
+                    now.filtering.adaptation.heard_at[item] = now.doa[item]  # they were there before they were found
+        return torch.cat(pieces, -1)
 
     def _run(self, now: _Running, hops: Tensor) -> Tensor:
         """The stages, on whole hops."""

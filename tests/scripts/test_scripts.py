@@ -54,7 +54,9 @@ def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
 
 @pytest.mark.parametrize(("name", "weights"), [("postfilter", "offline-1.npz"), ("live_postfilter", "causal-1.npz")])
 def test_the_post_filter_recipes_resume_and_write_what_the_package_reads(speech, tmp_path, name, weights, monkeypatch):
-    monkeypatch.setattr("support.simulation.training_scenes.random_array", lambda rng: PAIR.positions.numpy() - [0.05, 0, 0])
+    monkeypatch.setattr(
+        "support.simulation.training_scenes.random_array", lambda rng: PAIR.positions.numpy() - [0.05, 0, 0]
+    )
     for steps in (1, 2):
         train(name, speech, tmp_path, scenes=1, steps=steps, batch_frames=64)
     made, shipped = np.load(tmp_path / weights), np.load(ROOT / "torchgiva/stages/postfilter" / weights)

@@ -56,7 +56,10 @@ def check(
 
     if doa is not None and mics is None:
         raise InputError("directions need the array: pass --mics, or leave --doa out")
-    array, given = None if mics is None else parse_array(mics, unit), None if doa is None else list(parse_angles(doa, "doa"))
+    array, given = (
+        None if mics is None else parse_array(mics, unit),
+        None if doa is None else list(parse_angles(doa, "doa")),
+    )
     recording = open_recording(audio, channels, array, is_ragged=True)
     n_mics, rate = len(recording.channels), recording.sample_rate
     length = min(recording.n_samples, _CHECKED_SAMPLES // n_mics)

@@ -17,7 +17,12 @@ from torchgiva.settings import (
     of_first_release,
 )
 
-PRESETS: dict[str, dict[str, Any]] = {"default": {}, "recognition": dict(RECOGNITION), "paper": PAPER, "paper-gradient": PAPER_GRADIENT}
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "recognition": dict(RECOGNITION),
+    "paper": PAPER,
+    "paper-gradient": PAPER_GRADIENT,
+}
 _TYPES = {name: entry.type for name, entry in DECLARED.items()} | {"source_model": str, "prior_strength": float}
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 

@@ -9,7 +9,7 @@ import click
 from torchgiva.cli.config import PRESETS, parse_setting, read_config
 from torchgiva.errors import InputError
 from torchgiva.io.structured import normalize_name
-from torchgiva.settings import DECLARED, SOURCE_MODELS, default_text, is_whole
+from torchgiva.settings import AUTO, DECLARED, FOLLOWED, SOURCE_MODELS, default_text, is_whole
 
 if TYPE_CHECKING:
     from torchgiva.io.recording import Recording
@@ -22,7 +22,17 @@ UNIT_NAMES = ("m", "cm", "mm")
 SAMPLE_FORMAT_NAMES = ("float32", "pcm16", "pcm24")
 EXPORT_NAMES = ("lhotse", "kaldi", "nemo", "rttm")
 ENGINE_NAMES = ("local", "ray")
-_SETTING_FLAGS = ("n_iter", "n_fft", "hop_length", "update", "dereverb", "beam", "postfilter", "max_attenuation", "backend")
+_SETTING_FLAGS = (
+    "n_iter",
+    "n_fft",
+    "hop_length",
+    "update",
+    "dereverb",
+    "beam",
+    "postfilter",
+    "max_attenuation",
+    "backend",
+)
 
 
 def _all_of(*decorators: Decorator) -> Decorator:
@@ -70,11 +80,9 @@ def array_options(required: bool) -> Decorator:
 separation_options = _all_of(
     click.option("-o", "--output", type=PATH, required=True, metavar="DIR", help="Folder for the results."),
     click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135, or auto. Leave out to separate blindly."),
-    click.option("--track", type=PATH, help="Directions over time: a table of time and one azimuth per talker."),
+    click.option("--track", metavar="PATH", help="Directions over time: a table of time and azimuths, or auto."),
     click.option("--rttm", metavar="PATH", help="Who speaks when, in place of directions: a file, a folder, or auto."),
-    click.option(
-        "--sources", type=int, metavar="N", help="Number of outputs. Without it, auto counts the talkers."
-    ),
+    click.option("--sources", type=int, metavar="N", help="Number of outputs. Without it, auto counts the talkers."),
     click.option("--elevation", metavar="DEGREES", help="For all talkers, or for each.  [default: 0]"),
     click.option("--doa-std", metavar="DEGREES", help="How far the directions may be off."),
     click.option("--preset", type=choice(PRESETS), help="Settings to start from.  [default: default]"),
@@ -118,7 +126,7 @@ def take_directions(options: dict[str, Any]) -> Any:
     doa, track = options.pop("doa"), options.pop("track")
     if doa is not None and track is not None:
         raise InputError("both --doa and --track are given: pass only one")
-    return doa if track is None else Track.from_file(track)
+    return doa if track is None else FOLLOWED if track == AUTO else Track.from_file(track)
 
 
 def open_recording(

@@ -1,4 +1,4 @@
-"""The pictures of `demo`, `locate` and `check`."""
+"""The pictures of `demo`, `separate`, `locate` and `check`."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchgiva.errors import require_choice
 from torchgiva.io.atomic import atomic_path
+from torchgiva.io.turns import Turn
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.locate import azimuth_text
@@ -93,4 +94,17 @@ def draw_check(
     if given:
         spectrum.plot([azimuth % 360 for azimuth in given], [0.04] * len(given), "g^", markersize=10, label="given")
         spectrum.legend()
+    save_figure(figure, path)
+
+
+def draw_turns(path: Path, turns: list[Turn], seconds: float) -> None:
+    """Who spoke when: a row of bars for each speaker."""
+    speakers = list(dict.fromkeys(str(turn.speaker) for turn in turns))
+    figure = Figure((10, 1.2 + 0.4 * max(len(speakers), 1)), layout="constrained")
+    axis = figure.subplots()
+    for row, speaker in enumerate(speakers):
+        bars = [(own.start, (own.end or seconds) - own.start) for own in turns if str(own.speaker) == speaker]
+        axis.broken_barh(bars, (row - 0.35, 0.7), color=f"C{row % 10}")
+    axis.set_yticks(range(len(speakers)), speakers, parse_math=False)
+    axis.set(title="Who spoke when", xlabel="Time (s)", xlim=(0, seconds), ylim=(max(len(speakers), 1) - 0.5, -0.5))
     save_figure(figure, path)

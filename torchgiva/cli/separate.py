@@ -9,6 +9,7 @@ import click
 
 from torchgiva.cli.options import PATH, array_options, separation_options, take_directions, take_settings
 from torchgiva.errors import InputError, printable, warn
+from torchgiva.settings import AUTO
 
 if TYPE_CHECKING:
     from torchgiva.dataset.planning import Job
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 Written = tuple[list[Path], float, list[str]]  # the files, their gain, and what to say of each
 
 
-def _by_direction(job: "Job", processor: "Processor", output: Path, sample_format: str, track: Path | None) -> Written:
+def _by_direction(job: "Job", processor: "Processor", output: Path, sample_format: str, track: str | None) -> Written:
     from torchgiva.dataset.running.on_device import directions_per_output
     from torchgiva.io.output import require_no_input, talker_path, write_talkers
     from torchgiva.io.track import read_track
@@ -30,7 +31,7 @@ def _by_direction(job: "Job", processor: "Processor", output: Path, sample_forma
         warn(
             f"{output} still holds {', '.join(old)} from an earlier run with more talkers: delete what you do not need"
         )
-    columns = iter(read_track(track).names if track else ())
+    columns = iter(read_track(Path(track)).names if track and track != AUTO else map(str, count()))
     labels = [
         "unguided"
         if direction is None
@@ -77,7 +78,12 @@ def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format:
 @separation_options
 @click.option("--plot", type=PATH, metavar="PICTURE", help="With --rttm, draw who spoke when, as PNG, SVG or PDF.")
 def separate(
-    audio: tuple[Path, ...], output: Path, block_seconds: float | None, rttm: str | None, plot: Path | None, **options: Any
+    audio: tuple[Path, ...],
+    output: Path,
+    block_seconds: float | None,
+    rttm: str | None,
+    plot: Path | None,
+    **options: Any,
 ) -> None:
     """Separate one recording.
 
@@ -93,7 +99,7 @@ def separate(
     """
     from torchgiva.dataset.planning import plan_job
     from torchgiva.dataset.reading.corpus import RTTM_AND_DOA, as_meeting
-    from torchgiva.dataset.reading.item import AUTO, run_defaults
+    from torchgiva.dataset.reading.item import run_defaults
     from torchgiva.dataset.reading.matching import turns_of_one
     from torchgiva.dataset.running.on_device import Processor, resolve_devices
     from torchgiva.dataset.running.separator_spec import SeparatorSpec

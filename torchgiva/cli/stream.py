@@ -1,15 +1,19 @@
 """`torchgiva stream`."""
 
+import json
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any
 
 import click
 
 from torchgiva.cli.options import PATH, array_options, choice, setting_option, take_directions
 from torchgiva.errors import InputError, warn
+from torchgiva.settings import AUTO, FOLLOWED
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -20,12 +24,19 @@ if TYPE_CHECKING:
 
 ENCODING_NAMES = ("s16le", "s24le", "s32le", "f32le", "u8", "f64le", "s24-32le")
 _FORMAT_FIELDS = ("encoding", "sample_rate", "n_channels")
-_WARM_UP_SECONDS = 0.3
+_WARM_UP_SECONDS, _REPORT_SECONDS = 0.3, 0.128
 
 
-def _separated(live: "Stream", chunks: Iterator["Tensor"], track: Any) -> Iterator["Tensor"]:
+def _write_state(live: "Stream", seconds: float, report: IO[str]) -> None:
+    directions, speaking = live.directions, live.speaking
+    azimuths = [None if own != own else round(own, 1) for own in ([] if directions is None else directions.tolist())]
+    state = {"time": round(seconds, 3), "doa": azimuths, "speaking": None if speaking is None else speaking.tolist()}
+    print(json.dumps(state), file=report, flush=True)
+
+
+def _separated(live: "Stream", chunks: Iterator["Tensor"], track: Any, report: IO[str] | None) -> Iterator["Tensor"]:
     """As long as the input, and in step with it."""
-    done, has_warned = 0, False
+    done, has_warned, period = 0, False, round(_REPORT_SECONDS * live.sample_rate)
     for chunk in chunks:
         doa = None if track is None else track.at(done / live.sample_rate)
         try:
@@ -36,6 +47,8 @@ def _separated(live: "Stream", chunks: Iterator["Tensor"], track: Any) -> Iterat
             talkers, has_warned = live(chunk.new_zeros(chunk.shape), doa), True
         yield talkers[:, max(0, live.latency - done) :]
         done += chunk.shape[1]
+        if report is not None and done % period < chunk.shape[1]:
+            _write_state(live, done / live.sample_rate, report)
     yield live.flush()[:, max(0, live.latency - done) :]
 
 
@@ -64,8 +77,10 @@ def _input_layout(
 
 @click.command()
 @array_options(required=True)
-@click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135. Channel k of the output is the k-th.")
-@click.option("--track", type=PATH, help="Directions over time: a table of time and one azimuth per talker.")
+@click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135, one for each channel of the output. Or auto.")
+@click.option("--sources", "n_sources", type=int, metavar="N", help="With --doa auto, the outputs.  [default: 2]")
+@click.option("--report", type=PATH, help="Write the directions and who speaks to this file or pipe, as JSON lines.")
+@click.option("--track", metavar="PATH", help="Directions over time: a table of time and one azimuth per talker.")
 @click.option("--rate", "sample_rate", type=int, help="Of raw input, in Hz.  [default: 16000]")
 @click.option(
     "--input-channels", "n_channels", type=click.IntRange(2, 1024), help="Of raw input.  [default: one per microphone]"
@@ -85,6 +100,7 @@ def stream(
     latency: float,
     output_type: str | None,
     real_time: bool,
+    report: Path | None,
     **options: Any,
 ) -> None:
     """Separate live, from standard input to standard output.
@@ -118,16 +134,18 @@ def stream(
     given, used = _input_layout(reader.format, stated, array, chosen)
     reader.format = given
 
-    track, first = (None, parse_angles(doa, "doa")) if isinstance(doa, str) else (doa, doa.at(0))
+    is_auto = isinstance(doa, str) and doa.strip().lower() in (AUTO, FOLLOWED)
+    track, first = (None, AUTO if is_auto else parse_angles(doa, "doa")) if isinstance(doa, str) else (doa, doa.at(0))
     settings = {name: value for name, value in options.items() if value is not None}
     live = Stream(array, given.sample_rate, first, latency_seconds=latency, **settings).to(target)
     torch.set_num_threads(1)  # the operations are too small to share
     live(torch.randn(len(array), round(_WARM_UP_SECONDS * given.sample_rate), device=target))  # compiles
-    live.flush()
+    written = replace(given, n_channels=len(live.flush()))
     chunks = (torch.from_numpy(chunk[used]).to(target) for chunk in reader.chunks(live.hop))
     try:
-        writer = PcmWriter(sys.stdout.buffer, replace(given, n_channels=len(first)), is_wav, reader.n_samples, real_time)
-        for talkers in _separated(live, chunks, track):
-            writer.write(talkers.cpu().numpy())
+        with nullcontext() if report is None else report.open("w", encoding="utf-8") as states:
+            writer = PcmWriter(sys.stdout.buffer, written, is_wav, reader.n_samples, real_time)
+            for talkers in _separated(live, chunks, track, states):
+                writer.write(talkers.cpu().numpy())
     except BrokenPipeError:  # the listener has gone, and Python would flush again on its way out
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -6,13 +6,14 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from torchgiva.dataset.reading.item import AUTO, Item
+from torchgiva.dataset.reading.item import Item
 from torchgiva.errors import InputError
 from torchgiva.io.output import distinct_file_names, talker_path
 from torchgiva.io.recording import Recording
 from torchgiva.io.turns import Turn
 from torchgiva.io.values import Wiring
 from torchgiva.meeting.turns import require_limits
+from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.locate import MAX_LOCATED
 from torchgiva.spatial.track import Track
 from torchgiva.stages.blocks import STATIC_BLOCK_SECONDS
@@ -45,18 +46,20 @@ class Job:
     def possible_outputs(self, output: Path) -> Iterable[Path]:
         if self.item.is_meeting:
             return self.turn_paths(output, self.item.turns or ())
-        count = max(len(self.recording.channels), count_directions(self.item), MAX_LOCATED * (self.item.doa == AUTO))
+        count = max(
+            len(self.recording.channels), count_directions(self.item), MAX_LOCATED * isinstance(self.item.doa, str)
+        )
         return (talker_path(output, self.item.id, talker) for talker in range(count))
 
 
 def count_directions(item: Item) -> int:
     if isinstance(item.doa, Track):
         return len(item.doa.azimuth[0])
-    return len(item.doa) if isinstance(item.doa, tuple) else (item.sources or 0) if item.doa == AUTO else 0
+    return len(item.doa) if isinstance(item.doa, tuple) else (item.sources or 0) if item.doa in (AUTO, FOLLOWED) else 0
 
 
 def plan_job(item: Item, block_seconds: float | None, context: float = 0, number: int = 0, key: str = "") -> Job:
-    is_meeting, is_counted = item.is_meeting, item.doa == AUTO and not item.sources
+    is_meeting, is_counted = item.is_meeting, item.doa == FOLLOWED or (item.doa == AUTO and not item.sources)
     if item.mics is None and not is_meeting:
         raise InputError("no array is given: pass --mics, or give the row a 'mics'")
     if item.turns is not None and item.sources:
@@ -66,7 +69,9 @@ def plan_job(item: Item, block_seconds: float | None, context: float = 0, number
             raise InputError(f"{name} has {len(values)} values: give one, or one for each direction in doa")
     require_limits([(turn.speaker, turn.start, turn.end) for turn in item.turns or ()])
     span, wiring = (item.offset, item.duration), Wiring(item.wiring, item.device_channels)
-    recording = Recording(item.audio, item.channels, *span, context=context * (not is_meeting), wiring=wiring, is_ragged=is_meeting)
+    recording = Recording(
+        item.audio, item.channels, *span, context=context * (not is_meeting), wiring=wiring, is_ragged=is_meeting
+    )
     if bad := item.bad_turns:
         recording.notes.append(f"skipped {len(bad)} line{'s' * (len(bad) > 1)} of its turns: {'; '.join(bad[:3])}")
     recording.require_channels(len(item.mics or ()))

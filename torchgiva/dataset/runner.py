@@ -10,7 +10,7 @@ from typing import Any
 
 from torchgiva.dataset.planning import Job, batches, plan_job
 from torchgiva.dataset.reading.corpus import Corpus
-from torchgiva.dataset.reading.item import AUTO, run_defaults
+from torchgiva.dataset.reading.item import run_defaults
 from torchgiva.dataset.results.accounting import Accounts
 from torchgiva.dataset.results.catalogue import SPEAKER_SCOPES, Catalogue
 from torchgiva.dataset.results.console import Console
@@ -26,7 +26,7 @@ from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.io.output import SAMPLE_FORMATS
 from torchgiva.revisions import REVISIONS
-from torchgiva.settings import CONTEXT_SECONDS
+from torchgiva.settings import AUTO, CONTEXT_SECONDS
 from torchgiva.stages.blocks import require_block_seconds
 
 _ROW_DEFAULTS = ("doa", "elevation", "doa_std", "sources", "mics", "channels", "offset", "duration")
@@ -107,7 +107,9 @@ def separate_dataset(
             raise InputError(f"{given} would be overwritten by this run: write to another folder")
 
     with (
-        Corpus(source, defaults, unit, encoding, AUTO if rttm == AUTO else turn_files[0], turn_files[1], not is_old) as corpus,
+        Corpus(
+            source, defaults, unit, encoding, AUTO if rttm == AUTO else turn_files[0], turn_files[1], not is_old
+        ) as corpus,
         closing(RowTable()) as table,
     ):
         n_rows, notes = table.add_rows(corpus.rows(output), corpus.source.parent), tuple(corpus.notes())
@@ -120,7 +122,7 @@ def separate_dataset(
             report = Console(len(range(shard_number, n_rows, n_shards)), progress)
             for note in notes:
                 report.say(f"warning: {note}")
-            accounts = Accounts(table, stored, report, failures)
+            accounts = Accounts(table, stored, report, failures, "rttm" in exports)
             plan = partial(plan_job, block_seconds=block_seconds, context=context)
 
             def jobs() -> Iterator[Job]:
@@ -132,7 +134,10 @@ def separate_dataset(
                     else:
                         yield from [job] if job else []
 
-            setup, caller = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds), CallerThread()
+            setup, caller = (
+                WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds, "rttm" in exports),
+                CallerThread(),
+            )
             with closing(report), ENGINES[engine](setup, device, caller) as pool:
                 for outcome in run_batches(
                     batches(jobs(), pool.memory if memory is None else memory), pool.submitters, caller

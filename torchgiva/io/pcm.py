@@ -25,7 +25,19 @@ _AU_ENCODINGS = {3: "s16le", 4: "s24le", 5: "s32le", 6: "f32le", 7: "f64le"}
 _EXTENSIBLE = 0xFFFE
 _LONGEST_HEADER = 16 << 20  # bytes
 STREAMED_LENGTH = 0x7FFFF000  # bytes, as sox writes it. Some players stop there.
-_OTHER_FILES = (b"fLaC", b"OggS", b"ID3\x03", b"ID3\x04", b"FORM", b"RIFX", b"riff", b"caff", b"NIST", b".snd", b"\x1aE\xdf\xa3")
+_OTHER_FILES = (
+    b"fLaC",
+    b"OggS",
+    b"ID3\x03",
+    b"ID3\x04",
+    b"FORM",
+    b"RIFX",
+    b"riff",
+    b"caff",
+    b"NIST",
+    b".snd",
+    b"\x1aE\xdf\xa3",
+)
 
 
 @dataclass(frozen=True)

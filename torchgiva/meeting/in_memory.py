@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
+from torchgiva.errors import SAMPLE_RATES, require_number, warn
 from torchgiva.meeting.separation import Meeting
 from torchgiva.meeting.turns import as_listed, checked_turns
 from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import BEST_MIC
 from torchgiva.spatial.array import MicArray, as_array
-from torchgiva.stages.inputs import as_batch, as_float
+from torchgiva.stages.inputs import as_recording
 
 
 class Speakers(NamedTuple):
@@ -36,10 +36,8 @@ def separate_turns(
 
     `settings` are keywords of `GuidedIVA`, and ref_mic="auto" takes each speaker's best microphone. It has no gradient.
     """
-    signal, array = as_float(waveform).detach(), None if mics is None else as_array(mics)
-    if signal.ndim != 2 or len(signal) > signal.shape[1]:
-        raise InputError(f"the waveform has shape {tuple(signal.shape)}: pass one recording, (mics, samples)")
-    as_batch(signal, None, len(array) if array else max(len(signal), 2))
+    array = None if mics is None else as_array(mics)
+    signal = as_recording(waveform, None if array is None else len(array))
     chooses_mics = settings.get("ref_mic") == BEST_MIC
     keywords: dict[str, Any] = settings | {"sample_rate": sample_rate} | ({"ref_mic": None} if chooses_mics else {})
     rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d
 
 from torchgiva.meeting.microphones import frame_power
+from torchgiva.signal.runs import runs
 
 _STEP_SECONDS = 0.008
 _LEVEL_STEPS = 16
@@ -25,12 +26,6 @@ class Presence(NamedTuple):
     channels: tuple[int, ...]
     running: Tensor | None  # (samples,) from 0 to 1: where they all run. None is everywhere.
     serving: Tensor | None  # (samples,) from 0 to 1: their share of the output
-
-
-def runs(marks: np.ndarray) -> list[tuple[int, int]]:
-    """The start and stop of each run of True."""
-    edges = np.flatnonzero(np.diff(marks, prepend=False, append=False))
-    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
 def _is_off(power: Tensor) -> np.ndarray:

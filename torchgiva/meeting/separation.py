@@ -11,12 +11,13 @@ from torch import Tensor
 from torchgiva.errors import InputError, warn
 from torchgiva.meeting.microphones import clarity, unusable_channels
 from torchgiva.meeting.plan import Block, Span, plan_blocks
-from torchgiva.meeting.presence import Presence, channel_sets, runs
+from torchgiva.meeting.presence import Presence, channel_sets
 from torchgiva.meeting.seats import find_seats
 from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.channels import Fault
 from torchgiva.signal.level import normalize_level
+from torchgiva.signal.runs import runs
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
 from torchgiva.stages.blocks import fade_in

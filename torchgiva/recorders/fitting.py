@@ -57,7 +57,9 @@ def _drift(pairs: np.ndarray, tolerance: float) -> float:
     return drift if agreement(drift) > 1.15 * agreement(0.0) + 1 else 0.0
 
 
-def _with_sure_jumps(pairs: np.ndarray, left: np.ndarray, times: np.ndarray, marks: list[Mark], tolerance: float) -> list[Mark]:
+def _with_sure_jumps(
+    pairs: np.ndarray, left: np.ndarray, times: np.ndarray, marks: list[Mark], tolerance: float
+) -> list[Mark]:
     """`marks`, with the jumps that explain what they have `left` of the pairs' changes. Only pairs of one place count."""
     left, pairs, marks = left[pairs[:, 3] > 0], pairs[pairs[:, 3] > 0], list(marks)
     earlier, later = np.searchsorted(times, pairs[:, :2]).T
@@ -70,7 +72,9 @@ def _with_sure_jumps(pairs: np.ndarray, left: np.ndarray, times: np.ndarray, mar
 
     for _ in range(_MOST_JUMPS):
         sizes, counts = np.unique((left[abs(left) > tolerance] / tolerance).round(), return_counts=True)
-        likely = [size for size in sizes[np.argsort(-counts)[:16]] * tolerance if support(size, 1).max() >= _LEAST_SUPPORT]
+        likely = [
+            size for size in sizes[np.argsort(-counts)[:16]] * tolerance if support(size, 1).max() >= _LEAST_SUPPORT
+        ]
         if not likely:
             break
         size = max(likely, key=lambda size: support(size, nearness).max())
@@ -93,7 +97,10 @@ def _large_jumps(left: np.ndarray, least: float) -> list[Mark]:
     if len(left) < 6:
         return []
     steady = np.median(np.lib.stride_tricks.sliding_window_view(np.pad(left, 2, "reflect"), 5), 1)
-    return [Mark(int(at), int(at) + 1, float(steady[at + 1] - steady[at])) for at in np.flatnonzero(abs(np.diff(steady)) > least)]
+    return [
+        Mark(int(at), int(at) + 1, float(steady[at + 1] - steady[at]))
+        for at in np.flatnonzero(abs(np.diff(steady)) > least)
+    ]
 
 
 def _located(first: Channel, second: Channel, how: Analysis, clock: Clock, index: int, span: tuple[int, int]) -> int:
@@ -113,7 +120,9 @@ def _located(first: Channel, second: Channel, how: Analysis, clock: Clock, index
     known = _KNOWN_SECONDS * how.step
     sides = phases(start - known, start, before, 4 * hop), phases(stop, stop + known, before + jump.size, 4 * hop)
     places = torch.cat([side.unflatten(0, (_KNOWN_SECONDS, -1)).mean(1) for side in sides])
-    old, new = ((phases(start, stop, own, hop) @ places.mH).real.amax(1).numpy() for own in (before, before + jump.size))
+    old, new = (
+        (phases(start, stop, own, hop) @ places.mH).real.amax(1).numpy() for own in (before, before + jump.size)
+    )
     lost = min(round(max(-jump.size, 0) / hop), len(old) - 1)
     fit = np.cumsum(old)[: len(old) - lost] - np.cumsum(new)[lost:]
     return start + int(fit.argmax()) * hop + hop // 2
@@ -158,4 +167,6 @@ def measure_clock(first: Channel, second: Channel, how: Analysis) -> Clock | Non
         _located(first, second, how, clock, index, (round(times[before]), round(times[after])))
         for index, (before, after, _) in enumerate(marks)
     ]
-    return replace(clock, jumps=tuple(sorted(Jump(at, jump.size) for at, jump in zip(places, clock.jumps, strict=True))))
+    return replace(
+        clock, jumps=tuple(sorted(Jump(at, jump.size) for at, jump in zip(places, clock.jumps, strict=True)))
+    )

@@ -57,7 +57,9 @@ def _search(first: Channel, second: Channel, start: int, lag: int, reach: float,
     own, other = (torch.fft.rfft(part, size)[:n_bins] for part in (first(start, start + length), second(begin, end)))
     cross = other * own.conj()
     width = size // 512 + 1  # whitened by the smoothed size, so that bins without speech do not drown the rest
-    whitened = cross / (avg_pool1d(cross.abs()[None], width, width, ceil_mode=True)[0].repeat_interleave(width)[:n_bins] + 1e-30)
+    whitened = cross / (
+        avg_pool1d(cross.abs()[None], width, width, ceil_mode=True)[0].repeat_interleave(width)[:n_bins] + 1e-30
+    )
     correlation = torch.fft.irfft(whitened, size)[: end - begin - length]
     blocks = correlation[: len(correlation) // (rate // 2) * (rate // 2)].view(-1, rate // 2)
     (heights, places), spread = blocks.max(1), blocks.square().mean(1).sqrt()
@@ -73,7 +75,9 @@ def _is_time_to_search(n_misses: int) -> bool:
     return n_misses == 2 or n_misses % (6 if n_misses <= _LONGEST_REWIND else 64) == 0
 
 
-def _compared(how: Analysis, recent: deque[tuple[float, int, Window]], time: float, lag: int, now: Window) -> np.ndarray:
+def _compared(
+    how: Analysis, recent: deque[tuple[float, int, Window]], time: float, lag: int, now: Window
+) -> np.ndarray:
     times, lags, windows = zip(*recent, strict=True)
     change, likeness, _ = how.peak(now.coherence * torch.stack([own.coherence for own in windows]).conj())
     is_same = torch.stack([own.colour for own in windows]) @ now.colour > SAME_PLACE

@@ -6,6 +6,7 @@ Haeb-Umbach (2022), over all pairs of windows within reach.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -37,7 +38,7 @@ class Window(NamedTuple):
 class Analysis:
     sample_rate: int
 
-    @property
+    @cached_property
     def n_fft(self) -> int:
         return fft_size(_FRAME_SECONDS, self.sample_rate)
 
@@ -94,4 +95,6 @@ class Analysis:
         colour = (ratio - smooth(ratio * weight) / (smooth(weight) + 1e-9)).clamp(-2, 2) * weight
         lag, height, spread = self.peak(coherence)
         power = powers[0].sum(-1) * (powers[1].sum(-1) > 0)
-        return Window(normalize(coherence * weight, dim=-1), normalize(colour, dim=-1), lag, height / (spread + 1e-12), power)
+        return Window(
+            normalize(coherence * weight, dim=-1), normalize(colour, dim=-1), lag, height / (spread + 1e-12), power
+        )

@@ -61,6 +61,6 @@ def diffuse_coherence(positions: Tensor, frequencies: Tensor, speed_of_sound: fl
     return torch.sinc(delays.to(frequencies) * frequencies)
 
 
-def angle_between(first: Tensor, second: Tensor) -> Tensor:
+def angle_between(first: Any, second: Any) -> Any:
     """first − second in degrees, from −180 to 180."""
     return (first - second + 180) % 360 - 180

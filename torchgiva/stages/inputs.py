@@ -97,6 +97,16 @@ def as_batch(waveform: Any, lengths: Any, n_mics: int, check_values: bool = True
     return Batch(signal, lengths, shape)
 
 
+def as_recording(waveform: Any, n_mics: int | None) -> Tensor:
+    """One recording, (mics, samples). None accepts any array."""
+    signal = as_float(waveform).detach()
+    if signal.ndim > 2 or (signal.ndim == 2 and len(signal) > signal.shape[1]):
+        raise InputError(f"the waveform has shape {tuple(signal.shape)}: pass one recording, (mics, samples)")
+    if n_mics is None and (signal.ndim < 2 or len(signal) == 1):
+        raise InputError(f"the waveform {tuple(signal.shape)} is mono: pass one channel for each microphone")
+    return as_batch(signal, None, n_mics or len(signal)).waveform[0]
+
+
 def as_chunk(chunk: Any, n_mics: int) -> Batch:
     """A piece of a stream, which may be empty."""
     signal = as_float(chunk).detach()

@@ -12,6 +12,7 @@ import click
 import numpy as np
 import soundfile
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 import torchgiva as tg
@@ -19,15 +20,19 @@ from support.evaluation import field_scores as scores
 from support.evaluation.field_scenes import FIELD_GROUPS, OTHER_GROUPS, FieldScene, Turn, field_scenes
 from support.evaluation.gss import guided_source_separation, nara_dereverberated
 from support.evaluation.peers import tuned_peer
-from support.evaluation.recognizers import JUDGES, paired, turn_errors
+from support.evaluation.recognizers import JUDGES, paired, speaker_errors, turn_errors
 from support.evaluation.scenes import GROUPS
 from support.simulation.noises import clatter, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.rooms import SAMPLE_RATE, circle
 from torchgiva.dataset import separate_dataset
+from torchgiva.spatial.shape import shape_of
+from torchgiva.spatial.steering import SPEED_OF_SOUND
+from torchgiva.stages.live.following import follow_talkers
 
 RELEASE_RECOGNITION: dict[str, Any] = {"revision": 2, "dereverb": True, "max_attenuation": 10}
 MAIN_GROUPS = (*FIELD_GROUPS[:-1], *GROUPS)
+CONVERSATIONS = ("meeting", "stereo", "scattered", "swaying", "new-seat")
 _SETTLING = 3 * SAMPLE_RATE
 
 Method = Callable[[FieldScene], Any]
@@ -51,6 +56,25 @@ def live(scene: FieldScene, **settings: Any) -> Tensor:
     else:
         pieces = list(map(stream, waveform(scene).split(round(scene.track[0][1] * SAMPLE_RATE), -1), scene.track[1]))
     return torch.cat([*pieces, stream.flush()], -1)[:, stream.latency :]
+
+
+def matched(scene: FieldScene, outputs: Tensor) -> np.ndarray:
+    """Outputs whose order was not asked for, matched to the talkers once for the whole scene."""
+    found = np.pad(outputs.numpy(), ((0, max(0, len(scene.images) - len(outputs))), (0, 0)))
+    likeness = abs(scene.images @ found.T) / (np.linalg.norm(found, axis=1) + 1e-12)
+    return found[linear_sum_assignment(likeness, maximize=True)[1]]
+
+
+def live_unguided(scene: FieldScene) -> np.ndarray:
+    stream = tg.Stream(tg.MicArray(scene.mics), SAMPLE_RATE, "auto", n_sources=len(scene.doa))
+    return matched(scene, torch.cat([stream(waveform(scene)), stream.flush()], -1)[:, stream.latency :])
+
+
+def followed(scene: FieldScene) -> np.ndarray:
+    """As `--track auto`."""
+    mics = tg.MicArray(scene.mics)
+    track = follow_talkers([waveform(scene)], shape_of(mics.positions), SAMPLE_RATE, SPEED_OF_SOUND, len(scene.doa))
+    return matched(scene, tg.separate_long(tg.GuidedIVA.moving(mics), waveform(scene), track))
 
 
 def best_order(scene: FieldScene, separate: Callable[[Tensor, int], Tensor]) -> np.ndarray:
@@ -111,6 +135,8 @@ METHODS: dict[str, Method] = {
     "gss": gss,
     "live-0.2": partial(live, revision=2),
     "live": live,
+    "live-auto": live_unguided,
+    "track-auto": followed,
     "live-linear": partial(live, postfilter="off"),
     "live-420-ms": partial(live, latency_seconds=0.42),
     "live-1-s": partial(live, latency_seconds=1),
@@ -124,7 +150,7 @@ def drawn(group: str, seeds: str) -> list[FieldScene]:
 
 
 def _summary(name: str, group: str, scenes: list[FieldScene]) -> str:
-    within = slice(_SETTLING if name.startswith("live") and group != "moving" else 0, None)
+    within = slice(_SETTLING if name.startswith("live") and group not in ("moving", "walks") else 0, None)
     results = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tg.InputWarning)
@@ -186,6 +212,40 @@ def words(methods: tuple[str, ...], seeds: str, group: str, judges: tuple[str, .
 
 @click.command()
 @seeds_option
+@click.option("--group", "groups", multiple=True, type=click.Choice(CONVERSATIONS))
+def diarization(seeds: str, groups: tuple[str, ...]) -> None:
+    """The error of `find_turns` in percent, with no geometry, and how often it counts the speakers right."""
+    print("| group | mean error | worst | count right | too many | too few |\n|" + " --- |" * 6)
+    for group in groups or CONVERSATIONS:
+        errors, extras = [], []
+        for scene in (scene for seed in seeds.split(",") for scene in field_scenes(group, int(seed))):
+            turns = tg.find_turns(waveform(scene), SAMPLE_RATE)
+            errors.append(scores.diarization_error(scene, turns))
+            extras.append(len({turn[0] for turn in turns}) - len({turn.talker for turn in scene.turns}))
+        right, more, fewer = (int((np.sign(extras) == side).sum()) for side in (0, 1, -1))
+        print(
+            f"| {group} | {np.mean(errors):.1f} | {max(errors):.1f} | {right} of {len(errors)} | {more} | {fewer} |",
+            flush=True,
+        )
+
+
+@click.command()
+@seeds_option
+@click.option("--judge", default="whisper", type=click.Choice(JUDGES))
+def transcripts(seeds: str, judge: str) -> None:
+    """Word errors of whole transcripts in percent, from found turns against the true ones."""
+    errors: dict[str, list[tuple[int, int]]] = {"true turns": [], "found turns": []}
+    for scene in (scene for seed in seeds.split(",") for scene in field_scenes("meeting", int(seed))):
+        true = [(talker, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for talker, span, _ in scene.turns]
+        for own, turns in zip(errors.values(), (true, tg.find_turns(waveform(scene), SAMPLE_RATE)), strict=True):
+            found = tg.separate_turns(waveform(scene), turns, SAMPLE_RATE, **tg.RECOGNITION)
+            own.append(speaker_errors(scene, turns, dict(zip(found.names, found.waveform, strict=True)), judge))
+    for name, own in errors.items():
+        print(f"| {name} | {paired(own, errors['true turns'])} |")
+
+
+@click.command()
+@seeds_option
 def count(seeds: str) -> None:
     """How often `localize` counts the talkers right, with four or more microphones."""
     for group in ("meeting", "noisy", "solo"):
@@ -217,4 +277,4 @@ def not_speech() -> None:
         print(f"| {name} |", " | ".join(f"{value:.1f}" for value in np.mean(cells, 0)), "|")
 
 
-COMMANDS = (field, words, count, not_speech)
+COMMANDS = (field, words, diarization, transcripts, count, not_speech)

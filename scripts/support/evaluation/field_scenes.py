@@ -132,7 +132,9 @@ def _in_babble(group: str, seed: int, has_accents: bool = False) -> Iterator[Fie
         voices, mics = [_voices()[k] for k in rng.permutation(len(_voices()))], circle(8, 0.1)[channels]
         if has_accents:  # children and adults whom the post-filters were not trained on
             others = Sounds([require_data() / "accents-train"], held_out=True)
-            voices[:count] = [others.voice(rng, 10 * SAMPLE_RATE, k) for k in rng.choice(len(others.talkers), count, False)]
+            voices[:count] = [
+                others.voice(rng, 10 * SAMPLE_RATE, k) for k in rng.choice(len(others.talkers), count, False)
+            ]
         if group in ("meeting", "full-table"):
             speech, turns = _conversation(count, rng)
             gains = rng.uniform(-5, 5, count).tolist()
@@ -223,12 +225,48 @@ def _scattered(seed: int) -> Iterator[FieldScene]:
         for seat in seats:
             room.add_source(middle + np.array([1.7 * np.cos(seat), 1.2 * np.sin(seat), rng.uniform(1.1, 1.3)]))
         room.add_microphone_array(mics.T).compute_rir()
-        images = np.array([[fftconvolve(speech[k], own[k])[: speech.shape[1]] for own in room.rir] for k in range(count)])
+        images = np.array(
+            [[fftconvolve(speech[k], own[k])[: speech.shape[1]] for own in room.rir] for k in range(count)]
+        )
         images *= 10 ** ((rng.uniform(-4, 4, (count, 1, 1)) + rng.uniform(-6, 6, (n_mics, 1))) / 20)
         talk, noise = images.sum(0), _babble(_voices(), mics, speech.shape[1], rng)
         mixture = talk + noise * (0.1 * talk.std() / noise.std())
         gain, own_turns = 0.05 / mixture.std(), [turn for turn in turns if turn.talker < count]
         yield FieldScene(mixture * gain, images[:, 0] * gain, mics, np.degrees(seats).tolist(), own_turns)
+
+
+def _restless(seed: int, changes_seats: bool) -> Iterator[FieldScene]:
+    """Four talkers in a simulated room, around 8, 4 or 2 microphones on a circle, or 4 that lie about.
+
+    Every two seconds each moves to one of three places 10 cm from their seat. Or the first takes a fifth seat halfway.
+    """
+    for index, channels in enumerate((EIGHT, FOUR, PAIR, FOUR)):
+        rng = np.random.default_rng([seed, 24, index])
+        (speech, turns), size = _conversation(4, rng), rng.uniform([5, 4.5, 2.6], [7, 6, 3.2])
+        mics = circle(8, 0.1)[channels] if index < 3 else rng.uniform([-0.8, -0.4, 0], [0.8, 0.4, 0], (4, 3))
+        angles = rng.permutation(
+            np.linspace(15, 165, 5) if channels == PAIR else rng.uniform(0, 360) + 72 * np.arange(5)
+        )
+        seats = 1.5 * np.c_[np.cos(np.radians(angles)), np.sin(np.radians(angles)), np.full(5, 0.25)]
+        walls, middle = pyroomacoustics.inverse_sabine(rng.uniform(0.3, 0.5), size)[0], size * [0.48, 0.45, 0.28]
+        images, n_samples = np.zeros((4, len(mics), speech.shape[1])), speech.shape[1]
+        for k, voice in enumerate(speech):
+            places = seats[[k, k if k else 4]] if changes_seats else seats[k] + rng.permutation(circle(12, 0.1))[:3]
+            room = pyroomacoustics.ShoeBox(size, SAMPLE_RATE, max_order=20, materials=pyroomacoustics.Material(walls))
+            for place in places:
+                room.add_source(middle + place)
+            room.add_microphone_array((middle + mics).T).compute_rir()
+            knots = np.arange(0, n_samples + SAMPLE_RATE, SAMPLE_RATE // 2)
+            chosen = (
+                knots > n_samples / 2 if changes_seats else rng.integers(3, size=len(knots))[np.arange(len(knots)) // 4]
+            )
+            for number in range(len(places)):
+                part = voice * np.interp(np.arange(n_samples), knots, chosen == number)
+                images[k] += [fftconvolve(part, own[number])[:n_samples] for own in room.rir]
+        talk, noise = images.sum(0), _babble(_voices(), mics, n_samples, rng)
+        mixture = talk + noise * (0.1 * talk.std() / noise.std())
+        gain = 0.05 / mixture.std()
+        yield FieldScene(mixture * gain, images[:, 0] * gain, mics, angles[:4].tolist(), turns)
 
 
 def _in_recorded_noise(group: str, seed: int) -> Iterator[FieldScene]:
@@ -258,6 +296,8 @@ OTHER_GROUPS: dict[str, Callable[[int], Iterator[Scene]]] = {
     "walks": partial(_moving, is_random=True),
     "wide": _wide,
     "spacings": _spacings,
+    "swaying": partial(_restless, changes_seats=False),
+    "new-seat": partial(_restless, changes_seats=True),
     "stereo": _stereo,
     "scattered": _scattered,
     "noisy-recorded": partial(_in_recorded_noise, "noisy"),

@@ -38,7 +38,9 @@ def _posteriors(spec: Tensor, allowed: Tensor) -> Tensor:
         shapes = _loaded(sums * (n_mics / (shares.sum(-1) + 1e-9))[..., None, None]).cdouble()
         inverse = torch.view_as_real(torch.linalg.inv(shapes).cfloat().contiguous()).flatten(2)
         forms = (inverse @ outers.mT).clamp_min(1e-6)
-        scores = (shares.mean(-1) + 1e-9).log()[..., None] - shapes.slogdet()[1].float()[..., None] - n_mics * forms.log()
+        scores = (
+            (shares.mean(-1) + 1e-9).log()[..., None] - shapes.slogdet()[1].float()[..., None] - n_mics * forms.log()
+        )
         shares = (scores if iteration == _ITERATIONS else scores + allowed.log()).softmax(1)  # the last is unguided
     return shares
 

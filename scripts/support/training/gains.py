@@ -126,7 +126,12 @@ def save_weights(network: torch.nn.Module, path: Path) -> None:
 
 
 def _draw_batch(
-    examples: list[Example], lengths: np.ndarray, odds: np.ndarray, sizes: Sequence[int], n_frames: int, rng: np.random.Generator
+    examples: list[Example],
+    lengths: np.ndarray,
+    odds: np.ndarray,
+    sizes: Sequence[int],
+    n_frames: int,
+    rng: np.random.Generator,
 ) -> list[Tensor]:
     """About `n_frames` in all, as excerpts of one length. Short clips get short excerpts, so that nothing is padded."""
     length = int(rng.choice([size for size in sizes if size <= lengths.max()] or [lengths.max()]))

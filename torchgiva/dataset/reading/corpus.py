@@ -8,7 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from torchgiva.dataset.reading.item import AUTO, Item, item_id, locate_file, parse_item
+from torchgiva.dataset.reading.item import Item, item_id, locate_file, parse_item
 from torchgiva.dataset.reading.lhotse import read_supervisions
 from torchgiva.dataset.reading.manifest import Row, read_rows
 from torchgiva.dataset.reading.matching import Claims, overlap, own_files, turns_of_one, window_of
@@ -18,6 +18,7 @@ from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.turns import Turn, checked_times, read_rttm, read_segments, rttm_files, speaker_name
 from torchgiva.io.values import shown
+from torchgiva.settings import AUTO
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.array_names import parse_array
 
@@ -47,7 +48,9 @@ def as_meeting(item: Item, listed: Listed, labels: str | None, claims: Claims | 
     """`labels` names the list, if a diariser may have numbered its speakers."""
     own, others = (listed.turns, []) if claims is None else claims.split(listed.turns, item)
     if not own and not others:
-        raise InputError(listed.problems[0] if listed.problems else f"there are no turns in the span of {shown(item.id)}")
+        raise InputError(
+            listed.problems[0] if listed.problems else f"there are no turns in the span of {shown(item.id)}"
+        )
     more: dict[str, Any] = {"other_turns": tuple(others) or None, "bad_turns": tuple(listed.problems) or None}
     return replace(item, turns=tuple(own), labels=labels, offset=0.0, duration=None, **more)
 
@@ -128,7 +131,9 @@ class Corpus(ExitStack):
             if row.fields.get("empty_times") and len(row.fields.keys() & set(SPAN_FIELDS)) < 2:
                 raise InputError(f"the turn's {row.fields['empty_times'][0]} is empty: give it")
             span = self._parse(replace(row, fields={key: value for key, value in row.fields.items() if key != "id"}))
-            times = checked_times(span.offset, None, span.duration) if span.duration is not None else (span.offset, None)
+            times = (
+                checked_times(span.offset, None, span.duration) if span.duration is not None else (span.offset, None)
+            )
             turn = Turn(_label(row, "speaker"), *times, text=_label(row, "text"))
             name = item_id(row.fields) if "id" in row.fields else default_id(turn, audio.id)
             row = replace(row, turns=[vars(replace(turn, id=name))])

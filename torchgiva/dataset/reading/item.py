@@ -16,11 +16,11 @@ from torchgiva.io.audio import AudioFile
 from torchgiva.io.track import parse_track
 from torchgiva.io.turns import Turn
 from torchgiva.io.values import parse_angles, parse_channels, parse_count, shown
+from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.array_names import parse_array
 from torchgiva.spatial.track import Track
 
-AUTO = "auto"
 _DATA_ROOT = re.compile(r"^(\$data_root|\$?\{data_root\})/")  # SpeechBrain's
 _ACCENT_FORMS: Final = ("NFC", "NFD")
 _LONGEST_NAME = 240  # bytes: file systems allow 255, and the talker's number is added
@@ -30,7 +30,7 @@ _LONGEST_NAME = 240  # bytes: file systems allow 255, and the talker's number is
 class Item:
     id: str = ""
     audio: tuple[Path, ...] = ()
-    doa: tuple[float, ...] | Track | str | None = None  # the only text is AUTO
+    doa: tuple[float, ...] | Track | str | None = None  # the texts are AUTO and FOLLOWED
     elevation: tuple[float, ...] | None = None
     doa_std: tuple[float, ...] | None = None
     sources: int | None = None
@@ -64,7 +64,8 @@ def positions_of(mics: MicArray) -> tuple[tuple[float, ...], ...]:
 
 
 def parse_doa(value: Any, decimal_comma: bool = False) -> tuple[float, ...] | str:
-    return AUTO if str(value).strip().lower() == AUTO else parse_angles(value, "doa", decimal_comma)
+    text = str(value).strip().lower()
+    return text if text in (AUTO, FOLLOWED) else parse_angles(value, "doa", decimal_comma)
 
 
 def _plain(value: Any) -> Any:
@@ -148,7 +149,9 @@ def parse_item(
     own: dict[str, Any] = {"id": item_id(fields), "audio": tuple(locate_file(name, folders) for name in names)}
     require_safe_id(own["id"])
     for name, value in fields.items():
-        if name == "track" or (name == "doa" and isinstance(value, dict)):
+        if name == "track" and str(value).strip().lower() == AUTO:
+            own["doa"] = FOLLOWED
+        elif name == "track" or (name == "doa" and isinstance(value, dict)):
             own["doa"] = (
                 Track.from_file(folders[0] / value) if isinstance(value, str) else Track(*parse_track(value)[:2])
             )

@@ -86,7 +86,9 @@ def read_supervisions(path: Path, encoding: str | None = None, refused: Containe
         for entry in entries:
             recording = str(entry["recording_id"]) if isinstance(entry, dict) and "recording_id" in entry else None
             if recording not in refused:
-                turn = _turn(entry) if recording is not None else InputError("no recording_id: give Lhotse's supervisions")
+                turn = (
+                    _turn(entry) if recording is not None else InputError("no recording_id: give Lhotse's supervisions")
+                )
                 yield Line(recording, turn if isinstance(turn, Turn) else at_line(path, number, turn))
         if is_array:
             return

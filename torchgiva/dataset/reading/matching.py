@@ -82,5 +82,7 @@ class Claims:
             return turns, []
         heard = [turn for turn in turns if overlap(turn, *own) > 0]
         is_own = [max(rivals, key=lambda window: overlap(turn, *window)) == own for turn in heard]
-        kept, others = ([turn for turn, mark in zip(heard, is_own, strict=True) if mark == side] for side in (True, False))
+        kept, others = (
+            [turn for turn, mark in zip(heard, is_own, strict=True) if mark == side] for side in (True, False)
+        )
         return kept, others

@@ -133,7 +133,9 @@ class TurnTable:
 
     def distrust_shared_ids(self) -> None:
         """Kaldi's labels are found by id alone, so an id that two recordings use gets none."""
-        self._db.execute("UPDATE labels SET value = NULL WHERE id IN (SELECT id FROM turns GROUP BY id HAVING count(*) > 1)")
+        self._db.execute(
+            "UPDATE labels SET value = NULL WHERE id IN (SELECT id FROM turns GROUP BY id HAVING count(*) > 1)"
+        )
 
     def labels(self, name: object) -> dict[str, str]:
         found = self._db.execute("SELECT name, value FROM labels WHERE id = ? AND value NOT NULL", (as_key(name),))
@@ -160,7 +162,9 @@ class TurnTable:
 
     def recordings(self, unused_only: bool = False) -> list[str]:
         """With `unused_only`, those whose turns nobody has asked for."""
-        query = "SELECT DISTINCT recording FROM turns WHERE NOT used" if unused_only else (
-            "SELECT recording FROM turns UNION SELECT recording FROM problems"
+        query = (
+            "SELECT DISTINCT recording FROM turns WHERE NOT used"
+            if unused_only
+            else ("SELECT recording FROM turns UNION SELECT recording FROM problems")
         )
         return [_text(name) for (name,) in self._db.execute(query)]

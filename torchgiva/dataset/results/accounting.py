@@ -18,7 +18,10 @@ from torchgiva.io.output import require_no_input
 class Accounts:
     """Decides which rows need work, and accounts for each one's outcome."""
 
-    def __init__(self, index: RowTable, progress: ResumeLog, report: Console, failures: Path) -> None:
+    def __init__(
+        self, index: RowTable, progress: ResumeLog, report: Console, failures: Path, needs_turns: bool
+    ) -> None:
+        self.needs_turns = needs_turns
         self.index, self.progress, self.report, self.failures = index, progress, report, failures
         failures.unlink(missing_ok=True)
 
@@ -26,7 +29,8 @@ class Accounts:
         """None if an earlier run has finished this item, from the same row and the same files."""
         stamps = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in item.audio if path.exists())]
         key, record = digest([item.essentials(), stamps]), self.index.record(item.id)
-        if not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record):
+        is_done = not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record)
+        if is_done and (item.is_meeting or not self.needs_turns or "heard" in (record or ())):
             self.report.skipped += 1
             self.report.blind += item.doa is None and not item.is_meeting
             self.report.advance()

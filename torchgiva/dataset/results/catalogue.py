@@ -15,7 +15,9 @@ from torchgiva.io.values import shown
 Records = Callable[[], Iterator[Record]]
 
 SPEAKER_SCOPES = ("auto", "corpus", "recording")
-_NUMBERED = re.compile(r"(speaker|spkr?|talker|cluster|s|)[-_ ]?(\d{1,2}|[a-z])", re.IGNORECASE)  # as diarisers name them
+_NUMBERED = re.compile(
+    r"(speaker|spkr?|talker|cluster|s|)[-_ ]?(\d{1,2}|[a-z])", re.IGNORECASE
+)  # as diarisers name them
 
 
 class File(NamedTuple):
@@ -92,7 +94,9 @@ class Catalogue:
             UPDATE names SET new = name WHERE (kind, name) IN (SELECT kind, name FROM names GROUP BY 1, 2 HAVING count(*) = 1);
             CREATE UNIQUE INDEX by_new ON names (kind, new);
         """)
-        for key, kind, name, recording in self._db.execute("SELECT rowid, kind, name, recording FROM names WHERE new IS NULL").fetchall():
+        for key, kind, name, recording in self._db.execute(
+            "SELECT rowid, kind, name, recording FROM names WHERE new IS NULL"
+        ).fetchall():
             new = recording + b"-" + name if kind == "speaker" else name + b"-" + recording
             while not self._db.execute("UPDATE OR IGNORE names SET new = ? WHERE rowid = ?", (new, key)).rowcount:
                 new += b"+"
@@ -121,7 +125,11 @@ class Catalogue:
         query = "SELECT name, new, count(DISTINCT name) FROM names WHERE kind = ? AND new != name"
         for kind, what, remedy in (
             ("file", "ids come in several rows", ""),
-            ("speaker", "speakers' names come in several recordings", ". If they are the same people, pass --speakers corpus"),
+            (
+                "speaker",
+                "speakers' names come in several recordings",
+                ". If they are the same people, pass --speakers corpus",
+            ),
         ):
             name, new, count = self._db.execute(query, (kind,)).fetchone()
             if count:

@@ -7,7 +7,6 @@ from typing import Any
 from torchgiva.dataset.results.catalogue import Catalogue, File
 from torchgiva.dataset.results.kaldi import write_kaldi
 from torchgiva.dataset.results.row_table import Record
-from torchgiva.dataset.results.speech_times import speech_times
 from torchgiva.io.atomic import write_lines
 from torchgiva.io.turns import Turn, rttm_line
 
@@ -91,19 +90,18 @@ def write_nemo(catalogue: Catalogue) -> None:
     write_lines(catalogue.output / "nemo/manifest.json", map(row, catalogue.files()), catalogue.scratch)
 
 
-def _rttm_lines(record: Record, catalogue: Catalogue) -> Iterator[str]:
+def _rttm_lines(record: Record) -> Iterator[str]:
     """The turns that were separated, or else those that were heard in a separation by directions."""
     entries, rate = record["outputs"], record["sample_rate"]
     if _has_turns(record):
         turns = [(entry["turn"]["start"], entry["samples"] / rate, entry["turn"]["speaker"]) for entry in entries]
     else:
-        found = speech_times([catalogue.output / entry["audio"] for entry in entries])
-        turns = [(start, end - start, f"{record['id']}_{talker}") for talker, start, end in found]
+        turns = [(start, end - start, f"{record['id']}_{talker}") for talker, start, end in record.get("heard", ())]
     return (rttm_line(record["id"], speaker, start, duration) for start, duration, speaker in sorted(turns))
 
 
 def write_rttm(catalogue: Catalogue) -> None:
-    lines = (line for record in catalogue.records() for line in _rttm_lines(record, catalogue))
+    lines = (line for record in catalogue.records() for line in _rttm_lines(record))
     write_lines(catalogue.output / "rttm/separated.rttm", lines, catalogue.scratch)
 
 

@@ -90,7 +90,9 @@ class ResumeLog(ExitStack):
                             | before
                             | ({"ref_mic": settings.get("ref_mic") and 0} if before.get("ref_mic") == 0 else {})
                         )
-                    changed = [name for name, value in (_LATER_DEFAULTS | before).items() if settings.get(name) != value]
+                    changed = [
+                        name for name, value in (_LATER_DEFAULTS | before).items() if settings.get(name) != value
+                    ]
                     if not changed:
                         return stored["run"]
                     problem = f"results with other settings ({', '.join(changed)})"

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.dataset.planning import Job
+from torchgiva.dataset.running.heard_turns import HeardTurns
 from torchgiva.dataset.running.meeting_job import MeetingJob
 from torchgiva.dataset.running.on_device import Piece, Processor, directions_per_output
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
@@ -30,6 +31,7 @@ class WorkerSetup:
     scratch: Path
     sample_format: str
     block_seconds: float | None
+    hears_turns: bool = False  # in a separation by directions, for the RTTM
 
 
 @dataclass(frozen=True)
@@ -91,8 +93,14 @@ class Worker:
     def _store(self, job: Job, pieces: Iterable[Tensor], doa: Any) -> Outcome:
         setup, recording, said = self.setup, job.recording, Transcripts(job)
         try:
+            heard = self._device_thread.submit(HeardTurns, job, self._processor).result() if setup.hears_turns else None
             paths, gain = write_talkers(
-                said.listen(pieces), setup.output, job.item.id, recording.sample_rate, setup.sample_format, setup.scratch
+                said.energies.listen(heard.listen(pieces) if heard else pieces),
+                setup.output,
+                job.item.id,
+                recording.sample_rate,
+                setup.sample_format,
+                setup.scratch,
             )
             directions = directions_per_output(doa, len(paths))
             outputs = [self._entry(path, direction) for path, direction in zip(paths, directions, strict=True)]
@@ -100,6 +108,7 @@ class Worker:
         except Exception as error:
             return failure(job, error)
         record: Record = {"gain": gain, "samples": recording.kept.stop - recording.kept.start, "is_blind": doa is None}
+        record |= {"heard": heard.by_output() if outputs else []} if heard else {}
         return self._outcome(job, outputs, record | ({"said": carried} if carried else {}))
 
     def _store_turns(self, job: Job) -> Outcome:

@@ -10,19 +10,21 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchgiva.dataset.planning import Job, count_directions
-from torchgiva.dataset.reading.item import AUTO
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, collected_warnings
 from torchgiva.io.recording import Recording
 from torchgiva.separator import GuidedIVA
+from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.spatial.track import Track
 from torchgiva.stages.blocks import separate_blocks
+from torchgiva.stages.live.following import follow_talkers
 from torchgiva.stages.localization import Survey, localize, survey
 
 Piece = TypeVar("Piece")
+_MOST_FOLLOWED = 4  # talkers, unless their number is given
 
 
 def resolve_devices(name: str) -> list[torch.device]:
@@ -89,7 +91,9 @@ class Processor:
         if self.spec.chooses_mics:
             raise InputError("ref_mic is auto, which needs speaker turns: pass --rttm, or give a channel's number")
         n_sources = None if item.sources == count_directions(item) else item.sources
-        return self._build(item.mics, job.recording.sample_rate, n_sources, isinstance(item.doa, Track))
+        return self._build(
+            item.mics, job.recording.sample_rate, n_sources, item.doa == FOLLOWED or isinstance(item.doa, Track)
+        )
 
     def reader(self, job: Job) -> Callable[[int, int], Tensor]:
         return lambda start, stop: job.recording.read(start, stop).to(self.device)
@@ -139,6 +143,10 @@ class Processor:
             heard = survey_recording(recording, MicArray(item.mics), self.device, separator.settings.speed_of_sound)
             found = heard.talkers(item.sources)
             doa, std = found.azimuth.tolist(), std or found.std.tolist()
+        if doa == FOLLOWED:
+            blocks, shape = (block.to(self.device) for block in recording.blocks()), shape_of(separator.positions)
+            count = item.sources or min(_MOST_FOLLOWED, len(recording.channels))
+            doa = follow_talkers(blocks, shape, recording.sample_rate, separator.settings.speed_of_sound, count) or []
         if isinstance(doa, Track) and recording.kept.start:
             doa = Track([time + recording.kept.start / recording.sample_rate for time in doa.times], doa.azimuth)
         if doa == []:
@@ -151,7 +159,7 @@ class Processor:
 
 def _without_echoes(messages: list[str], job: Job) -> list[str]:
     """Directions that we found ourselves are not the user's mistake."""
-    return [message for message in messages if job.item.doa != AUTO or "radians" not in message]
+    return [message for message in messages if not isinstance(job.item.doa, str) or "radians" not in message]
 
 
 def directions_per_output(doa: Any, n_outputs: int) -> list[float | str | None]:

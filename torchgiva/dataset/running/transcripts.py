@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.reading.matching import overlap
+from torchgiva.io.recording import Recording
 from torchgiva.io.turns import Turn
 from torchgiva.io.values import try_number
 from torchgiva.settings import ROUNDING_SECONDS
@@ -17,43 +18,55 @@ _ALONE = 0.01  # of the loudest output's energy: what all others together may ha
 _MOST_OF_THE_SOUND = 0.35  # of the microphones' energy, which the loudest has to have
 
 
-class Transcripts:
-    """Listens to an item's outputs as they are written."""
+class SpanEnergies:
+    """In spans of an item, which are given in seconds from its start."""
 
+    def __init__(self, recording: Recording, spans: list[tuple[float, float]]) -> None:
+        self.recording, self.spans = (
+            recording,
+            [[round(time * recording.sample_rate) for time in span] for span in spans],
+        )
+        self.of_outputs: list[Any] = [0.0] * len(spans)
+
+    def listen(self, pieces: Iterable[Tensor]) -> Iterator[Tensor]:
+        """Measures the outputs as they are written."""
+        done = 0
+        for piece in pieces:
+            for index, (start, stop) in enumerate(self.spans):
+                heard = piece.numpy(force=True)[:, max(0, start - done) : max(0, stop - done)]
+                self.of_outputs[index] += np.square(heard, dtype=float).sum(1)
+            done += piece.shape[1]
+            yield piece
+
+    def of_microphones(self, index: int) -> float:
+        """Their median."""
+        start, stop = (self.recording.kept.start + at for at in self.spans[index])
+        pieces = (self.recording.read(at, min(stop, at + (1 << 20))) for at in range(start, stop, 1 << 20))
+        return float(np.median(sum(np.square(piece.numpy(), dtype=float).sum(1) for piece in pieces)))
+
+
+class Transcripts:
     def __init__(self, job: Job) -> None:
-        self.job, item, rate = job, job.item, job.recording.sample_rate
-        self.seconds = (job.recording.kept.stop - job.recording.kept.start) / rate
+        self.job, item = job, job.item
+        self.seconds = (job.recording.kept.stop - job.recording.kept.start) / job.recording.sample_rate
         self.said = [turn for turn in item.said or () if overlap(turn, item.offset, item.offset + self.seconds) > 0]
-        self._spans = [[round(time * rate) for time in self._times(turn)] for turn in self.said]
-        self._energies: list[Any] = [0.0] * len(self.said)
+        self.energies = SpanEnergies(job.recording, list(map(self._times, self.said)))
 
     def _times(self, turn: Turn) -> tuple[float, float]:
         """From the item's start."""
         offset = self.job.item.offset
         return max(0, turn.start - offset), self.seconds if turn.end is None else min(self.seconds, turn.end - offset)
 
-    def listen(self, pieces: Iterable[Tensor]) -> Iterator[Tensor]:
-        done = 0
-        for piece in pieces:
-            for index, (start, stop) in enumerate(self._spans):
-                heard = piece.numpy(force=True)[:, max(0, start - done) : max(0, stop - done)]
-                self._energies[index] += np.square(heard, dtype=float).sum(1)
-            done += piece.shape[1]
-            yield piece
-
     def _only_voice(self, index: int) -> int | None:
         """The output that holds all that is heard during a turn, if nobody else is said to speak then."""
-        turn, energies, recording = self.said[index], self._energies[index], self.job.recording
+        turn, energies = self.said[index], self.energies.of_outputs[index]
         rivals = (own for own in (*self.said, *(self.job.item.other_turns or ())) if own.speaker != turn.speaker)
         end = float("inf") if turn.end is None else turn.end
         if any(overlap(own, turn.start, end) > ROUNDING_SECONDS for own in rivals):
             return None
-        start, stop = (recording.kept.start + at for at in self._spans[index])
-        if energies.sum() >= (1 + _ALONE) * energies.max() or stop <= start:
-            return None
-        pieces = (recording.read(at, min(stop, at + (1 << 20))) for at in range(start, stop, 1 << 20))
-        heard = np.median(np.sum([np.square(piece.numpy(), dtype=float).sum(1) for piece in pieces], 0))
-        return int(energies.argmax()) if energies.max() > _MOST_OF_THE_SOUND * heard else None
+        is_alone = energies.sum() < (1 + _ALONE) * energies.max()
+        is_whole = is_alone and energies.max() > _MOST_OF_THE_SOUND * self.energies.of_microphones(index)
+        return int(energies.argmax()) if is_whole else None
 
     def _output(self, index: int, directions: list[Any]) -> int | None:
         turn, item = self.said[index], self.job.item
@@ -65,7 +78,9 @@ class Transcripts:
         if isinstance(custom, dict) and (own := try_number(custom.get("doa", custom.get("azimuth")))) is not None:
             gaps = [abs((own - at + 180) % 360 - 180) if isinstance(at, float) else 360 for at in directions]
             if min(gaps) < 360:
-                return gaps.index(min(gaps)) if sum(gap <= _SAME_DIRECTION for gap in gaps) == 1 or not min(gaps) else None
+                return (
+                    gaps.index(min(gaps)) if sum(gap <= _SAME_DIRECTION for gap in gaps) == 1 or not min(gaps) else None
+                )
         is_stated = item.has_own_doa and not isinstance(item.doa, str) and len({own.speaker for own in self.said}) == 1
         return 0 if is_stated and sum(at is not None for at in directions) == 1 else self._only_voice(index)
 
@@ -79,7 +94,9 @@ class Transcripts:
                 "or give each row only its own talker's doa"
             )
         return [
-            vars(turn) | dict(zip(("start", "end"), self._times(turn), strict=True)) | {"output": output, "is_sure": True}
+            vars(turn)
+            | dict(zip(("start", "end"), self._times(turn), strict=True))
+            | {"output": output, "is_sure": True}
             for turn, output in zip(self.said, outputs, strict=True)
             if output is not None
         ]

@@ -1,0 +1,45 @@
+"""Who spoke when in a separation by directions: the turns that the recording gives, each with the output that holds it."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from torch import Tensor
+
+from torchgiva.dataset.planning import Job
+from torchgiva.dataset.running.on_device import Processor
+from torchgiva.dataset.running.transcripts import SpanEnergies
+from torchgiva.diarization.turns import diarize
+from torchgiva.errors import InputError
+from torchgiva.recorders.grouping import InStep
+from torchgiva.spatial.array import MicArray
+
+_LEAST_SHARE = (
+    0.1  # of the microphones' energy in a speaker's turns: with less on every output, they were not separated
+)
+
+
+class HeardTurns:
+    """Listens to an item's outputs as they are written."""
+
+    def __init__(self, job: Job, processor: Processor) -> None:
+        recording, read = job.recording, processor.reader(job)
+        first, length, rate = recording.kept.start, recording.kept.stop - recording.kept.start, recording.sample_rate
+        try:
+            kept = InStep(lambda start, stop: read(first + start, first + stop), len(recording.channels), length, rate)
+            self.turns = diarize(kept, length, MicArray(job.item.mics), None)
+        except InputError as error:
+            self.turns = []
+            recording.notes.append(f"no turns are exported, since {error}")
+        self.energies = SpanEnergies(recording, [(start, end) for _, start, end in self.turns])
+
+    def listen(self, pieces: Iterable[Tensor]) -> Iterator[Tensor]:
+        return self.energies.listen(pieces)
+
+    def by_output(self) -> list[tuple[int, float, float]]:
+        found = []
+        for speaker in dict.fromkeys(name for name, _, _ in self.turns):
+            own = [index for index, turn in enumerate(self.turns) if turn[0] == speaker]
+            outputs = np.sum([self.energies.of_outputs[index] for index in own], 0)
+            if outputs.max() > _LEAST_SHARE * sum(map(self.energies.of_microphones, own)):
+                found += [(int(outputs.argmax()), *self.turns[index][1:]) for index in own]
+        return found
