@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 from scipy.signal import lfilter, resample_poly
-from support.simulation.rooms import SAMPLE_RATE, mix, pair, shoebox
+from support.simulation.rooms import SAMPLE_RATE, circle, mix, pair, shoebox
 
-from torchgiva.cli.demo import DOA, HARD_DOA, HARD_SAMPLE, SAMPLE, SPACING
+from torchgiva.cli.demo import CONVERSATION, DOA, HARD_DOA, HARD_SAMPLE, SAMPLE, SPACING
 
 SECONDS = 7
 LINES = {
@@ -23,12 +23,19 @@ THIRD_LINE = (
     "en-us+m7",
     "And I am the third, in the middle, although there are only two microphones, and a fan is running as well.",
 )
+TURNS = [  # who, when and what
+    (0, 0.3, "Good morning. Shall we start with the plan for next week?"),
+    (1, 3.0, "Yes, I think we should finish the report on Monday."),
+    (2, 5.6, "That is too early for me. I need two more days."),
+    (0, 8.4, "Then let us meet again on Wednesday afternoon."),
+]
+CONVERSATION_VOICES, CONVERSATION_SECONDS = ("en-us+f3", "en-us+m3", "en-gb+m7"), 12
 
 
-def speak(voice: str, text: str) -> np.ndarray:
+def speak(voice: str, text: str, speed: int = 175) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "speech.wav"
-        subprocess.run(["espeak-ng", "-v", voice, "-s", "175", "-w", path, text], check=True)
+        subprocess.run(["espeak-ng", "-v", voice, "-s", str(speed), "-w", path, text], check=True)
         speech, rate = soundfile.read(path)
     return np.pad(resample_poly(speech, SAMPLE_RATE, rate), (0, SECONDS * SAMPLE_RATE))[: SECONDS * SAMPLE_RATE]
 
@@ -44,3 +51,10 @@ if __name__ == "__main__":
     talkers = mix([first, speak(*THIRD_LINE), second], replace(room, responses=room.responses[:3]), 30, rng)
     noise = mix([fan], replace(room, responses=room.responses[3:]), 30, rng).mixture * 10 ** (-15 / 20)
     soundfile.write(HARD_SAMPLE, np.concatenate([talkers.mixture + noise, talkers.images]).T, SAMPLE_RATE, "PCM_16")
+
+    speech = np.zeros((3, (CONVERSATION_SECONDS + SECONDS) * SAMPLE_RATE))
+    for talker, start, text in TURNS:
+        speech[talker, round(start * SAMPLE_RATE) :][: len(first)] += speak(CONVERSATION_VOICES[talker], text, 160)
+    room = shoebox([6, 5, 3], 0.3, circle(4, 0.05), [30, 150, 260], 1.2)
+    scene = mix(list(speech[:, : CONVERSATION_SECONDS * SAMPLE_RATE]), room, 35, np.random.default_rng(0))
+    soundfile.write(CONVERSATION, 0.5 * scene.mixture.T, SAMPLE_RATE, "PCM_16")

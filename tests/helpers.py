@@ -146,3 +146,18 @@ def run_python(*arguments, prefix=(), timeout=400, **environment):
     )
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout
+
+
+def in_a_room(turns, n_mics, seconds, seed=0):
+    """Speakers whose sound never repeats, through random responses: the mixture, and each as microphone 0 hears them."""
+    generator, n_samples = torch.Generator().manual_seed(seed), seconds * RATE
+    names = sorted({speaker for speaker, _, _ in turns})
+    speaks = torch.zeros(len(names), n_samples)
+    for speaker, start, end in turns:
+        speaks[names.index(speaker), round(start * RATE) : round(end * RATE)] = 1
+    responses = 0.04 * torch.randn(len(names), n_mics, 1200, generator=generator) * torch.exp(-torch.arange(1200) / 250)
+    responses.scatter_(2, torch.randint(12, (len(names), n_mics, 1), generator=generator), 1)
+    size = n_samples + RATE
+    dry = torch.fft.rfft(bursts(len(names), n_samples, seed) * speaks, size) / (1 + torch.fft.rfftfreq(size) * 20)
+    images = torch.fft.irfft(dry[:, None] * torch.fft.rfft(responses, size), size)[..., :n_samples]
+    return images.sum(0) + 1e-4 * torch.randn(n_mics, n_samples, generator=generator), images[:, 0]

@@ -1,9 +1,12 @@
 """What users stored with a release must open in every later one. The files in stored/ are never regenerated."""
 
+import gzip
+import io
 import os
 import shutil
 
 import pytest
+import soundfile
 import torch
 from helpers import DOA, PAIR, ROOT, error_db, read_talkers, write_audio
 
@@ -49,3 +52,50 @@ def test_a_half_finished_run_finishes_with_its_own_settings(tmp_path):
     assert error_db(found * (results["default"].norm() / found.norm()), results["default"]) < -60
     with pytest.raises(tg.InputError, match="other settings"):
         separate_dataset(folder / "in", folder / "done", mics=PAIR, doa=DOA, settings={"postfilter": "neural"})
+
+
+def unpickled(name):
+    return torch.load(io.BytesIO(gzip.decompress((STORED / name).read_bytes())), weights_only=False)
+
+
+def test_whatever_release_2_stored_gives_what_it_gave():
+    results, pickled, restored = torch.load(STORED / "results-2.pt"), unpickled("pickle-2.pt.gz"), tg.GuidedIVA(PAIR)
+    restored.load_state_dict(torch.load(STORED / "default-state-dict-2.pt"))
+    cases = [
+        *(("default", own) for own in (pickled["default"], restored, tg.GuidedIVA(PAIR, revision=2))),
+        ("default", tg.GuidedIVA.load(STORED / "default-model-2.pt", PAIR)),
+        ("tuned", tg.GuidedIVA.load(STORED / "tuned-model-2.pt", PAIR)),
+        ("configured", tg.GuidedIVA(PAIR, **read_config(STORED / "config-2.yaml"))),
+    ]
+    for name, separator in cases:
+        assert error_db(separator(results["mixture"], DOA), results[name]) < -60
+    assert error_db(tg.GuidedIVA(PAIR)(results["mixture"], DOA), results["default"]) > -40
+    turns = tg.separate_turns(results["mixture"], [("anna", 0, 0.9), ("ben", 0.6, 1.5)], 16_000, revision=2)
+    assert error_db(turns.waveform, results["turns"]) < -60
+
+
+def test_a_stream_of_release_2_goes_on_as_it_would_have():
+    results = torch.load(STORED / "results-2.pt")
+    for stream in (unpickled("pickle-2.pt.gz")["stream"], tg.Stream(PAIR, doa=DOA, revision=2)):
+        assert error_db(stream(results["mixture"]), results["stream"]) < -50
+    assert error_db(unpickled("running-stream-2.pt.gz")(results["mixture"][:, 1000:]), results["stream"][:, 1000:]) < -50
+
+
+def test_a_state_dict_does_not_take_away_what_its_release_lacked():
+    separator = tg.GuidedIVA(PAIR, **tg.RECOGNITION)
+    separator.load_state_dict(torch.load(STORED / "default-state-dict-2.pt"))
+    assert separator.settings.revision == 3
+
+
+@pytest.mark.parametrize(("name", "files"), [("done", "b_*.wav"), ("meeting", "b/*.wav")])
+def test_a_half_finished_run_of_release_2_finishes_with_its_own_settings(tmp_path, name, files):
+    folder, results = shutil.copytree(STORED / "progress-2", tmp_path / "run"), torch.load(STORED / "results-2.pt")
+    os.utime(folder / "in/a.wav", ns=(0, 0))
+    write_audio(folder / "in/b.wav", results["mixture"])
+    guide = {"mics": PAIR, "doa": DOA} if name == "done" else {"rttm": folder / "turns.rttm"}
+    summary = separate_dataset(folder / "in", folder / name, sample_format="pcm16", progress=False, **guide)
+    first = torch.tensor(soundfile.read(min((folder / name).glob(files)))[0])
+    assert (summary.done, summary.skipped) == (1, 1)
+    assert error_db(first, results["default" if name == "done" else "turns"][0, : len(first)]) < -50
+    with pytest.raises(tg.InputError, match="other settings .beam"):
+        separate_dataset(folder / "in", folder / name, sample_format="pcm16", settings={"beam": True}, **guide)

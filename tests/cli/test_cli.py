@@ -135,7 +135,12 @@ def test_demo(cli, tmp_path):
         "talker_1.wav",
         "demo.png",
         "hard",
+        "conversation",
     }
+
+
+def test_the_demos_conversation_has_three_speakers(cli, tmp_path):
+    assert re.findall(r"\t(speaker\d)", cli("demo", "-o", tmp_path)[1]) == ["speaker0", "speaker1", "speaker2"]
 
 
 def test_bench(cli, monkeypatch):

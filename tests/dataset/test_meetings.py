@@ -123,7 +123,7 @@ def test_segments_with_directions_are_spans_with_context(audio, tmp_path):
     run(kaldi_folder(tmp_path / "data", audio), tmp_path / "o", mics=MICS, doa=SEATS, exports=["kaldi"])
     whole = tg.GuidedIVA(MICS, **QUICK)(conversation()[0], SEATS)
     assert error_db(torch.tensor(soundfile.read(tmp_path / "o/ben-1_1.wav")[0]), whole[1, 32_000:88_000]) < -50
-    assert "ben-1_0 HI ben-1\n" in (tmp_path / "o/kaldi/text").read_text()
+    assert not (tmp_path / "o/kaldi/text").exists()  # each of the turns overlaps another
 
 
 def test_a_cut_needs_only_its_own_channels_and_span(tmp_path):
@@ -188,12 +188,12 @@ def test_names_stay_text(audio, tmp_path, cli):
         ("data/segments", "u m 3"),
     ],
 )
-def test_a_malformed_line_is_named(audio, tmp_path, name, line):
+def test_a_malformed_line_is_named_and_costs_only_itself(audio, tmp_path, name, line):
     folder = kaldi_folder(tmp_path / "data", audio)
     with (tmp_path / name).open("a") as file:
         file.write(line)
-    with pytest.raises(tg.InputError, match=f"{name}, line 4"):
-        run(folder, tmp_path / "o", rttm=tmp_path / name if "rttm" in name else None)
+    run(folder, tmp_path / "o", rttm=tmp_path / name if "rttm" in name else None)
+    assert f"{name}, line 4" in assert_separated(tmp_path / "o")[0]["warnings"][0]
 
 
 def test_who_spoke_when_without_any_labels(audio, tmp_path):

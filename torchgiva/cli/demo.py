@@ -1,5 +1,6 @@
 """`torchgiva demo`."""
 
+import shutil
 from pathlib import Path
 
 import click
@@ -8,6 +9,7 @@ from torchgiva.cli.options import PATH, device_option
 
 SAMPLE = Path(__file__).parent / "demo.flac"  # two microphones, then each talker alone at microphone 0
 HARD_SAMPLE = Path(__file__).parent / "demo-hard.flac"  # two microphones, then each of three talkers
+CONVERSATION = Path(__file__).parent / "conversation.flac"  # four microphones
 SPACING = 0.21
 DOA = [45.0, 135.0]
 HARD_DOA = [35.0, 90.0, 145.0]
@@ -45,15 +47,24 @@ def _show(sample: Path, doa: list[float], output: Path, device: str) -> None:
     click.echo(f"The order is {'right' if after.in_order else 'wrong'}.\n")
 
 
+def _show_conversation(output: Path, device: str) -> None:
+    from torchgiva.cli.separate import separate
+
+    output.mkdir(parents=True, exist_ok=True)
+    audio = shutil.copyfile(CONVERSATION, output / CONVERSATION.name)
+    options = "--rttm", "auto", "--plot", output / "turns.png", "--device", device, "-o", output
+    separate.main(list(map(str, (audio, *options))), standalone_mode=False)
+
+
 @click.command()
 @click.option("-o", "--output", type=PATH, default="out/demo", show_default=True, metavar="DIR")
 @device_option
 def demo(output: Path, device: str) -> None:
-    """Separate two built-in samples, an easy one and a hard one, offline."""
+    """Separate three built-in samples, offline: an easy one, a hard one, and a conversation with no labels."""
     click.echo(f"Easy: two synthetic voices in a simulated room, heard by two microphones {SPACING} m apart.")
     _show(SAMPLE, DOA, output, device)
     click.echo("Hard: three voices and a fan, on the same two microphones.")
     _show(HARD_SAMPLE, HARD_DOA, output / "hard", device)
-    click.echo(
-        f"Wrote mixture.wav, talker_0.wav, talker_1.wav and demo.png to {output}, and the hard case to hard/ there"
-    )
+    click.echo("A conversation on four microphones, with no labels, no directions and no geometry.")
+    _show_conversation(output / "conversation", device)
+    click.echo(f"\nThe audio and the pictures are in {output}, and in hard/ and conversation/ there")

@@ -135,7 +135,7 @@ def open_recording(
     from torchgiva.io.recording import Recording
     from torchgiva.io.values import Wiring, parse_channels
 
-    wiring = None if array is None else Wiring(array.channels, array.n_channels)
+    wiring = None if array is None else Wiring.of(array)
     chosen = None if channels is None else parse_channels(channels)
     recording = Recording(audio, chosen, wiring=wiring, is_ragged=is_ragged)
     recording.require_channels(None if array is None else len(array))

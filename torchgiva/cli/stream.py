@@ -66,7 +66,7 @@ def _input_layout(
         said = f"{header.n_channels} channels of {header.encoding} at {header.sample_rate} Hz"
         raise InputError(f"the input's header says {said}: leave --rate, --input-channels and --format out")
     given = header or replace(PcmFormat("s16le", 16_000, len(array)), **stated)
-    used = channels_in_use(chosen, Wiring(array.channels, array.n_channels), given.n_channels)
+    used = channels_in_use(chosen, Wiring.of(array), given.n_channels)
     if len(used) != len(array) or max(used) >= given.n_channels:
         raise InputError(
             f"the input has {given.n_channels} channels and the array {len(array)} microphones: "

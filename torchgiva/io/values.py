@@ -84,6 +84,11 @@ class Wiring(NamedTuple):
     channels: Sequence[int] | None = None
     n_channels: int | None = None
 
+    @classmethod
+    def of(cls, array: Any) -> "Wiring":
+        """From a `MicArray`."""
+        return cls(array.channels or (array.n_channels and tuple(range(len(array)))), array.n_channels)
+
 
 def channels_in_use(chosen: Sequence[int] | None, wiring: Wiring, n_stored: int) -> list[int]:
     """The user's choice, or else the device's wiring if the sound has its channels, or else all."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 class Device(NamedTuple):
     positions: list[tuple[float, ...]]
-    channels: tuple[int, ...] | None  # of the microphones
+    channels: tuple[int, ...] | None  # of the microphones, unless they are the first
     n_channels: int  # that it records. A file may also hold the microphones alone.
 
 
@@ -24,7 +24,7 @@ DEVICES = {
     ),
     "uma-16": Device([*_UMA_HALF, *((x - 0.084, -y) for x, y in _UMA_HALF)], None, 16),
     "tumbler": Device(  # the last two are what it plays
-        [(x, y, z) for z in (-0.0233, 0.0233) for x, y in _TUMBLER_RING], tuple(range(16)), 18
+        [(x, y, z) for z in (-0.0233, 0.0233) for x, y in _TUMBLER_RING], None, 18
     ),
 }
 ALIASES = {

@@ -91,6 +91,6 @@ def guide_for(cues: Cues, heard: Heard, settings: Settings) -> Guide:
         steering = steering.to(heard.spec.dtype)
         share = dominance(heard.probe, steering, array.positions, array.speed_of_sound)
     delays = None
-    if settings.beam and cues.azimuth is not None and cues.elevation is not None:
+    if (settings.beam or array.shape.wideness) and cues.azimuth is not None and cues.elevation is not None:
         delays = path_leads(array.positions, cues.azimuth, cues.elevation) / -array.speed_of_sound
     return Guide(n_rows, n_outputs, steering, cues.std, share, present, cues.activity, cues.start, delays)

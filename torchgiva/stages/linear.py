@@ -22,9 +22,10 @@ from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.prior import build_prior, build_start
 from torchgiva.stages.subspace import channels_to_keep, principal_channels
+from torchgiva.stages.wide_pair import with_measured_delays
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
-from torchgiva.tensors.precision import exact_matmul
+from torchgiva.tensors.precision import exact_matmul, no_grad
 from torchgiva.updates.gradient import natural_gradient
 
 
@@ -73,8 +74,9 @@ class Iterations:
 
 
 def _whitened(spec: Tensor, heard: Heard, settings: Settings) -> Mixture:
-    short_clip = settings.method.short_clip_floor * (heard.stft.n_fft / heard.stft.hop) ** 2
-    floors = Floors(settings.sensor_floor, settings.diffuse_floor, short_clip)
+    method, redundancy = settings.method, (heard.stft.n_fft / heard.stft.hop) ** 2
+    short_clip = method.short_clip_floor * redundancy, method.short_clip_diffuse * redundancy
+    floors = Floors(settings.sensor_floor, settings.diffuse_floor, *short_clip)
     return choose_backend(settings.backend, spec)(spec, heard.frames, None, floors)
 
 
@@ -129,6 +131,13 @@ def separate(
         basis, spec = principal_channels(spec, reference, count)
         reduced, channel = _in_basis(guide, basis), 0
     mixture = _whitened(spec, heard, settings)
+    is_wide_pair = wideness and guide.delays is not None and guide.delays.shape[1:] == (2, 2) and guide.activity is None
+    if is_wide_pair and settings.method.checks_wide_pairs:
+        with no_grad():
+            trial = replace(iterations, return_cost=False)
+            guided, blind = (trial.run(mixture, own, wideness, 2).state for own in (guide, Guide(2, 2)))
+            bin_width = heard.sample_rate / heard.stft.n_fft
+        guide = reduced = with_measured_delays(guide, mixture, (guided, blind), bin_width)
     if guide.n_rows > n_mics:
         runs = [iterations.run(mixture, own, wideness, 1) for own in one_guide_each(reduced, n_mics)]
     else:

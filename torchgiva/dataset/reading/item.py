@@ -15,7 +15,7 @@ from torchgiva.errors import InputError, require_number
 from torchgiva.io.audio import AudioFile
 from torchgiva.io.track import parse_track
 from torchgiva.io.turns import Turn
-from torchgiva.io.values import parse_angles, parse_channels, parse_count, shown
+from torchgiva.io.values import Wiring, parse_angles, parse_channels, parse_count, shown
 from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.array_names import parse_array
@@ -54,7 +54,7 @@ class Item:
 
     def essentials(self) -> "Item":
         """Without what cannot change the outputs, so that a finished item is known again."""
-        is_wired = not self.channels and self.wiring and self.wiring != tuple(range(len(self.wiring)))
+        is_wired = not self.channels and self.wiring and (self.wiring[0] or not self.device_channels)
         unset: dict[str, Any] = dict.fromkeys(("has_own_doa", "device_channels", "labels", "bad_turns"))
         return replace(self, audio=(), wiring=self.wiring if is_wired else None, **unset)
 
@@ -76,7 +76,7 @@ def _plain(value: Any) -> Any:
 
 
 def _placed(mics: MicArray) -> dict[str, Any]:
-    return {"mics": positions_of(mics), "wiring": mics.channels, "device_channels": mics.n_channels}
+    return {"mics": positions_of(mics), "wiring": Wiring.of(mics).channels, "device_channels": mics.n_channels}
 
 
 def run_defaults(

@@ -1,0 +1,160 @@
+"""Who spoke when, from the sound alone."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from helpers import RATE, ROOT, array_of, error_db, read_jsonl, spoken, write_audio
+from support.simulation.noises import clatter, machine
+from support.simulation.quick_rooms import QuickRoom, convolve
+
+import torchgiva as tg
+from torchgiva.cli.demo import CONVERSATION
+from torchgiva.io.turns import read_rttm
+
+MICS = array_of(4)
+TURNS = [(0, 0.5, 4.0), (1, 3.0, 7.0), (2, 7.5, 10.5), (0, 9.5, 13.5)]
+SEATS = [40.0, 200.0, 290.0]
+
+
+def gates(turns, n_talkers, seconds):
+    speaks = torch.zeros(n_talkers, seconds * RATE)
+    for talker, start, end in turns:
+        speaks[talker, int(start * RATE) : int(end * RATE)] = 1
+    return speaks
+
+
+def conversation(seats=SEATS, turns=TURNS, seconds=14):
+    return spoken(MICS, seats, seconds, gates(turns, len(seats), seconds))
+
+
+def assert_turns(found, wanted=TURNS):
+    assert [name for name, _, _ in found] == [f"speaker{talker}" for talker, _, _ in wanted]
+    assert np.array([turn[1:] for turn in found]) == pytest.approx(np.array([turn[1:] for turn in wanted]), abs=0.5)
+
+
+@pytest.mark.parametrize("known", [{}, {"mics": MICS, "n_speakers": 3}])
+def test_turns_and_their_overlap(device, known):
+    assert_turns(tg.find_turns(conversation()[0].to(device), RATE, **known))
+
+
+def test_the_level_and_the_number_type_change_nothing():
+    mixture = conversation()[0]
+    for sound in (mixture * 1e-6, (mixture * 20_000).short().numpy(), mixture.double() * torch.tensor([[1], [3], [0.3], [1]])):
+        assert_turns(tg.find_turns(sound, RATE))
+
+
+def test_a_stated_number_of_speakers_is_a_limit_and_is_never_made_up():
+    assert len({name for name, _, _ in tg.find_turns(conversation()[0], RATE, n_speakers=2)}) == 2
+    with pytest.warns(tg.InputWarning, match="only 0 of the 2"):
+        assert tg.find_turns(torch.zeros(2, 3 * RATE), RATE, n_speakers=2) == []
+
+
+def test_names_hold_across_blocks_and_for_one_who_speaks_once():
+    turns = [(0, 1, 9), (1, 8, 16), (1, 70, 78), (2, 84, 88), (0, 131, 139)]
+    assert_turns(tg.find_turns(conversation(turns=turns, seconds=140)[0], RATE), turns)
+
+
+def test_a_talker_who_sways_stays_one_speaker():
+    turns = [(0, 0.5, 4), (1, 4, 8), (2, 8, 12)]
+    assert_turns(tg.find_turns(conversation([40, 200, 46], turns)[0], RATE), [(k % 2, a, b) for k, a, b in turns])
+
+
+@pytest.mark.parametrize("noise", [machine, clatter])
+def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise):
+    rng, voice = np.random.default_rng(2), spoken(seconds=14, gates=gates([(0, 0.5, 6)], 1, 14))[1][0].numpy()
+    room, is_on = QuickRoom(rng, MICS.positions.numpy()), np.arange(14 * RATE) > 8 * RATE
+    talker, other = convolve(voice, room.response(40, 1.5)), convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5))
+    mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
+    assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
+
+
+@pytest.mark.parametrize("sound", [torch.zeros(4, 5 * RATE), torch.randn(3, 5 * RATE), torch.randn(2, 100)])
+def test_silence_and_steady_noise_have_no_turns(sound):
+    assert tg.find_turns(sound, RATE) == []
+
+
+def test_what_cannot_show_a_place_is_refused():
+    one = conversation()[0][:1]
+    for sound, message in ((one, "mono"), (one[0], "mono"), (one.repeat(3, 1), "copies"), (one.expand(2, 2, -1), "one recording")):
+        with pytest.raises(tg.InputError, match=message):
+            tg.find_turns(sound, RATE)
+
+
+def test_batch_finds_the_turns_exports_them_and_resumes(tmp_path, cli):
+    mixture, images = conversation()
+    for name, sound in (("a", mixture), ("b", mixture), ("silent", 0 * mixture), ("copies", mixture[[0, 0]])):
+        write_audio(tmp_path / f"in/{name}.wav", sound)
+    command = "batch", tmp_path / "in", "--rttm", "auto", "--n-fft", 1024, "--export", "kaldi", "--export", "rttm"
+    status, out, err = cli(*command, "-o", tmp_path / "o")
+    assert status == 1 and "3 separated" in out and "no speaker was found" in err and "copies of one" in err
+    rows = [row for row in read_jsonl(tmp_path / "o/separated.jsonl") if row.get("recording") == "a"]
+    assert_turns([(row["speaker"], row["offset"], row["offset"] + row["duration"]) for row in rows])
+    found, start = torch.tensor(soundfile.read(tmp_path / "o" / rows[1]["outputs"][0]["audio"])[0]), round(rows[1]["offset"] * RATE)
+    assert error_db(found, images[1, start : start + len(found)]) < -12
+    assert len((tmp_path / "o/kaldi/spk2utt").read_text().splitlines()) == 6
+    assert len(list(read_rttm(tmp_path / "o/rttm/separated.rttm"))) == 8
+    assert "0 separated, 3 already done" in cli(*command, "-o", tmp_path / "o")[1]
+
+
+def test_separate_writes_a_track_per_speaker_the_turns_and_a_picture(tmp_path, cli):
+    audio = write_audio(tmp_path / "m.wav", conversation()[0])
+    assert cli("separate", audio, "--rttm", "auto", "--plot", tmp_path / "o/who.png", "-o", tmp_path / "o")[0] == 0
+    names = {"m_speaker0.wav", "m_speaker1.wav", "m_speaker2.wav", "m.found.rttm", "who.png"}
+    assert {path.name for path in (tmp_path / "o").iterdir()} == names
+    assert_turns([(turn.speaker, turn.start, turn.end) for _, turn in read_rttm(tmp_path / "o/m.found.rttm")])
+
+
+def test_a_stream_finds_its_talkers_and_keeps_them_through_a_pause():
+    turns = [(0, 0.5, 3), (1, 2, 9), (0, 7, 10)]
+    mixture, images = conversation(SEATS[:2], turns, 10)
+    live, pieces, states = tg.Stream(MICS, RATE, doa="auto", n_sources=3), [], []
+    assert live.directions is None
+    for chunk in mixture.split(RATE // 2, 1):
+        pieces.append(live(chunk))
+        states.append((live.directions, live.speaking.tolist()))
+    found = torch.cat([*pieces, live.flush()], 1)[:, live.latency :]
+    assert states[0][0].isnan().all() and states[-1][0][:2].tolist() == pytest.approx(SEATS[:2], abs=3)
+    assert states[-1][0][2].isnan() and not found[2].any()
+    assert states[11][1] == [False, True, False] and states[2][1] == [True, False, False]
+    assert error_db(found[:2, 7 * RATE :], images[:, 7 * RATE :]) < -10
+    assert error_db(tg.Stream(MICS, RATE, "auto", n_sources=3)(mixture), torch.cat(pieces, 1)) < -60
+    with pytest.raises(tg.InputError, match="flush first"):
+        live(mixture[:, :100]), live(mixture[:, :100], SEATS)
+
+
+def walking():
+    steps = [spoken(MICS, [20 + 6 * k, 250], 8) for k in range(16)]
+    return (torch.cat([own[part][:, k * 8000 : (k + 1) * 8000] for k, own in enumerate(steps)], 1) for part in (0, 1))
+
+
+def test_separate_follows_talkers_who_walk(tmp_path, cli):
+    mixture, images = walking()
+    audio = write_audio(tmp_path / "m.wav", mixture)
+    assert cli("separate", audio, "--mics", "circular:4:0.05", "--track", "auto", "-o", tmp_path / "o")[0] == 0
+    found = torch.stack([torch.tensor(soundfile.read(path)[0]) for path in sorted((tmp_path / "o").iterdir())])
+    assert found.shape == images.shape and min(error_db(own, images) for own in (found, found.flip(0))) < -10
+
+
+def test_the_stream_command_reports_the_directions(tmp_path):
+    sound = (next(walking()).T * 2**14).short().contiguous().numpy().tobytes()
+    command = [sys.executable, "-m", "torchgiva", "stream", "--mics", "circular:4:0.05", "--doa", "auto"]
+    done = subprocess.run([*command, "--report", tmp_path / "r.jsonl"], input=sound, capture_output=True, check=True)
+    last = read_jsonl(tmp_path / "r.jsonl")[-1]
+    assert len(done.stdout) == len(sound) // 2 and sorted(last["doa"]) == pytest.approx([110, 250], abs=8)
+    assert last["time"] == pytest.approx(8, abs=0.13) and len(last["speaking"]) == 2
+
+
+@pytest.mark.slow
+def test_the_example_writes_who_said_what(tmp_path):
+    import meeteval
+
+    subprocess.run([sys.executable, ROOT / "scripts/transcribe.py", CONVERSATION, "-o", tmp_path], check=True)
+    segments = json.loads((tmp_path / "conversation.seglst.json").read_text())
+    assert [own["speaker"] for own in segments] == ["speaker0", "speaker1", "speaker2", "speaker0"]
+    assert "morning" in segments[0]["words"].lower() and len(meeteval.io.SegLST.load(tmp_path / "conversation.seglst.json")) == 4
+    assert (tmp_path / "conversation.srt").read_text().startswith("1\n00:00:00,")
