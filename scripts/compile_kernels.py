@@ -12,7 +12,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
-from torchgiva.backends.cuda.mixture import KERNELS, block_sizes
+from torchgiva.backends.cuda.operators import KERNELS, block_sizes
 from torchgiva.backends.cuda.tiles import is_integer
 
 COMMON_SIZES = [(2, 2), (3, 3), (4, 2), (4, 4), (6, 3), (8, 2), (8, 4), (8, 8)]  # microphones, rows

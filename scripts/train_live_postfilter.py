@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 import torchgiva as tg
 from torchgiva.settings import Settings
+from torchgiva.signal.parts import Parts
 from torchgiva.signal.stft import Stft
 from torchgiva.stages.postfilter.causal import LAYOUT, N_FEATURES, CausalFilter, CausalNetwork, Listener
-from torchgiva.stages.postfilter.parts import Parts
 
 FIRST, STATE, ACROSS, MIXED = 32, 48, 4, 32  # channels
 CHUNK = 2048

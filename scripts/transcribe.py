@@ -41,7 +41,11 @@ def write_transcripts(segments: list[dict[str, Any]], folder: Path, name: str) -
         for number, own in enumerate(segments, 1)
     )
     folder.mkdir(parents=True, exist_ok=True)
-    for suffix, content in (("txt", text), ("srt", "".join(subtitles)), ("seglst.json", json.dumps(segments, indent=1))):
+    for suffix, content in (
+        ("txt", text),
+        ("srt", "".join(subtitles)),
+        ("seglst.json", json.dumps(segments, indent=1)),
+    ):
         (folder / f"{name}.{suffix}").write_text(content, encoding="utf-8")
     return text
 
@@ -66,7 +70,14 @@ def main(recording: Path, output: Path, speakers: int | None, model: str, langua
             is_long = len(audio) > 30 * WHISPER_RATE  # Whisper hears 30 s at a time, and joins them by timestamps
             said = whisper(audio, return_timestamps=is_long, generate_kwargs={"language": language, "num_beams": 1})
             times = {"start_time": turn["offset"], "end_time": round(turn["offset"] + turn["duration"], 3)}
-            segments.append({"session_id": recording.stem, "speaker": turn["speaker"], **times, "words": " ".join(said["text"].split())})
+            segments.append(
+                {
+                    "session_id": recording.stem,
+                    "speaker": turn["speaker"],
+                    **times,
+                    "words": " ".join(said["text"].split()),
+                }
+            )
     click.echo(write_transcripts(segments, output, recording.stem), nl=False)
 
 

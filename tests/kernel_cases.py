@@ -8,9 +8,11 @@ from unittest import mock
 import torch
 from helpers import array_of, degenerate_inputs, error_db, random_spec
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 import torchgiva as tg
 import torchgiva.functional as F
+from torchgiva.backends.operators import OPERATORS
 from torchgiva.models.low_band import LowBand
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import PLAIN
@@ -94,44 +96,115 @@ def check_degenerate(backend, device):
 
 
 class Launches(TorchDispatchMode):
-    """Counts the tensor operations that would launch a kernel on a GPU."""
+    """Lists the operations that would launch a kernel on a GPU. Each of our operators is one."""
 
     def __init__(self):
         super().__init__()
-        self.names, self.inside_kernel = [], False
+        self.names = []
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-        if not (self.inside_kernel or operation.is_view or "empty" in operation.__name__):
-            self.names.append(operation.__name__)
+        if not (operation.is_view or "empty" in operation.__name__):
+            self.names.append(operation.__name__.removesuffix(".default"))
         return operation(*args, **(kwargs or {}))
 
 
 def check_launches(device, n_items, n_mics=3, n_frames=8):
-    from torchgiva.backends.cuda import mixture as cuda
-
     prior = tg.priors.null_others(torch.randn(2, n_mics, 17, dtype=torch.complex64, device=device), scale="adaptive")
     mixture = F.prepare(
         random_spec(n_items, n_mics, 17, n_frames, dtype=torch.complex64).to(device), prior, backend="triton"
     )
     state, strength = F.step(mixture, F.initial_state(mixture, 2)), torch.ones(17, device=device)
-    present, launches, launch = torch.ones(n_items, 2, dtype=torch.bool, device=device), Launches(), cuda.launch
-
-    def counted(name, *arguments):
-        launches.names.append(name)
-        launches.inside_kernel = True
-        launch(name, *arguments)
-        launches.inside_kernel = False
-
-    with launches, mock.patch.object(cuda, "launch", counted):
+    present = torch.ones(n_items, 2, dtype=torch.bool, device=device)
+    with Launches() as launches:
         F.step(mixture, state, "band", strength=strength, present=present)
-    assert launches.names == ["weigh", "where.self", "accumulate", "project", "measure"]
+    assert launches.names == ["cuda_weigh", "where.self", "cuda_covariances", "cuda_project", "cuda_power"]
+
+
+def operator_samples(prefix, device):
+    """Small arguments for the operators that both back ends have."""
+
+    def normal(*shape, dtype=torch.complex64):
+        return torch.randn(shape, dtype=dtype, device=device)
+
+    def positive(*shape):
+        root = normal(*shape[:-3], 2, 3, 17)
+        return lanes.matmul(root, lanes.adjoint(root)) + lanes.eye(2, root)
+
+    spec, noise, rows = normal(1, 2, 5, 17), 0.1 * positive(1, 2, 2, 17), normal(1, 2, 2, 17)
+    data = spec if prefix == "cuda" else torch.ops.torchgiva.cpu_pack(spec, False)[0]
+    weights, per_bin, matrices = (
+        torch.rand(1, 2, 2, 5, device=device) + 0.1,
+        torch.rand(1, 2, 17, 5, device=device),
+        positive(1, 2, 2, 2, 17),
+    )
+    prior = matrices, torch.rand(17, device=device), True
+    shared = {
+        "power": (data, noise, rows, 5),
+        "bin_power": (data, noise, rows, 5),
+        "covariances": (data, noise, weights[:, :, :1].clone()),
+        "bin_covariances": (data, noise, per_bin),
+        "power_backward": (data, rows, weights, True),
+        "covariances_backward": (data, weights, matrices, True),
+        "matmul": (normal(1, 2, 3, 2, 17), normal(2, 1, 2, 1, 17, dtype=torch.complex128), 2, 2, False),
+        "factor": (positive(1, 2, 2, 17), torch.rand(1, 1, 1, 17, device=device)),
+    }
+    if prefix == "cuda":
+        own = {
+            "weigh": (weights, per_bin[:, :1, :1].clone(), 17, 17, 2),
+            "project": (rows, positive(1, 2, 2, 2, 17), *prior),
+        }
+    else:
+        iteration = data, noise, rows, weights, *prior
+        parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long)
+        hidden = normal(1, 3, 6, 16, dtype=torch.float32)
+        own = {
+            "pack": (spec, True),
+            "whiten": (data.clone(), noise, 5),
+            "apply": (data, rows, 5),
+            "iterate": iteration,
+            "iterate_backward": (
+                *iteration,
+                torch.ops.torchgiva.cpu_iterate(*iteration)[0],
+                normal(1, 2, 2, 17),
+                weights + 1,
+                *[True] * 5,
+            ),
+            "wpe": (normal(1, 2, 40, 3), torch.tensor([33]), 3, 1, 2, 1e-4, 1e-7),
+            "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
+            "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10), 2, 17, 6, 10),
+            "residual": (hidden, torch.ones(1, 3, 1, 1), 0.1 * torch.randn(16, 16, 3, 3), torch.randn(16), 1),
+        }
+    return {f"{prefix}_{name}": arguments for name, arguments in (shared | own).items()}
+
+
+def check_operator(operator, arguments):
+    """Its registration, its vmap rule, and that it gives what its reference gives."""
+    if operator.reference is None:
+        torch.library.opcheck(operator.overload, arguments)
+        return
+    found = tree_leaves(operator(*arguments))
+    assert max(map(error_db, found, operator.plainly(*arguments))) < -70, operator.name
+    is_float = [isinstance(own, torch.Tensor) and own.dtype != torch.long for own in arguments]
+    mapped = torch.vmap(lambda first: operator(first, *arguments[1:]))(torch.stack([2 * arguments[0], arguments[0]]))
+    assert all(torch.equal(own[1], single) for own, single in zip(tree_leaves(mapped), found, strict=True))
+    tracked = [own.clone().requires_grad_() if marked else own for own, marked in zip(arguments, is_float, strict=True)]
+    torch.library.opcheck(operator.overload, tracked, atol=1e-3, rtol=1e-3)
+
+
+def check_operators(device):
+    from torchgiva.backends.cuda import operators  # noqa: F401
+
+    samples = operator_samples("cuda", device)
+    assert samples.keys() == {name for name in OPERATORS if name.startswith("cuda")}
+    for name, arguments in samples.items():
+        check_operator(OPERATORS[name], arguments)
 
 
 def check_every_kernel(device):
-    from torchgiva.backends.cuda.mixture import TritonAlgebra
+    from torchgiva.backends.cuda.operators import ALGEBRA
 
-    check_algebra(TritonAlgebra(), device, 3, 5, 33)
-    check_algebra(TritonAlgebra(), device, 2, 1, 3, torch.complex128)
+    check_algebra(ALGEBRA, device, 3, 5, 33)
+    check_algebra(ALGEBRA, device, 2, 1, 3, torch.complex128)
     check_shape("triton", device, 2, 2, 19, 19, "absolute")
     with mock.patch("torchgiva.backends.fused.has_sound_gradient", return_value=True):  # it is slow when interpreted
         check_gradients("triton", device, 3, 2, 17, 7, "adaptive", firsts=[0])
@@ -151,7 +224,7 @@ def hasten_the_interpreter():
     """Most of its time goes to overflow assertions that are off anyway, and to patching Triton again for each call."""
     from triton.runtime import interpreter
 
-    from torchgiva.backends.cuda.mixture import block_sizes
+    from torchgiva.backends.cuda.operators import block_sizes
 
     builder, patch_language, patched = interpreter.interpreter_builder, interpreter._patch_lang, set()
     builder.options = replace(builder.options, sanitize_overflow=False)

@@ -11,6 +11,7 @@ from helpers import DOA, PAIR, ROOT, array_of, error_db, run_python, scene, slow
 
 import torchgiva as tg
 from torchgiva.signal.stft import with_real_ends
+from torchgiva.tensors.lanes import solve_as_real
 from torchgiva.tensors.precision import exact_matmul
 
 
@@ -24,6 +25,23 @@ def test_an_export_gives_the_eager_result_on_new_input(n_mics, doa, more):
     torch.export.save(torch.export.export(separator, (torch.randn_like(mixture), doa + 30)), saved)
     exported = torch.export.load(io.BytesIO(saved.getvalue())).module()
     assert error_db(exported(mixture, doa), separator(mixture, doa)) < -60
+
+
+def test_an_export_takes_any_length_and_runs_in_another_process(tmp_path):
+    separator, mixture, doa = tg.GuidedIVA(PAIR, n_fft=256, n_iter=2), spoken(seconds=1)[0], torch.tensor(DOA)
+    shapes = {1: torch.export.Dim("samples", min=1000)}, None
+    torch.export.save(
+        torch.export.export(separator, (mixture[:, :5000].clone(), doa), dynamic_shapes=shapes), tmp_path / "p.pt2"
+    )
+    torch.save((mixture, doa), tmp_path / "x.pt")
+    program = f"import os, torch, torchgiva.separator; os.chdir({str(tmp_path)!r}); "
+    run_python("-c", program + "torch.save(torch.export.load('p.pt2').module()(*torch.load('x.pt')), 'y.pt')")
+    assert error_db(torch.load(tmp_path / "y.pt"), separator(mixture, doa)) < -90
+
+
+def test_a_complex_system_can_be_solved_as_a_real_one():
+    matrices, sides = torch.randn(5, 3, 3, dtype=torch.complex128), torch.randn(5, 3, 2, dtype=torch.complex128)
+    assert error_db(solve_as_real(matrices, sides), torch.linalg.solve(matrices, sides)) < -200
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -78,7 +78,9 @@ def test_a_stream_of_release_2_goes_on_as_it_would_have():
     results = torch.load(STORED / "results-2.pt")
     for stream in (unpickled("pickle-2.pt.gz")["stream"], tg.Stream(PAIR, doa=DOA, revision=2)):
         assert error_db(stream(results["mixture"]), results["stream"]) < -50
-    assert error_db(unpickled("running-stream-2.pt.gz")(results["mixture"][:, 1000:]), results["stream"][:, 1000:]) < -50
+    assert (
+        error_db(unpickled("running-stream-2.pt.gz")(results["mixture"][:, 1000:]), results["stream"][:, 1000:]) < -50
+    )
 
 
 def test_a_state_dict_does_not_take_away_what_its_release_lacked():
@@ -97,5 +99,5 @@ def test_a_half_finished_run_of_release_2_finishes_with_its_own_settings(tmp_pat
     first = torch.tensor(soundfile.read(min((folder / name).glob(files)))[0])
     assert (summary.done, summary.skipped) == (1, 1)
     assert error_db(first, results["default" if name == "done" else "turns"][0, : len(first)]) < -50
-    with pytest.raises(tg.InputError, match="other settings .beam"):
+    with pytest.raises(tg.InputError, match=r"other settings \(beam"):
         separate_dataset(folder / "in", folder / name, sample_format="pcm16", settings={"beam": True}, **guide)

@@ -4,7 +4,7 @@ import pickle
 
 import pytest
 import torch
-from helpers import DOA, PAIR, array_of, error_db, scene
+from helpers import DOA, PAIR, array_of, error_db, scene, slow
 from torch import distributed, nn
 
 import torchgiva as tg
@@ -66,18 +66,74 @@ class Wrapper(nn.Module):
         return self.separator(mixture * self.gain, doa).tanh() + 1
 
 
-def test_torch_compile():
-    model, mixture = Wrapper(), scene()[0]
-    assert (
-        max(
-            map(
-                error_db,
-                output_and_gradient(torch.compile(model, backend="aot_eager"), mixture),
-                output_and_gradient(model, mixture),
-            )
-        )
-        < -60
+class OwnModel(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.exponent = nn.Parameter(torch.tensor(0.7))
+
+    def forward(self, power):
+        return (power.mean(2) + 1e-3) ** -self.exponent
+
+
+def gradients(module, mixture, **more):
+    mixture = mixture.clone().requires_grad_()
+    talkers = module(mixture, DOA, **more)
+    return talkers, *torch.autograd.grad(talkers.square().sum(), [mixture, *module.parameters()])
+
+
+@pytest.mark.parametrize("backend", ["aot_eager", slow("inductor")])
+def test_a_model_compiles_whole_and_once_for_every_length(backend):
+    model = Wrapper()
+    compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=backend)
+    for length in (6000, 7777, 9000):
+        with torch._dynamo.config.patch(error_on_recompile=length > 6000):
+            mixture = scene(n_samples=length)[0]
+            assert max(map(error_db, gradients(compiled, mixture), gradients(model, mixture))) < -60
+
+
+@pytest.mark.parametrize("settings", [{"source_model": OwnModel()}, {"dereverb": True, "learn_postfilter": True}])
+def test_any_module_compiles_with_a_padded_batch(settings):
+    separator, mixture = (
+        tg.GuidedIVA(PAIR, n_fft=256, n_iter=2, check_values=False, **settings),
+        scene()[0].repeat(2, 1, 1),
     )
+    compiled, lengths = torch.compile(separator, fullgraph=True, backend="aot_eager"), torch.tensor([16_000, 9000])
+    found, expected = (gradients(own, mixture, lengths=lengths) for own in (compiled, separator))
+    assert all(torch.allclose(a, b, rtol=1e-3, atol=1e-4 * b.abs().max()) for a, b in zip(found, expected, strict=True))
+
+
+def test_per_example_gradients_agree_with_eager():
+    separator, mixtures = trainable(), torch.stack([scene(seed=seed, n_samples=4000)[0] for seed in (0, 1)])
+    state, doa = dict(separator.named_parameters()), torch.tensor([DOA, [30.0, 140.0]])
+
+    def loss(state, mixture, doa):
+        return torch.func.functional_call(separator, state, (mixture, doa)).square().sum()
+
+    found = torch.vmap(torch.func.grad(loss, (0, 1)), (None, 0, 0))(state, mixtures, doa)
+    for item, mixture in enumerate(mixtures.clone().requires_grad_()):
+        expected = torch.autograd.grad(separator(mixture, doa[item]).square().sum(), [*state.values(), mixture])
+        assert max(map(error_db, (own[item] for own in (*found[0].values(), found[1])), expected)) < -60
+    assert error_db(torch.vmap(separator)(mixtures, doa), separator(mixtures, doa)) < -70
+
+
+def test_jacobians_agree_with_eager():
+    separator, mixture, doa = tg.GuidedIVA(PAIR, n_fft=256, n_iter=2), scene(n_samples=4000)[0], torch.tensor(DOA)
+    spec = torch.stft(mixture, 64, window=torch.hann_window(64), return_complex=True)
+    cases = {
+        lambda doa: separator.separate(mixture, doa).waveform[:, 2000:2002]: doa,
+        lambda gain: (
+            tg.functional.iva(tg.functional.wpe(spec * gain, taps=3), n_iter=2).sources.abs().sum((1, 2))
+        ): torch.ones(2, 1, 1),
+    }
+    for function, given in cases.items():
+        assert error_db(torch.func.jacrev(function)(given), torch.autograd.functional.jacobian(function, given)) < -60
+
+
+def test_another_default_device_changes_nothing():
+    separator, mixture, doa = tg.GuidedIVA(PAIR, dereverb=True), scene()[0], torch.tensor(DOA)
+    expected = separator(mixture, doa)
+    with torch.device("meta"):
+        assert torch.equal(separator(mixture, doa), expected)
 
 
 def distributed_step(rank, folder):

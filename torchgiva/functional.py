@@ -21,7 +21,8 @@ from torchgiva.priors.start import null_steering
 from torchgiva.settings import BACKWARD_MODES
 from torchgiva.signal.wpe import Prediction
 from torchgiva.spatial.steering import steering_vectors
-from torchgiva.tensors.shapes import flatten_batch
+from torchgiva.tensors.opaque import as_one_operation, is_transformed
+from torchgiva.tensors.shapes import flatten_batch, on_own_device
 from torchgiva.updates import UpdateRule
 
 __all__ = [
@@ -48,6 +49,7 @@ class Result:
     cost_without_prior: Tensor | None
 
 
+@on_own_device
 def prepare(
     spec: Tensor,
     prior: Prior | None = None,
@@ -74,6 +76,7 @@ def prepare(
     return choose_backend(backend, spec)(spec, counts, prior, Floors(sensor_floor, diffuse_floor))
 
 
+@on_own_device
 def iva(
     spec: Tensor,
     prior: Prior | None = None,
@@ -105,6 +108,8 @@ def iva(
     grad_iters: differentiate only this many of the last iterations.
     The other arguments are those of `prepare`, `initial_state`, `step` and `outputs`.
     """
+    if is_transformed():
+        return as_one_operation(iva, **locals())
     require_choice("backward", backward, BACKWARD_MODES)
     models = model_per_iteration(source_model, n_iter)
     strengths: list[float | Tensor] = [strength] * n_iter
@@ -126,6 +131,7 @@ def iva(
     return Result(sources, demixing_matrices(mixture, state), *costs)
 
 
+@on_own_device
 def wpe(
     spec: Tensor,
     *,
@@ -142,6 +148,8 @@ def wpe(
     frames: frames per item of a padded batch, (...,).
     power_floor, loading: added to each frame's power and to the correlation's diagonal, relative to their means.
     """
+    if is_transformed():
+        return as_one_operation(wpe, **locals())
     if not spec.is_complex() or spec.ndim < 3 or min(taps, delay) < 1:
         raise InputError("wpe needs a complex spectrogram (..., channel, freq, time), and taps and delay of at least 1")
     n_frames, how = spec.shape[-1], Prediction(int(taps), int(delay), max(int(n_iter), 0), power_floor, loading)

@@ -9,7 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.utils.stateless import _reparametrize_module
 
+from torchgiva.compiled import description_of, separate_as_operator, set_builder, state_of
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.revisions import LATEST, REVISIONS, earliest_with
@@ -28,7 +30,8 @@ from torchgiva.stages.postfilter.offline import PostFilter, limited
 from torchgiva.stages.refit import LowBand, refit
 from torchgiva.stages.schedule import schedule_for
 from torchgiva.stages.tracing import with_traced_shape
-from torchgiva.tensors.shapes import has_data, restore_batch
+from torchgiva.tensors.opaque import as_one_operation, is_transformed
+from torchgiva.tensors.shapes import has_data, on_own_device, restore_batch
 
 _CPU_GROUP_ELEMENTS = 1 << 20  # of spectrogram per thread at a time: beyond the cache, a larger group is only slower
 
@@ -40,6 +43,12 @@ class Separation:
     doa: Tensor | None  # (..., talkers): the azimuths after refinement
     cost: Tensor | None  # (..., n_iter + 1)
     cost_without_prior: Tensor | None
+
+
+def _is_plain_export(waveform: Tensor) -> bool:
+    """An export of fixed shapes is made of PyTorch's own operations, so that it runs without this package."""
+    is_traced = torch.compiler.is_exporting() and not torch.compiler.is_dynamo_compiling()
+    return is_traced and all(isinstance(size, int) for size in waveform.shape)
 
 
 class GuidedIVA(nn.Module):
@@ -96,6 +105,7 @@ class GuidedIVA(nn.Module):
         if not (strength.isfinite() & (strength >= 0)).all():
             raise InputError("prior_strength is negative or not finite: give 1/σ², or 0 for no prior")
         self.prior_log_gain = nn.Parameter(torch.zeros(settings.n_iter, n_bins)) if settings.learn_prior else None
+        self._description = description_of(self)
 
     def _configure(self, source_model: ModelChoice) -> None:
         """Derive from the constructor's keywords all that a revision decides."""
@@ -126,6 +136,7 @@ class GuidedIVA(nn.Module):
             self._configure(self.source_model)
         elif self.settings.revision != LATEST:
             self._keywords = self._keywords | {"revision": self.settings.revision}
+        self._description = description_of(self)
 
     def _changed_settings(self) -> list[str]:
         """Those that an earlier revision could not do justice to, if it did not know them."""
@@ -148,6 +159,7 @@ class GuidedIVA(nn.Module):
                     "the state dict holds another array, whose positions now replace yours: "
                     "to keep yours, use GuidedIVA.load, or drop 'positions' and pass strict=False"
                 )
+        self._description = description_of(self)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> "GuidedIVA":
         def narrowing(tensor: Tensor) -> Tensor:
@@ -211,10 +223,11 @@ class GuidedIVA(nn.Module):
         activity: from 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
         """
         cues = {"elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
-        # Inductor generates no code for complex operators, so tracing the iterations would cost minutes for nothing.
-        separate = torch.compiler.disable(self.separate) if torch.compiler.is_compiling() else self.separate
-        return separate(waveform, doa, lengths=lengths, **cues).waveform
+        if torch.compiler.is_compiling() and not _is_plain_export(waveform):
+            return separate_as_operator(self, waveform, {"doa": doa, "lengths": lengths} | cues)
+        return self.separate(waveform, doa, lengths=lengths, **cues).waveform
 
+    @on_own_device
     def separate(
         self,
         waveform: Tensor,
@@ -229,9 +242,12 @@ class GuidedIVA(nn.Module):
         return_cost: bool = False,
     ) -> Separation:
         """`forward`, with the demixing matrices and more. `start` warm-starts from an earlier result's `demix`."""
+        given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
+        if is_transformed():
+            more = {"lengths": lengths, "start": start, "return_cost": return_cost}
+            return as_one_operation(self._with_state, state_of(self), waveform, **given, **more)
         check = self.settings.check_values
         batch = as_batch(with_traced_shape(waveform), lengths, len(self.positions), check)
-        given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
         cues = collect_cues(batch, self._array().shape, self.stft, check, given | {"start": start})
         require_separable(cues, len(self.positions), self.settings.n_sources, self.postfilter is not None)
         results = [
@@ -249,6 +265,10 @@ class GuidedIVA(nn.Module):
             for parts in zip(*(vars(result).values() for result in results), strict=True)
         )
         return Separation(*joined)  # type: ignore[arg-type]
+
+    def _with_state(self, state: dict[str, Tensor], *arguments: Any, **keywords: Any) -> Separation:
+        with _reparametrize_module(self, state):
+            return self.separate(*arguments, **keywords)
 
     def _groups(self, waveform: Tensor) -> list[slice]:
         n_items, n_mics, n_samples = waveform.shape
@@ -292,3 +312,6 @@ class GuidedIVA(nn.Module):
                 filtered = refit(heard, low, filtered, settings.backend)
             talkers = limited(filtered, talkers, settings.max_attenuation)
         return Separation(talkers * gain, demix, cues.azimuth, *costs)
+
+
+set_builder(GuidedIVA)

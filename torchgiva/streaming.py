@@ -23,7 +23,7 @@ from torchgiva.stages.postfilter.choice import choose_causal_filter
 from torchgiva.stages.postfilter.offline import PostFilter, limited
 from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.precision import without_autocast
-from torchgiva.tensors.shapes import restore_batch
+from torchgiva.tensors.shapes import on_own_device, restore_batch
 
 _FILTERED_MICS = 4  # a few seconds of sound cannot fit more
 _HOPS_AT_ONCE = 64
@@ -122,6 +122,7 @@ class Stream(nn.Module):
         heard = now.filtering.history[..., -now.recent.shape[-1] - self._timing.lag : -self._timing.lag]
         return restore_batch(now.following.speaking(now.recent, heard), now.shape)
 
+    @on_own_device
     def forward(self, chunk: Tensor, doa: Any = None) -> Tensor:
         """(..., mics, n) -> (..., talkers, n), for any n. `doa` steers from now on.
 

@@ -130,8 +130,7 @@ def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypa
             fresh = name in names.split() and compile_kernel.__wrapped__(name, *sizes, use_cache=False)
         return fresh or compile_kernel(name, *sizes)
 
-    for module in ("backends.cpu.mixture", "backends.cpu.dereverb", "stages.postfilter.fused"):
-        monkeypatch.setattr(f"torchgiva.{module}.compile_kernel", compiled)
+    monkeypatch.setattr("torchgiva.backends.cpu.launch.compile_kernel", compiled)
     errors = {name: measure() for name, measure in kernel_checks(torch.device("cpu"), (2,))}
     assert len(errors) == 5 and max(errors.values()) < agreement.AGREEMENT_DB, errors
 
@@ -211,7 +210,7 @@ def test_a_gpu_would_keep_within_the_planned_memory_and_single_precision():
 
 @needs_triton
 def test_triton_fuses_multiply_adds_and_compiles_one_variant_for_all_lengths():
-    from torchgiva.backends.cuda import mixture as cuda
+    from torchgiva.backends.cuda import operators as cuda
 
     assert cuda.block_sizes(2, 2) is cuda.block_sizes(2, 2)
     parameters = [parameter for name in cuda.block_sizes(2, 2) for parameter in cuda.KERNELS[name].params]
@@ -223,7 +222,7 @@ def test_triton_fuses_multiply_adds_and_compiles_one_variant_for_all_lengths():
 
 
 @needs_triton
-@pytest.mark.parametrize("cases", ["every_kernel", slow("more_cases")])
+@pytest.mark.parametrize("cases", ["every_kernel", slow("more_cases"), slow("operators")])
 def test_triton_matches_the_reference(device, cases):
     interpret = "1" if device.type == "cpu" else "0"
     assert "all agree" in run_python(ROOT / "tests/kernel_cases.py", device, cases, TRITON_INTERPRET=interpret)

@@ -82,6 +82,9 @@ def test_doubtful_rows_are_refused(items, names, values, message):
 def test_speechbrain_json(items, tmp_path):
     entries = {"u": {"wav": {"file": "{data_root}/r.wav", "start": 80000, "stop": 128000}, "spk_id": "anna"}}
     (item,) = items(json.dumps(entries, indent=1), "m.json")
+    assert item.audio == (tmp_path / "r.wav",)
+    assert [(turn.id, turn.speaker, turn.start, turn.end) for turn in item.turns] == [("u", "anna", 5, 8)]
+    (item,) = items(json.dumps({"u": {"wav": entries["u"]["wav"]}}, indent=1), "m.json")
     assert (item.id, item.audio, item.offset, item.duration) == ("u", (tmp_path / "r.wav",), 5, 3)
 
 

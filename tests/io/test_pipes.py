@@ -22,7 +22,15 @@ LIST = b"LIST" + struct.pack("<I", 6) + b"INFOab"
 def wav(samples, bits=16, stated=None):
     size, frame = stated or samples.nbytes, 3 * samples.itemsize
     described = struct.pack("<4sIHHIIHH", b"fmt ", 16, 1, 3, RATE, RATE * frame, frame, bits)
-    return b"RIFF" + struct.pack("<I", size + 36) + b"WAVE" + described + b"data" + struct.pack("<I", size) + samples.tobytes()
+    return (
+        b"RIFF"
+        + struct.pack("<I", size + 36)
+        + b"WAVE"
+        + described
+        + b"data"
+        + struct.pack("<I", size)
+        + samples.tobytes()
+    )
 
 
 def read(data):
@@ -76,7 +84,13 @@ def test_in_real_time_no_delay_builds_up_in_the_pipe():
 
 @pytest.mark.parametrize(
     ("name", "n_stored", "channels"),
-    [("respeaker-usb", 6, [1, 2, 3, 4]), ("respeaker-usb", 4, [0, 1, 2, 3]), ("xvf3800", 6, [2, 3, 4, 5]), ("tumbler", 18, range(16)), ("tumbler", 16, range(16))],
+    [
+        ("respeaker-usb", 6, [1, 2, 3, 4]),
+        ("respeaker-usb", 4, [0, 1, 2, 3]),
+        ("xvf3800", 6, [2, 3, 4, 5]),
+        ("tumbler", 18, range(16)),
+        ("tumbler", 16, range(16)),
+    ],
 )
 def test_a_device_knows_its_channels(name, n_stored, channels):
     array = tg.MicArray.named(name)

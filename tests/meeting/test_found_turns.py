@@ -44,7 +44,11 @@ def test_turns_and_their_overlap(device, known):
 
 def test_the_level_and_the_number_type_change_nothing():
     mixture = conversation()[0]
-    for sound in (mixture * 1e-6, (mixture * 20_000).short().numpy(), mixture.double() * torch.tensor([[1], [3], [0.3], [1]])):
+    for sound in (
+        mixture * 1e-6,
+        (mixture * 20_000).short().numpy(),
+        mixture.double() * torch.tensor([[1], [3], [0.3], [1]]),
+    ):
         assert_turns(tg.find_turns(sound, RATE))
 
 
@@ -68,7 +72,10 @@ def test_a_talker_who_sways_stays_one_speaker():
 def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise):
     rng, voice = np.random.default_rng(2), spoken(seconds=14, gates=gates([(0, 0.5, 6)], 1, 14))[1][0].numpy()
     room, is_on = QuickRoom(rng, MICS.positions.numpy()), np.arange(14 * RATE) > 8 * RATE
-    talker, other = convolve(voice, room.response(40, 1.5)), convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5))
+    talker, other = (
+        convolve(voice, room.response(40, 1.5)),
+        convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5)),
+    )
     mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
     assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
 
@@ -80,7 +87,12 @@ def test_silence_and_steady_noise_have_no_turns(sound):
 
 def test_what_cannot_show_a_place_is_refused():
     one = conversation()[0][:1]
-    for sound, message in ((one, "mono"), (one[0], "mono"), (one.repeat(3, 1), "copies"), (one.expand(2, 2, -1), "one recording")):
+    for sound, message in (
+        (one, "mono"),
+        (one[0], "mono"),
+        (one.repeat(3, 1), "copies"),
+        (one.expand(2, 2, -1), "one recording"),
+    ):
         with pytest.raises(tg.InputError, match=message):
             tg.find_turns(sound, RATE)
 
@@ -94,7 +106,10 @@ def test_batch_finds_the_turns_exports_them_and_resumes(tmp_path, cli):
     assert status == 1 and "3 separated" in out and "no speaker was found" in err and "copies of one" in err
     rows = [row for row in read_jsonl(tmp_path / "o/separated.jsonl") if row.get("recording") == "a"]
     assert_turns([(row["speaker"], row["offset"], row["offset"] + row["duration"]) for row in rows])
-    found, start = torch.tensor(soundfile.read(tmp_path / "o" / rows[1]["outputs"][0]["audio"])[0]), round(rows[1]["offset"] * RATE)
+    found, start = (
+        torch.tensor(soundfile.read(tmp_path / "o" / rows[1]["outputs"][0]["audio"])[0]),
+        round(rows[1]["offset"] * RATE),
+    )
     assert error_db(found, images[1, start : start + len(found)]) < -12
     assert len((tmp_path / "o/kaldi/spk2utt").read_text().splitlines()) == 6
     assert len(list(read_rttm(tmp_path / "o/rttm/separated.rttm"))) == 8
@@ -156,5 +171,8 @@ def test_the_example_writes_who_said_what(tmp_path):
     subprocess.run([sys.executable, ROOT / "scripts/transcribe.py", CONVERSATION, "-o", tmp_path], check=True)
     segments = json.loads((tmp_path / "conversation.seglst.json").read_text())
     assert [own["speaker"] for own in segments] == ["speaker0", "speaker1", "speaker2", "speaker0"]
-    assert "morning" in segments[0]["words"].lower() and len(meeteval.io.SegLST.load(tmp_path / "conversation.seglst.json")) == 4
+    assert (
+        "morning" in segments[0]["words"].lower()
+        and len(meeteval.io.SegLST.load(tmp_path / "conversation.seglst.json")) == 4
+    )
     assert (tmp_path / "conversation.srt").read_text().startswith("1\n00:00:00,")

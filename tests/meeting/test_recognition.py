@@ -18,7 +18,9 @@ def diffuse_responses(mics, n_taps):
     directions = torch.rand(2, 60) * torch.tensor([[360], [2]])
     tails = torch.randn(60, n_taps) * torch.exp(-torch.arange(n_taps) / (n_taps / 5))
     heights = (directions[1] - 1).asin().rad2deg().tolist()
-    return sum(plane_waves(mics, [a], t[None], e)[0] for a, e, t in zip(directions[0].tolist(), heights, tails, strict=True))
+    return sum(
+        plane_waves(mics, [a], t[None], e)[0] for a, e, t in zip(directions[0].tolist(), heights, tails, strict=True)
+    )
 
 
 def reverberant():
@@ -26,7 +28,9 @@ def reverberant():
     dry = voices()[:, : 7 * RATE]
     direct = plane_waves(MICS, SEATS, dry)
     tails = torch.stack([diffuse_responses(MICS, 600) for _ in SEATS])
-    spectra = torch.fft.rfft(dry, 8 * RATE)[:, None] * torch.fft.rfft(0.8 * tails / tails[:, :1].norm(dim=-1, keepdim=True), 8 * RATE)
+    spectra = torch.fft.rfft(dry, 8 * RATE)[:, None] * torch.fft.rfft(
+        0.8 * tails / tails[:, :1].norm(dim=-1, keepdim=True), 8 * RATE
+    )
     mixture = (direct + torch.fft.irfft(spectra)[..., : 7 * RATE]).sum(0)
     return mixture + 1e-4 * torch.randn_like(mixture), direct[:, 0]
 
@@ -56,7 +60,10 @@ def test_a_beam_holds_less_of_the_room_than_a_microphone(has_geometry):
 
 def test_delays_and_gaps_are_read_from_the_vectors_whatever_the_gains():
     mics = tg.MicArray([[0, 0], [0.15, 0], [0.1, 0.6]])
-    delays, coherence = torch.tensor([[[0, 3e-4, -1.1e-3], [0, -2e-4, 9e-4]]]), diffuse_coherence(mics.positions, HERTZ, 343)
+    delays, coherence = (
+        torch.tensor([[[0, 3e-4, -1.1e-3], [0, -2e-4, 9e-4]]]),
+        diffuse_coherence(mics.positions, HERTZ, 343),
+    )
     root = torch.linalg.cholesky(coherence.permute(2, 0, 1) + 1e-4 * torch.eye(3)).cfloat()
     room = torch.einsum("fmn,knf->kmf", root, torch.randn(2, 3, len(HERTZ), dtype=torch.complex64))
     mixing = (delayed(delays, HERTZ) + 1.3 * room) * torch.tensor([1, 0.3, 2])[:, None] * torch.randn(len(HERTZ))
@@ -90,4 +97,5 @@ def test_two_microphones_far_apart_are_corrected_by_what_they_hear():
     mics = tg.MicArray.linear(2, 1.0)
     mixture, images = spoken(mics, [50, 110], seconds=5)
     found, before = (tg.GuidedIVA(mics, postfilter="off", revision=k)(mixture, [72, 135]) for k in (3, 2))
-    assert error_db(found, images) < min(-15, error_db(before, images) - 5)
+    exact = tg.GuidedIVA(mics, postfilter="off")(mixture, [50, 110])
+    assert error_db(found, images) < min(error_db(exact, images) + 2, error_db(before, images) - 5)

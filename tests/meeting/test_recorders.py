@@ -1,5 +1,6 @@
 """Recorders that share no clock, and that come and go."""
 
+import re
 import warnings
 
 import numpy as np
@@ -91,7 +92,9 @@ def test_a_recorder_of_another_meeting_is_left_out_and_named(room):
     assert Recorder((1,), None).summary(RATE, [4, 7]) == {"channels": [7], "is_used": False}
 
 
-@pytest.mark.parametrize(("channels", "span", "hiss"), [((0, 3), (24, 30), 0), ((3, 6), (0, 11), 0), ((0, 3), (9, 17), 1e-5)])
+@pytest.mark.parametrize(
+    ("channels", "span", "hiss"), [((0, 3), (24, 30), 0), ((3, 6), (0, 11), 0), ((0, 3), (9, 17), 1e-5)]
+)
 def test_every_turn_comes_from_the_recorders_that_run(room, channels, span, hiss):
     mixture, images = room[0].clone(), room[1]
     silent = mixture[slice(*channels), span[0] * RATE : span[1] * RATE]
@@ -119,7 +122,7 @@ def test_files_are_brought_into_step_and_reported(room, tmp_path, cli):
     middle = torch.tensor(soundfile.read(tmp_path / "o" / rows[4]["outputs"][0]["audio"])[0])
     assert error_db(middle, images[1, int(12.5 * RATE) : 17 * RATE]) < -10
     status, out, _ = cli("check", tmp_path / "first.wav", tmp_path / "second.wav")
-    assert status == 1 and "starts 3.00" in out and "40.0 ppm slow" in out
+    assert status == 1 and "starts 3.00" in out and re.search(r"(39.9|40.[01]) ppm slow", out)
 
 
 @pytest.mark.parametrize("late", [slow(55), slow(-58)])

@@ -6,8 +6,8 @@ from helpers import DOA, PAIR, QUICK, RATE, ROOT, array_of, error_db, spoken
 from scipy.signal import resample_poly
 
 import torchgiva as tg
+from torchgiva.signal.parts import Parts
 from torchgiva.stages.postfilter.choice import choose_offline
-from torchgiva.stages.postfilter.parts import Parts
 
 
 def test_a_silent_talker_is_silent_and_the_other_whole():

@@ -1,17 +1,20 @@
-"""The small-matrix algebra on two kernels, a product and a factorisation, with their gradients."""
+"""The small-matrix algebra on two operators, a product and a factorisation, with their gradients."""
 
-from functools import partial
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchgiva.backends.operators import LIBRARY, Operator
 from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import Algebra
+from torchgiva.tensors.algebra import PLAIN, Algebra
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import needs_grad
 
 LARGEST_FACTOR = 8
+_SQUARES = "complex items size size bins"
 
 
 def _leading(*tensors: Tensor) -> tuple[int, ...] | None:
@@ -27,55 +30,61 @@ def _leading(*tensors: Tensor) -> tuple[int, ...] | None:
     return tuple(sizes) if len(sizes) <= 2 else None
 
 
-def _readable(tensor: Tensor) -> Tensor:
-    return tensor.resolve_neg() if tensor.stride(-1) == 1 else tensor.resolve_neg().contiguous()
-
-
 def strides(tensor: Tensor) -> list[int]:
     """Along two leading axes, the rows and the columns: in entries, and 0 where the tensor broadcasts."""
-    own = [0 if size == 1 else stride for size, stride in zip(tensor.shape[:-1], tensor.stride(), strict=False)]
-    return [0] * (4 - len(own)) + own
+    return [0 if size == 1 else stride for size, stride in zip(tensor.shape[:-1], tensor.stride(), strict=False)]
 
 
-class _Factor(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, algebra: "FusedAlgebra", matrix: Tensor, load: Tensor | None) -> tuple[Tensor, Tensor]:
-        ctx.algebra, results = algebra, algebra.factor(matrix, load)
-        ctx.save_for_backward(*results)
-        return results
-
-    @staticmethod
-    def backward(ctx: Any, factor_grad: Tensor, inverse_grad: Tensor) -> tuple[None, Tensor, Tensor | None]:
-        matmul, (factor, inverse) = ctx.algebra.matmul, ctx.saved_tensors
-        inner = matmul(lanes.adjoint(factor), factor_grad) - matmul(inverse_grad, lanes.adjoint(inverse))
-        ones = torch.ones(factor.shape[-3:-1], dtype=factor.dtype, device=factor.device)
-        inner = inner * ((ones.tril() + ones.tril(-1)) / 4).unsqueeze(-1)
-        grad = matmul(lanes.adjoint(inverse), matmul(inner + lanes.adjoint(inner), inverse))
-        return None, grad, lanes.mean_diagonal(grad) * len(ones) if ctx.needs_input_grad[2] else None
+def _product_type(sizes: SimpleNamespace) -> dict[str, Any]:
+    return {"dtype": torch.complex128 if sizes.is_wide else torch.complex64}
 
 
 class FusedAlgebra(Algebra):
-    """A back end supplies the kernels. They read tensors through `strides`, and heed a pending conjugation."""
+    """A back end supplies the kernels. Its product reads tensors through `strides`, and heeds a pending conjugation."""
 
-    def run_matmul(self, left: Tensor, right: Tensor, product: Tensor) -> None:
-        raise NotImplementedError
+    def __init__(
+        self, prefix: str, device: str, run_matmul: Callable[..., None], run_factor: Callable[..., None]
+    ) -> None:
+        factors = {"left": "any~ outer? inner? rows terms bins", "right": "any~ outer? inner? terms columns bins"}
+        self._matmul = Operator(
+            f"{prefix}_matmul",
+            device,
+            factors | {"outer": "size", "inner": "size", "is_wide": "bool"},
+            {"product": "any outer inner rows columns bins"},
+            run_matmul,
+            lambda left, right, *rest: PLAIN.matmul(left, right, torch.complex128 if rest[-1] else torch.complex64),
+            more_sizes=_product_type,
+        )
+        LIBRARY.impl(f"{prefix}_matmul", torch.library.fallthrough_kernel, "Conjugate")  # or it would be copied first
+        given, results = {"matrix": _SQUARES, "load": "real? items 1 1 bins"}, {"factor": _SQUARES, "inverse": _SQUARES}
+        self._factor = Operator(
+            f"{prefix}_factor", device, given, results, run_factor, PLAIN.factor, {"size": LARGEST_FACTOR}
+        )
+        self._matmul.differentiate_by(self._matmul_gradient, is_twice_differentiable=True)
+        self._factor.differentiate_by(self._factor_gradient, kept_outputs=2, is_twice_differentiable=True)
 
-    def run_factor(self, matrix: Tensor, load: Tensor | None, factor: Tensor, inverse: Tensor) -> None:
-        """All are contiguous, and have the same leading axes and precision."""
-        raise NotImplementedError
+    def _matmul_gradient(self, wanted: Any, left: Tensor, right: Tensor, *rest: Any) -> tuple[Tensor | None, ...]:
+        grad = rest[-1]
+        return (
+            self.matmul(grad, lanes.adjoint(right), left.dtype).sum_to_size(left.shape) if wanted[0] else None,
+            self.matmul(lanes.adjoint(left), grad, right.dtype).sum_to_size(right.shape) if wanted[1] else None,
+        )
 
-    def _matmul_gradient(self, grad: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, Tensor]:
-        return self.matmul(grad, lanes.adjoint(right), left.dtype), self.matmul(lanes.adjoint(left), grad, right.dtype)
+    def _factor_gradient(self, wanted: Any, _: Tensor, __: Any, factor: Tensor, inverse: Tensor, *grads: Tensor) -> Any:
+        matmul = self.matmul
+        inner = matmul(lanes.adjoint(factor), grads[0]) - matmul(grads[1], lanes.adjoint(inverse))
+        ones = torch.ones(factor.shape[-3:-1], dtype=factor.dtype, device=factor.device)
+        inner = inner * ((ones.tril() + ones.tril(-1)) / 4).unsqueeze(-1)
+        grad = matmul(lanes.adjoint(inverse), matmul(inner + lanes.adjoint(inner), inverse))
+        return grad, lanes.mean_diagonal(grad) * len(ones) if wanted[1] else None
 
     def matmul(self, left: Tensor, right: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         leading, dtype = _leading(left, right), dtype or (left if left.itemsize > right.itemsize else right).dtype
         if leading is None or left.shape[-2] != right.shape[-3] or not (left.is_complex() and right.is_complex()):
             return super().matmul(left, right, dtype)
-        if needs_grad(left, right):
-            return gradient_by(self._matmul_gradient, "inputs")(partial(self.matmul, dtype=dtype))(left, right)
-        product = torch.empty((*leading, left.shape[-3], *right.shape[-2:]), dtype=dtype, device=left.device)
-        self.run_matmul(_readable(left), _readable(right), product)
-        return product
+        factors = (own[(None,) * (5 - own.ndim)] for own in (left, right))
+        product = self._matmul(*factors, *(1, 1, *leading)[-2:], dtype == torch.complex128)
+        return product.view(*leading, *product.shape[2:])
 
     def matvec(self, matrix: Tensor, vector: Tensor) -> Tensor:
         return self.matmul(matrix, vector.unsqueeze(-2)).squeeze(-2)
@@ -86,13 +95,11 @@ class FusedAlgebra(Algebra):
     def factor(self, matrix: Tensor, load: Tensor | None = None) -> tuple[Tensor, Tensor]:
         if matrix.shape[-2] > LARGEST_FACTOR:
             return super().factor(matrix, load)
+        n_bins = matrix.shape[-1]
         if load is not None:
-            load = load.to(matrix.dtype.to_real()).expand(*matrix.shape[:-3], 1, 1, matrix.shape[-1]).contiguous()
-        if needs_grad(matrix, load):
-            return _Factor.apply(self, matrix, load)
-        factor, inverse = matrix.new_empty(matrix.shape), matrix.new_empty(matrix.shape)
-        self.run_factor(matrix.resolve_conj().contiguous(), load, factor, inverse)
-        return factor, inverse
+            load = load.to(matrix.dtype.to_real()).expand(*matrix.shape[:-3], 1, 1, n_bins).reshape(-1, 1, 1, n_bins)
+        factor, inverse = self._factor(matrix.reshape(-1, *matrix.shape[-3:]), load)
+        return factor.view(matrix.shape), inverse.view(matrix.shape)
 
     def solve(self, matrix: Tensor, vectors: Tensor, load: Tensor | None = None) -> Tensor:
         inverse = self.factor(matrix, load)[1]

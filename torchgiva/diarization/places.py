@@ -35,7 +35,9 @@ class Place:
         shared = (self.gaps > 0) & (other.gaps > 0)
         if not shared.any():
             return 0.0
-        gaps = np.minimum((self.gaps + other.gaps)[shared] / 2, _FURTHEST)
+        # A room without reflections does not show the gaps, and the delays have to bound them.
+        longest = 2.5 * max(abs(place.delays[shared]).max() for place in (self, other)) + 2e-4
+        gaps = np.minimum((self.gaps + other.gaps)[shared] / 2, min(longest, _FURTHEST))
         nearness = _NEAR / (np.quantile(abs(self.delays - other.delays)[shared] / gaps, 0.7) + 0.05 * _NEAR)
         if shared.sum() == 1:  # a pair hears a place and its mirror image alike
             nearness = min(nearness, self.voice.likeness(other.voice))

@@ -17,6 +17,7 @@ from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.stages.blocks import block_spans
 from torchgiva.stages.inputs import as_recording
 from torchgiva.tensors.precision import without_autocast
+from torchgiva.tensors.shapes import on_own_device
 
 _BLOCK_SECONDS = 64.0
 _MOST_MICS = 6  # the time grows with their square, and more find no more
@@ -91,6 +92,7 @@ def diarize(recording: InStep, n_samples: int, mics: MicArray | None, n_speakers
     return sorted(named, key=lambda turn: turn[1])
 
 
+@on_own_device
 def find_turns(
     waveform: Any, sample_rate: int, mics: MicArray | None = None, n_speakers: int | None = None
 ) -> list[Found]:

@@ -67,6 +67,7 @@ class AudioFile:
     is_truncated: bool
     unread_bytes: int
     original_order: tuple[int, ...] | None  # the channels that undo an encoder's reordering
+    is_low_aligned: bool
 
     @classmethod
     def inspect(cls, path: Path) -> "AudioFile":
@@ -87,7 +88,9 @@ class AudioFile:
             limits = f"{SAMPLE_RATES[0]} to {SAMPLE_RATES[1]} Hz and {MAX_CHANNELS} channels"
             raise InputError(f"{path} has {n_channels} channels at {rate} Hz, past the limits of {limits}: convert it")
         order = ffmpeg_places(path, n_channels) if kind == "OGG" else None
-        return cls(path, mend, rate, n_channels, n_samples, is_truncated, header.unread_bytes, order)
+        return cls(
+            path, mend, rate, n_channels, n_samples, is_truncated, header.unread_bytes, order, header.is_low_aligned
+        )
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """(channels, samples). It is short if a compressed file ends before its header says."""
@@ -95,6 +98,10 @@ class AudioFile:
             lead = min(start, _MP3_LEAD) if file.format == "MP3" else 0
             if start > lead:
                 file.seek(start - lead)
+            if self.is_low_aligned:
+                return np.float32(2**-31) * (file.read(stop - start, dtype="int32", always_2d=True) << 8).T.astype(
+                    np.float32
+                )
             return file.read(stop - start + lead, dtype="float32", always_2d=True)[lead:].T
 
 

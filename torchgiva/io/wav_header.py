@@ -19,6 +19,7 @@ class WavHeader:
     mend: Mend | None = None
     missing_bytes: int = 0
     unread_bytes: int = 0  # after the stated length, and in no chunk
+    is_low_aligned: bool = False  # 24 bits at the low end of 4 bytes, which `mend` declares as 32
 
 
 def is_unknown_length(size: int) -> bool:
@@ -56,6 +57,20 @@ def _true_length(file: BinaryIO, start: int, room: int, size: int, order: str) -
     return wrapped, room - wrapped if room - wrapped > _MOST_TRAILING else 0
 
 
+def _is_low_aligned(file: BinaryIO, described: bytes, start: int, length: int) -> bool:
+    """As `arecord -f S24_LE` writes it. Other programs put other samples under this header, so those decide."""
+    if len(described) < 16:
+        return False
+    tag, n_channels, _, _, frame_bytes, bits = struct.unpack("<HHIIHH", described[:16])
+    if (tag, bits, frame_bytes) != (1, 24, 4 * n_channels):
+        return False
+    top_bytes: set[int] = set()
+    for part in range(16):
+        file.seek(start + length // 64 * 4 * part)
+        top_bytes |= set(file.read(min(length // 16, 1 << 14))[3::4])
+    return top_bytes <= {0, 255}
+
+
 def inspect_wav(path: Path) -> WavHeader:
     """Finds nothing in a file of another format."""
     with path.open("rb") as file:
@@ -76,8 +91,11 @@ def inspect_wav(path: Path) -> WavHeader:
                 length, unread = _true_length(file, start, room, size, order)
                 if order == ">" and length >= 0xFFFF0000:
                     raise InputError(f"{path} is a big-endian WAV of more than 4 GiB: convert it to FLAC or RF64")
-                mend = None if length == size else Mend(wav_head(chunks[b"fmt "], length, order), start)
-                return WavHeader(mend, max(0, length - room), unread)
+                described = chunks[b"fmt "]
+                if is_low := order == "<" and _is_low_aligned(file, described, start, min(length, room)):
+                    described = described[:14] + struct.pack("<H", 32)
+                mend = None if length == size and not is_low else Mend(wav_head(described, length, order), start)
+                return WavHeader(mend, max(0, length - room), unread, is_low)
             chunks[head[:4]] = file.read(min(size, _LONGEST_FORMAT))
             file.seek(start + size + size % 2)
     return WavHeader()

@@ -14,6 +14,7 @@ from torchgiva.separator import GuidedIVA
 from torchgiva.settings import BEST_MIC
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.stages.inputs import as_recording
+from torchgiva.tensors.shapes import on_own_device
 
 
 class Speakers(NamedTuple):
@@ -23,6 +24,7 @@ class Speakers(NamedTuple):
     ref_mic: list[int]
 
 
+@on_own_device
 def separate_turns(
     waveform: Any,
     turns: Iterable[tuple[Any, float, float]],

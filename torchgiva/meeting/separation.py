@@ -13,7 +13,7 @@ from torchgiva.meeting.microphones import clarity, unusable_channels
 from torchgiva.meeting.plan import Block, Span, plan_blocks
 from torchgiva.meeting.presence import Presence, channel_sets
 from torchgiva.meeting.seats import find_seats
-from torchgiva.recorders.grouping import InStep
+from torchgiva.recorders.grouping import InStep, Recorder
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.channels import Fault
 from torchgiva.signal.level import normalize_level
@@ -180,17 +180,18 @@ class Meeting:
 
         return max((report for report in self.reports if speaker in report.ref_mic), key=shared)
 
-    def strangers(self) -> set[int]:
-        """The channels that were left out only because they could not be brought into step."""
-        return {fault.channel for report in self.reports for fault in report.left_out if fault.kind == "out of step"}
+    def recorders(self) -> list[Recorder]:
+        """Those that were brought into step, and the channels that were left out only because they could not be."""
+        strangers = {own.channel for report in self.reports for own in report.left_out if own.kind == "out of step"}
+        moved = [recorder for recorder in self.recording.recorders if recorder.clock]
+        return moved + [Recorder(tuple(sorted(strangers)), None)] * bool(strangers)
 
     def notes(self, numbers: list[int] | None = None) -> list[str]:
         """One sentence for each recorder that was moved, and each fault. `numbers` are what the user calls the channels."""
         counts = Counter(fault for fault, _ in {(own, at.block.start) for at in self.reports for own in at.left_out})
         notes = [
             f"{recorder.describe(self.rate, numbers)}. It was {'brought into step' if recorder.clock else 'left out'}"
-            for recorder in self.recording.recorders
-            if recorder.clock or self.strangers() & set(recorder.channels)
+            for recorder in self.recorders()
         ]
         return notes + [
             f"{fault.describe(numbers)}, and was left out of {count} of {len(self.blocks)} blocks"

@@ -20,7 +20,8 @@ _SPREAD, _GATE = 4.0, 9.0  # degrees: of a talker's votes, and how far from the 
 _CLAIM = 16.0  # degrees within which a vote cannot be a new talker's
 _HEARD = 4.0  # evidence in one step, from which a talker is taken to speak
 _PILE_SECONDS, _STRENGTH_SECONDS = 1.5, 10.0
-_BIRTH, _ABOVE_CLUTTER, _SHARE_OF_LOUDEST = 14.0, 5.0, 0.1  # what a pile needs. Reflections stay below the last.
+_BIRTH, _ABOVE_CLUTTER, _SHARE_OF_LOUDEST = 22.0, 5.0, 0.1  # what a pile needs. Reflections stay below the last.
+_MOST_AT_ONCE = 18.0  # that a pile gains in one step, so that it takes two
 _TAKEOVER = 0.9  # of a talker's strength, which a pile needs to take their output
 _ACCELERATION, _COASTING_SECONDS = 12.0, 3.0  # in degrees/s², and how long a silent talker keeps walking
 _WALKING = 3.0  # degrees per second. Whoever sat still is not expected elsewhere, while an output is free.
@@ -129,7 +130,6 @@ class Tracker:
             talker.strength = talker.strength * np.exp(-seconds / _STRENGTH_SECONDS) + heard
         reach = np.array([_CLAIM if talker.silence < 1 else _GATE for talker in present])[:, None]
         unexplained = evidence * ~(abs(offsets) < reach).any(0)
-        self._pile = (
-            self._pile * fading + np.exp(-0.5 * (angle_between(_GRID[:, None], azimuths) / _SPREAD) ** 2) @ unexplained
-        )
+        gained = np.exp(-0.5 * (angle_between(_GRID[:, None], azimuths) / _SPREAD) ** 2) @ unexplained
+        self._pile = self._pile * fading + gained.clip(max=_MOST_AT_ONCE)
         return self._welcome()

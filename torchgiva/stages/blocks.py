@@ -14,6 +14,7 @@ from torchgiva.settings import Settings
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.track import Track
 from torchgiva.stages.inputs import as_batch
+from torchgiva.tensors.shapes import on_own_device
 
 STATIC_BLOCK_SECONDS = 30.0
 _LONGEST_OVERLAP_SECONDS = 2.0
@@ -143,6 +144,7 @@ def separate_blocks(
         yield talkers[..., : next_start - start]
 
 
+@on_own_device
 def separate_long(
     separator: Separator, waveform: Tensor, doa: Any = None, *, block_seconds: float | None = None, **cues: Any
 ) -> Tensor:

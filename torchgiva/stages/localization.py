@@ -15,7 +15,7 @@ from torchgiva.spatial.shape import Shape, shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.spatial.votes import cast_votes, tally
 from torchgiva.stages.inputs import Batch, as_batch
-from torchgiva.tensors.shapes import restore_batch
+from torchgiva.tensors.shapes import on_own_device, restore_batch
 
 
 class Survey(NamedTuple):
@@ -45,6 +45,7 @@ def survey(blocks: Iterable[Tensor], shape: Shape, sample_rate: int, speed_of_so
     return Survey(votes, moments, shape)
 
 
+@on_own_device
 def localize(
     waveform: Any,
     mics: MicArray,

@@ -6,7 +6,6 @@ So the talkers' delays are measured, on a first separation with the prior and on
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from torchgiva.core.cost import cost
 from torchgiva.core.iteration import State

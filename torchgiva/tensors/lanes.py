@@ -122,10 +122,19 @@ def solve(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def solve_batched(matrices: Tensor, sides: Tensor) -> Tensor:
     """`torch.linalg.solve_ex` over all leading axes of (..., M, M) and (..., M, R), which never waits for the host."""
+    if matrices.is_complex() and matrices.device.type == "mps":
+        return solve_as_real(matrices, sides)
     batch = torch.broadcast_shapes(matrices.shape[:-2], sides.shape[:-2])
     flat = (t.expand(*batch, -1, -1).flatten(0, -3).split(LARGEST_LINALG_BATCH) for t in (matrices, sides))
     parts = [torch.linalg.solve_ex(matrix, side).result for matrix, side in zip(*flat, strict=True)]
     return (parts[0] if len(parts) == 1 else torch.cat(parts)).unflatten(0, batch)
+
+
+def solve_as_real(matrices: Tensor, sides: Tensor) -> Tensor:
+    """`solve_batched` as a real system of twice the size, since Apple's GPUs solve no complex one."""
+    real, imag = matrices.real, matrices.imag
+    doubled = torch.cat([torch.cat([real, -imag], -1), torch.cat([imag, real], -1)], -2)
+    return torch.complex(*solve_batched(doubled, torch.cat([sides.real, sides.imag], -2)).chunk(2, -2))
 
 
 def _inverse_pivot(pivot: Tensor) -> Tensor:

@@ -1,9 +1,17 @@
 """Between a caller's leading batch shape and the one batch axis used inside."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
 import torch
 from torch import Tensor
 
 from torchgiva.errors import InputError
+
+Given = ParamSpec("Given")
+Result = TypeVar("Result")
 
 
 def flatten_batch(tensor: Tensor, batch_shape: torch.Size, item_dims: int, name: str) -> Tensor:
@@ -40,3 +48,20 @@ def pick(tensor: Tensor, index: int | Tensor) -> Tensor:
 def has_data(tensor: Tensor) -> bool:
     """False for meta and fake tensors, whose values cannot be read, and in a trace, which would freeze them."""
     return not torch.jit.is_tracing() and not tensor.is_meta and tensor.untyped_storage().device.type != "meta"
+
+
+def beside(tensor: Any) -> AbstractContextManager[Any]:
+    """For input on the CPU, in a program whose default device is another: new tensors go to the CPU too."""
+    is_on_host = not isinstance(tensor, Tensor) or tensor.device.type == "cpu"
+    return torch.device("cpu") if is_on_host and torch.get_default_device().type != "cpu" else nullcontext()
+
+
+def on_own_device(function: Callable[Given, Result]) -> Callable[Given, Result]:
+    """Run `function` `beside` its first tensor."""
+
+    @wraps(function)
+    def call(*arguments: Given.args, **keywords: Given.kwargs) -> Result:
+        with beside(next((own for own in (*arguments, *keywords.values()) if isinstance(own, Tensor)), None)):
+            return function(*arguments, **keywords)
+
+    return call

@@ -25,6 +25,7 @@ class _Counter(TorchDispatchMode):
     def __init__(self, n_cells: int) -> None:
         super().__init__()
         self.n_cells, self.total, self.wide, self.wide_passes, self.peak = n_cells, 0, 0, 0, 0
+        self.launches = 0
         self.storages: weakref.WeakSet[torch.UntypedStorage] = weakref.WeakSet()
 
     def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -32,7 +33,9 @@ class _Counter(TorchDispatchMode):
         tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, Tensor)]
         self.storages.update(tensor.untyped_storage() for tensor in tensors)
         self.peak = max(self.peak, sum(storage.nbytes() for storage in self.storages))
-        if not (operation.is_view or "empty" in operation.__name__ or "_unsafe_view" in operation.__name__):
+        if operation.namespace == "torchgiva":
+            self.launches += 1
+        elif not (operation.is_view or "empty" in operation.__name__ or "_unsafe_view" in operation.__name__):
             sizes = [tensor.numel() for tensor in tensors if tensor.dtype in (torch.float64, torch.complex128)]
             self.total, self.wide = self.total + 1, self.wide + bool(sizes)
             self.wide_passes += max(sizes, default=0) >= self.n_cells
@@ -43,13 +46,8 @@ def count_on_meta(path: str, n_mics: int, seconds: int) -> Counts:
     """For a second call with two talkers. The first also makes some constants."""
     separator = tg.GuidedIVA(tg.MicArray.circular(n_mics, 0.1), backend="triton", **PATHS[path]).to("meta")
     waveform, doa = torch.empty(1, n_mics, seconds * RATE, device="meta"), torch.empty(2, device="meta")
-    launches: list[str] = []
-    with (
-        mock.patch("torchgiva.backends.cuda.mixture.launch", lambda name, *_: launches.append(name)),
-        mock.patch("torchgiva.backends.has_data", return_value=True),
-    ):
+    with mock.patch("torchgiva.backends.has_data", return_value=True):
         separator(waveform, doa)
-        launches.clear()
         with _Counter(separator.stft.n_bins * separator.stft.n_frames(waveform.shape[-1])) as counted:
             separator(waveform, doa)
-    return Counts(counted.total, counted.wide, counted.wide_passes, len(launches), round(counted.peak / 1e6))
+    return Counts(counted.total, counted.wide, counted.wide_passes, counted.launches, round(counted.peak / 1e6))

@@ -20,7 +20,7 @@ from support.simulation.sounds import Sounds
 from support.simulation.training_scenes import SceneMaker
 from support.training.loop import RANK, recipe_command, train, training_device
 from torchgiva.io.atomic import atomic_path
-from torchgiva.stages.postfilter.parts import Parts, planes
+from torchgiva.signal.parts import Parts, planes
 
 Example = dict[str, Tensor]  # one talker. "sums" and "cells" are (frames, bands, ...).
 MakeExamples = Callable[[np.random.Generator], list[Example]]

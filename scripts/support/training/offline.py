@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from support.training.gains import Example, error_sums, random_weights
 from torchgiva.signal.level import normalize_level
+from torchgiva.signal.parts import BeamParts
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
 from torchgiva.stages.postfilter.evidence import LAYOUT, Clip, Evidence, gather_evidence
 from torchgiva.stages.postfilter.network import GainNetwork
-from torchgiva.stages.postfilter.parts import BeamParts
 
 FINE, MIDDLE, COARSE = 16, 32, 48  # channels
 EXCERPT_FRAMES = (40, 64, 96, 96, 128, 128)

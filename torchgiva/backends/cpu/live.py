@@ -16,6 +16,16 @@ N_BANDS, MOST_TALKERS = 40, 8
 PLANE = 4 * LANES  # numbers: one per band, and then zeros, which the neighbours of the outer bands read
 FEATURES, FIRST, ACROSS, STATE, MIXED, EXIT = 15, 32, 4, 48, 32, 5  # channels
 _PARTS = 3  # vectors that hold the bands
+_LAYERS = (  # inputs and outputs
+    (3 * FEATURES, FIRST),
+    (FIRST, ACROSS),
+    (FIRST + ACROSS, 3 * STATE),
+    (STATE, 3 * STATE),
+    (STATE, ACROSS),
+    (2 * STATE + FIRST + ACROSS, MIXED),
+    (3 * MIXED, EXIT),
+)
+N_WEIGHTS = sum((n_in + PLANE) * n_out for n_in, n_out in _LAYERS) + 2 * ACROSS * PLANE * (1 + ACROSS * N_BANDS)
 
 
 @dataclass(frozen=True)

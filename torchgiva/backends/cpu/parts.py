@@ -1,4 +1,4 @@
-"""The CPU kernels between spectra and a post-filter's bands. They mirror `stages.postfilter.parts`."""
+"""The CPU kernels between spectra and a post-filter's bands. They mirror `signal.parts`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

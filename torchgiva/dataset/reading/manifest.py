@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +18,8 @@ from torchgiva.io.structured import parse_json
 from torchgiva.io.table import Header, find_header, is_blank, is_comment, split_cells, whole_rows
 from torchgiva.io.text import numbered_lines, read_small
 from torchgiva.io.turns import Turn
+
+_ESCAPED_KEY = re.compile(r"%[0-9A-F]{2}")  # as our own export may begin one
 
 Lines = Iterator[tuple[int, str]]
 
@@ -132,6 +135,10 @@ def _table_rows(lines: Lines) -> Iterator[Row]:
         yield _row(f"line {number}", named, error=error, decimal_comma=header.decimal_comma)
 
 
+def _is_entry(line: tuple[int, str]) -> bool:
+    return not is_blank(line[1]) and not is_comment(line[1])
+
+
 def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     every_line = numbered_lines(path, encoding, names_matter=True)
@@ -139,9 +146,9 @@ def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
     if start is None:
         return
     lines, opening = chain([start], every_line), start[1].lstrip()[0]
-    entries = (entry for entry in lines if not is_blank(entry[1]) and not is_comment(entry[1]))
+    entries = filter(_is_entry, lines)
     if suffix == ".scp":
-        yield from _kaldi_rows(entries, path.parent)
+        yield from _kaldi_rows((own for own in lines if _ESCAPED_KEY.match(own[1]) or _is_entry(own)), path.parent)
     elif opening == "[" and suffix not in (".csv", ".tsv"):
         content = parse_json(read_small(path, MAX_JSON))
         yield from (_json_row(f"entry {number}", row) for number, row in enumerate(content, 1))

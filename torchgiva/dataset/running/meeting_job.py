@@ -68,6 +68,5 @@ class MeetingJob:
 
     def recorders(self) -> list[dict[str, Any]]:
         """What was found about those that are out of step."""
-        strangers = set() if self.meeting is None else self.meeting.strangers()
-        named = (own for own in self.in_step.recorders if own.clock or strangers & set(own.channels))
+        named = [] if self.meeting is None else self.meeting.recorders()
         return [own.summary(self.recording.sample_rate, self.recording.channels) for own in named]

@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
+from torchgiva.signal.bands import Bands, Layout
+from torchgiva.signal.parts import Parts, best_other, delay_and_sum
 from torchgiva.spatial.steering import diffuse_coherence, steering_vectors
 from torchgiva.stages.heard import Array
-from torchgiva.stages.postfilter.bands import Bands, Layout
 from torchgiva.stages.postfilter.network import three_gains
-from torchgiva.stages.postfilter.parts import Parts, best_other, delay_and_sum
 from torchgiva.stages.postfilter.weights import Network
 
 LAYOUT = Layout(n_bins=257, n_single=16, n_bands=40)
@@ -89,12 +89,20 @@ class CausalNetwork(Network):
         narrow = self._layer(f"{name}_in", hidden)
         return self._layer(name, narrow.flatten(2)).relu().view_as(narrow)
 
+    def _recurrent_weights(self, like: Tensor) -> list[Tensor]:
+        """As views of one buffer, in cuDNN's order. Otherwise it would warn, and copy them itself, in every call."""
+        parts = [self.weight(name, like) for name in ("input", "state", "input_bias", "state_bias")]
+        if not like.is_cuda:
+            return parts
+        flat = torch.cat([part.flatten() for part in parts]).split([part.numel() for part in parts])
+        return [own.view_as(part) for own, part in zip(flat, parts, strict=True)]
+
     def forward(self, features: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Gains (3, talkers, frames, bands), and the memory for the next frames."""
         n_talkers, n_frames, n_bands = features.shape[:3]
         first = (self._layer("entry", _with_neighbours(features)) + self.weight("places", features)).relu()
         steps = torch.cat([first, self._across("early", first)], -1).transpose(0, 1).flatten(1, 2)
-        weights = [self.weight(name, steps) for name in ("input", "state", "input_bias", "state_bias")]
+        weights = self._recurrent_weights(steps)
         memory = steps.new_zeros(1, steps.shape[1], weights[1].shape[1]) if memory is None else memory
         states, memory = torch.gru(steps, memory, weights, True, 1, 0.0, torch.is_grad_enabled(), False, False)
         states = states.view(n_frames, n_talkers, n_bands, -1).transpose(0, 1)

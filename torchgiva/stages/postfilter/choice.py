@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor
 
 from torchgiva.backends.agreement import is_trusted
+from torchgiva.signal.parts import Parts
+from torchgiva.signal.residual import residual_layer
 from torchgiva.stages.postfilter.causal import CausalFilter
-from torchgiva.stages.postfilter.network import plain_residual
-from torchgiva.stages.postfilter.parts import Parts
 from torchgiva.tensors.shapes import has_data
 
 
@@ -26,7 +26,7 @@ def choose_offline(backend: str, like: Tensor) -> tuple[type[Parts], Callable[..
     name = "the post-filter's kernel"
     if _suits(backend, like) and is_trusted(name, name, lambda: kernels().offline_disagreement_db()):
         return kernels().FusedParts, kernels().fused_residual
-    return Parts, plain_residual
+    return Parts, residual_layer
 
 
 def choose_causal_filter(backend: str, doa: Tensor) -> type[CausalFilter]:

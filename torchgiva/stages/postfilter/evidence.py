@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.signal.bands import Layout, bands_of
+from torchgiva.signal.parts import BeamParts, Parts, best_other, delay_and_sum
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.bands import Layout, bands_of
-from torchgiva.stages.postfilter.parts import BeamParts, Parts, best_other, delay_and_sum
 from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.shapes import prefix_mask
 

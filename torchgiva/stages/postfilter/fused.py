@@ -7,85 +7,39 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.backends.agreement import difference_db, small_input
-from torchgiva.backends.cpu import live
-from torchgiva.backends.cpu.compiler import compile_kernel
-from torchgiva.backends.cpu.convolution import MOST_PADDED_ROW, WEIGHT_TRANSFORM
-from torchgiva.backends.cpu.parts import MOST_MEASURED_BINS
-from torchgiva.backends.cpu.threads import run_on_threads
+from torchgiva.backends.cpu import live, postfilter
 from torchgiva.backends.cpu.vectors import LANES
-from torchgiva.backends.passes import plain
 from torchgiva.settings import Settings
+from torchgiva.signal.parts import Parts, Sums
+from torchgiva.signal.residual import residual_layer
 from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.stages.heard import Array
-from torchgiva.stages.postfilter.bands import Layout, bands_of
 from torchgiva.stages.postfilter.causal import LAYOUT, CausalFilter, CausalNetwork, Listener
-from torchgiva.stages.postfilter.network import plain_residual
-from torchgiva.stages.postfilter.parts import Parts, Sums
 from torchgiva.stages.postfilter.weights import shipped
-from torchgiva.tensors.constants import constant, counting, identity
-from torchgiva.tensors.precision import exact_matmul, needs_grad, without_autocast
-
-
-@constant
-def _band_tables(like: Tensor, layout: Layout, n_bins: int) -> tuple[Tensor | int, ...]:
-    """The fields of the kernels' `BandTables`."""
-    bands, n_measured = bands_of(like, layout, n_bins), min(layout.n_bins, n_bins)
-    assert n_measured <= MOST_MEASURED_BINS
-    band_of_bin, spread = bands.sum(identity(like, n_measured)).argmax(1), bands.spread(identity(like, layout.n_bands))
-    first_bins = torch.searchsorted(band_of_bin, torch.arange(0, layout.n_bands + LANES, LANES, device=like.device))
-    used = [block.any(1).nonzero() for block in spread.split(LANES, 1)]
-    ranges = torch.stack([torch.cat([own[0], own[-1] + 1]) for own in used])
-    lanes = identity(like, LANES)[band_of_bin % LANES]
-    return layout.n_bands, n_measured, first_bins, lanes, ranges, spread.contiguous()
-
-
-def _spectra(mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor | None, n_talkers: int) -> list[Any]:
-    """The fields of the kernels' `Spectra`."""
-    mics, rows = (part if part[0].is_contiguous() else part.contiguous() for part in (mics, rows))
-    sizes = mics.shape[1], rows.shape[1], n_talkers, 0 if beams is None else beams.shape[1], mics.shape[-1]
-    return [mics, mics.stride(0), rows, rows.stride(0), reference.contiguous(), beams, *sizes]
+from torchgiva.tensors.constants import counting
+from torchgiva.tensors.precision import needs_grad, without_autocast
 
 
 class FusedParts(Parts):
-    def _run(self, name: str, beams: Tensor | None, *own: Tensor | int) -> None:
-        (n_items, _, n_frames, n_bins), like = self.mics.shape, self.bands.widths
-        spectra = _spectra(self.mics, self.rows, self.reference, beams, self.n_talkers)
-        arguments = [1, n_frames, None, *spectra, *_band_tables(like, self.bands.layout, n_bins), *own]
-        run_on_threads(compile_kernel(name, 1, 0, 8 * like.element_size()), n_items * n_frames, arguments)
+    """A gradient is quicker from the plain operations than from doing them again."""
 
     def measure(self, beams: Tensor | None) -> Sums:
         if needs_grad(self.mics, self.rows, beams):
             return super().measure(beams)
-        sizes, like = [1, 1, 0 if beams is None else beams.shape[1], 6 * self.n_talkers], self.bands.widths
-        sums = like.new_empty(len(self.mics), sum(sizes), self.mics.shape[2], like.shape[-1])
-        self._run("measure_parts", None if beams is None else plain(beams), sum(sizes), sums)
-        mic, array, passed, products = sums.split(sizes, 1)
+        sums = postfilter.measure_parts(self.mics, self.rows, self.reference, beams, self.n_talkers, *self.bands.layout)
+        mic, array, passed, products = sums.split([1, 1, 0 if beams is None else beams.shape[1], 6 * self.n_talkers], 1)
         return Sums(mic, array, passed, products.unflatten(1, (-1, 6)))
 
     def combine(self, gains: Tensor) -> Tensor:
         if needs_grad(self.mics, self.rows, gains):
             return super().combine(gains)
-        output = self.rows.new_empty(*gains.shape[1:-1], self.rows.shape[-1])
-        self._run("combine_parts", None, gains.contiguous(), gains[0].numel(), output)
-        return output
-
-
-@constant
-def _weight_transform(like: Tensor) -> Tensor:
-    return like.new_tensor(WEIGHT_TRANSFORM)
+        return postfilter.combine_parts(self.mics, self.rows, self.reference, gains, self.n_talkers, *self.bands.layout)
 
 
 def fused_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
-    n_talkers, n_frames, n_bands, channels = hidden.shape
-    fits = (n_bands + 4 * dilation) * channels <= MOST_PADDED_ROW and weight.shape == (channels, channels, 3, 3)
-    if needs_grad(hidden, weight, bias) or channels % LANES or not fits:
-        return plain_residual(hidden, valid, weight, bias, dilation)
-    terms = exact_matmul(_weight_transform(weight), weight.permute(3, 2, 1, 0).reshape(3, -1))
-    given = (None if part is None else part.contiguous() for part in (hidden, valid, terms, bias))
-    output, kernel = hidden.new_empty(hidden.shape), compile_kernel("residual", 1, channels, 8 * hidden.element_size())
-    run_on_threads(kernel, n_talkers * n_frames, [1, n_frames, None, *given, n_bands, dilation, output])
-    return output
+    is_fused = postfilter.fits_residual(hidden, dilation) and not needs_grad(hidden, weight, bias)
+    return (postfilter.residual if is_fused else residual_layer)(hidden, valid, weight, bias, dilation)
 
 
 def _planes(values: Tensor) -> Tensor:
@@ -127,21 +81,17 @@ class FusedCausalFilter(CausalFilter):
     def __init__(self, network: CausalNetwork, listener: Listener) -> None:
         super().__init__(network, listener)
         like, (n_items, n_talkers) = listener.hertz, listener.elevation.shape
-        self.weights, self.tables = _packed(network, like), _band_tables(like, LAYOUT, listener.bands.n_bins)
+        self.weights = _packed(network, like)
         self.usual = like.new_zeros(n_items, live.PLANE)
         self.states = like.new_zeros(n_items, n_talkers, live.STATE, live.PLANE)
 
     def __call__(self, spectra: Tensor, reference: Tensor, doa: Tensor) -> Tensor:
-        listener, (n_items, _, n_frames, n_bins) = self.listener, spectra.shape
+        listener = self.listener
         if listener.steer(doa):
-            self.beams, self.diffuse = plain(listener.beams), _planes(listener.diffuse)
-        n_talkers, n_mics = self.beams.shape[1:3]
-        given = _spectra(spectra[:, :n_mics], spectra[:, n_mics:], reference, self.beams, n_talkers)
-        heard = self.diffuse, self.usual, self.usual.new_tensor(listener.novelty_steps(n_frames))
-        output = spectra.new_empty(n_items, n_talkers, n_frames, n_bins)
-        arguments = [1, n_frames, None, *given, *self.tables, *heard, self.weights, self.states, output]
-        run_on_threads(compile_kernel("live_filter", 1, 0, 8 * self.usual.element_size()), n_items, arguments)
-        return output
+            self.beams, self.diffuse = listener.beams.resolve_conj().contiguous(), _planes(listener.diffuse)
+        n_mics, steps = self.beams.shape[2], self.usual.new_tensor(listener.novelty_steps(spectra.shape[2]))
+        heard = spectra[:, :n_mics], spectra[:, n_mics:], reference, self.beams, self.diffuse, self.usual, steps
+        return postfilter.live_filter(*heard, self.weights, self.states, LAYOUT.n_bins, LAYOUT.n_single)
 
 
 def _small_case() -> tuple[Listener, Tensor, Tensor, Tensor]:
@@ -163,7 +113,7 @@ def offline_disagreement_db() -> float:
     shapes = (2, 5, 22, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
     layer: list[Any] = [*(small_input(torch.device("cpu"), *shape).real for shape in shapes), 2]
     return max(
-        difference_db(run(FusedParts), run(Parts)), difference_db(fused_residual(*layer), plain_residual(*layer))
+        difference_db(run(FusedParts), run(Parts)), difference_db(fused_residual(*layer), residual_layer(*layer))
     )
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, linear
 
+from torchgiva.signal.residual import residual_layer
 from torchgiva.stages.postfilter.evidence import Evidence
 from torchgiva.stages.postfilter.weights import Network
 from torchgiva.tensors.constants import constant, counting
@@ -41,12 +42,6 @@ def _over_seconds(values: Tensor) -> Tensor:
     return avg_pool2d(values.permute(0, 3, 1, 2), size, 1, padding, count_include_pad=False).permute(0, 2, 3, 1)
 
 
-def plain_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
-    # Zeroing the padding before every convolution makes it look like the clip's end.
-    active = hidden.relu() if valid is None else hidden.relu() * valid
-    return conv2d(active.permute(0, 3, 1, 2), weight, bias, 1, dilation, dilation).permute(0, 2, 3, 1).add_(hidden)
-
-
 class GainNetwork(Network):
     """Activations are (talkers, frames, bands, channels), the layout in which CPUs convolve fastest."""
 
@@ -69,7 +64,7 @@ class GainNetwork(Network):
         wide = self._layer("over_bands", torch.cat([part.mean(2, keepdim=True) for part in (active, lasting)], 3))
         return self._layer("over_time", lasting).add_(hidden).add_(wide)
 
-    def forward(self, evidence: Evidence, residual: Callable[..., Tensor] = plain_residual) -> Tensor:
+    def forward(self, evidence: Evidence, residual: Callable[..., Tensor] = residual_layer) -> Tensor:
         """Gains (3, batch · talkers, frames, bands)."""
 
         def block(name: str, hidden: Tensor, valid: Tensor | None, dilation: int = 1) -> Tensor:

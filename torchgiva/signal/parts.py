@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgiva.stages.postfilter.bands import Bands
+from torchgiva.signal.bands import Bands
 from torchgiva.tensors import lanes
 
 
