@@ -75,6 +75,12 @@ class OwnModel(nn.Module):
         return (power.mean(2) + 1e-3) ** -self.exponent
 
 
+def assert_alike(found, expected):
+    """The output, the input's gradient, and the parameters' as one: some of those are zero but for rounding."""
+    found, expected = ([*own[:2], torch.cat([part.flatten() for part in own[2:]])] for own in (found, expected))
+    assert max(map(error_db, found, expected)) < -60
+
+
 def gradients(module, mixture, **more):
     mixture = mixture.clone().requires_grad_()
     talkers = module(mixture, DOA, **more)
@@ -88,7 +94,7 @@ def test_a_model_compiles_whole_and_once_for_every_length(backend):
     for length in (6000, 7777, 9000):
         with torch._dynamo.config.patch(error_on_recompile=length > 6000):
             mixture = scene(n_samples=length)[0]
-            assert max(map(error_db, gradients(compiled, mixture), gradients(model, mixture))) < -60
+            assert_alike(gradients(compiled, mixture), gradients(model, mixture))
 
 
 @pytest.mark.parametrize("settings", [{"source_model": OwnModel()}, {"dereverb": True, "learn_postfilter": True}])
@@ -99,7 +105,7 @@ def test_any_module_compiles_with_a_padded_batch(settings):
     )
     compiled, lengths = torch.compile(separator, fullgraph=True, backend="aot_eager"), torch.tensor([16_000, 9000])
     found, expected = (gradients(own, mixture, lengths=lengths) for own in (compiled, separator))
-    assert all(torch.allclose(a, b, rtol=1e-3, atol=1e-4 * b.abs().max()) for a, b in zip(found, expected, strict=True))
+    assert_alike(found, expected)
 
 
 def test_per_example_gradients_agree_with_eager():

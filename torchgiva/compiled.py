@@ -8,7 +8,8 @@ program can be loaded wherever torchgiva is imported.
 import json
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import lru_cache, partial
 from typing import Any
@@ -63,8 +64,18 @@ def _run(description: str, names: str, *tensors: Tensor) -> tuple[Tensor]:
         return (torch.func.functional_call(separator, given, (), keywords),)
 
 
+@contextmanager
+def _as_in_eager_code() -> Iterator[None]:
+    """Inside an operator, the dispatcher may have switched off autograd, and pending conjugations with it."""
+    with ExitStack() as stack:
+        for name in ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality"):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
+        stack.enter_context(torch.no_grad())
+        yield
+
+
 def _separate(description: str, names: str, tensors: Sequence[Tensor], n_outputs: int) -> Tensor:
-    with torch.no_grad():
+    with _as_in_eager_code():
         return _run(description, names, *tensors)[0].contiguous().clone()
 
 
@@ -77,7 +88,7 @@ def _fake_separate(description: str, names: str, tensors: Sequence[Tensor], n_ou
 def _separate_backward(
     description: str, names: str, tensors: Sequence[Tensor], wanted: Sequence[bool], grad: Tensor
 ) -> list[Tensor]:
-    with torch.no_grad(), torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.ADInplaceOrView, False):
+    with _as_in_eager_code():
         grads = pull_back(partial(_run, description, names), wanted, *(own.detach() for own in tensors), grad)
     return [own.resolve_conj().contiguous() for own in grads]
 
@@ -112,7 +123,6 @@ _LIBRARY.define(
 )
 _LIBRARY.impl("separate", _separate, "CompositeExplicitAutograd")
 _LIBRARY.impl("separate_backward", _separate_backward, "CompositeExplicitAutograd")
-_LIBRARY.impl("separate_backward", torch.library.fallthrough_kernel, "Autograd")  # so that it can use autograd itself
 torch.library.register_fake("torchgiva::separate", _fake_separate, lib=_LIBRARY)
 torch.library.register_fake("torchgiva::separate_backward", _fake_backward, lib=_LIBRARY)
 torch.library.register_autograd("torchgiva::separate", _backward, setup_context=_keep, lib=_LIBRARY)

@@ -22,12 +22,14 @@ import torch
 import torchgiva as tg
 from support.benchmarks.measuring import SAMPLE_RATE, clips, header, in_a_room, row, taking_turns, tensor_memory
 from support.benchmarks.meta_counts import count_on_meta
+from support.evaluation.field_scenes import field_scenes
+from torchgiva.io.turns import Turn, write_rttm
 from torchgiva.signal.stft import Stft
 from torchgiva.timing import DOA, PATHS, path_call
 
 ROOT = Path(__file__).parents[3]
 SIZES = (2, 4, 8)
-release_option = click.option("--release", default="b2b9cc8", show_default=True, help="A commit to compare with.")
+release_option = click.option("--release", default="ec2d635", show_default=True, help="A commit to compare with.")
 _TIMER = """
 import json, sys, time, torch, torchgiva as tg
 for line in sys.stdin:
@@ -117,29 +119,43 @@ def command_cost(*arguments: object, tree: Path = ROOT) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
 
 
+def _write_meeting(folder: Path, minutes: int) -> None:
+    """m.wav and m.rttm: eight channels and four speakers, as a real minute again and again."""
+    scene = next(field_scenes("meeting"))
+    seconds = scene.mixture.shape[1] / SAMPLE_RATE
+    with soundfile.SoundFile(folder / "m.wav", "w", SAMPLE_RATE, 8) as file:
+        for _ in range(minutes):
+            file.write(scene.mixture.T)
+    times = ((k, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for k, span, _ in scene.turns)
+    write_rttm(folder / "m.rttm", "m", (Turn(f"s{k}", a + seconds * n, b + seconds * n) for k, a, b in times for n in range(minutes)))
+
+
 @click.command()
 @release_option
-@click.option("--minutes", default=60, show_default=True)
+@click.option("--minutes", default=10, show_default=True)
 def meeting(release: str, minutes: int) -> None:
-    """Eight channels and four speakers with the settings for recognition, over a release with directions and no WPE."""
+    """A meeting from disk to disk with the settings for recognition, against a release's. Needs TORCHGIVA_DATA."""
     with _checkout(release) as folder:
-        with soundfile.SoundFile(folder / "m.wav", "w", SAMPLE_RATE, 8) as file:
-            minute = in_a_room(8, 60).T.numpy()
-            for _ in range(minutes):
-                file.write(minute)
-        starts = range(0, 60 * minutes - 6, 4)
-        (folder / "m.rttm").write_text(
-            "".join(f"SPEAKER m 1 {t} 6 <NA> <NA> s{t // 4 % 4} <NA> <NA>\n" for t in starts)
-        )
-        runs = {
-            folder: ("--mics", "circular:8:0.1", "--doa", "45,135,225,270"),
-            ROOT: ("--rttm", folder / "m.rttm", "--dereverb", "--max-attenuation", 10),
-        }
-        (before, _), (after, peak) = (
-            command_cost("batch", folder / "m.wav", *own, "-o", folder / str(len(own)), tree=tree)
-            for tree, own in runs.items()
-        )
-    print(f"{minutes} minutes: {after:.0f} s against {before:.0f} s, a ratio of {after / before:.1f}, in {peak:.0f} MB")
+        runs = {folder: ("--dereverb", "--max-attenuation", 10), ROOT: ("--preset", "recognition")}
+        for length in (1, minutes):  # the first compiles the kernels
+            _write_meeting(folder, length)
+            given = "batch", folder / "m.wav", "--rttm", folder / "m.rttm", "--overwrite"
+            (before, _), (after, peak) = (command_cost(*given, *own, "-o", folder / "out", tree=tree) for tree, own in runs.items())
+    print(f"{minutes} minutes: {after:.0f} s against {before:.0f} s, {before / after:.1f} times as fast, in {peak:.0f} MB")
+
+
+@click.command()
+@click.option("--minutes", default=60, show_default=True)
+def unlabelled(minutes: int) -> None:
+    """`--rttm auto` against the same run with an RTTM. Needs TORCHGIVA_DATA."""
+    header("minutes", "turns", "seconds", "peak MB", "speakers")
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        for length, turns in ((3, "auto"), (minutes, "auto"), (minutes, folder / "m.rttm")):
+            _write_meeting(folder, length)
+            costs = command_cost("batch", folder / "m.wav", "--rttm", turns, "--overwrite", "-o", folder / "out")
+            speakers = {json.loads(line)["speaker"] for line in (folder / "out/separated.jsonl").read_text().splitlines()}
+            row(length, "found" if turns == "auto" else "given", *map(round, costs), len(speakers))
 
 
 @click.command()
@@ -147,9 +163,9 @@ def meeting(release: str, minutes: int) -> None:
 def live(seconds: int) -> None:
     """`Stream` on one core, with two talkers, in chunks of 20 ms."""
     torch.set_num_threads(1)
-    header("mics", "share of real time", "in the fastest 10 s", "median ms", "99.9% within, ms")
-    for n_mics in (2, 8):
-        stream, times = tg.Stream(tg.MicArray.circular(n_mics, 0.1), SAMPLE_RATE, DOA), []
+    header("mics", "doa", "share of real time", "in the fastest 10 s", "median ms", "99.9% within, ms")
+    for n_mics, doa in product((2, 8), (DOA, "auto")):
+        stream, times = tg.Stream(tg.MicArray.circular(n_mics, 0.1), SAMPLE_RATE, doa), []
         chunks = in_a_room(n_mics, 10).split(SAMPLE_RATE // 50, -1)
         for index in range(50 * (seconds + 1)):
             start = time.perf_counter()
@@ -157,7 +173,7 @@ def live(seconds: int) -> None:
             times.append(1e3 * (time.perf_counter() - start))
         warm = np.array(times[50:])
         fastest = np.convolve(warm, np.ones(len(chunks)), "valid").min() / min(len(chunks), len(warm))
-        row(n_mics, *(f"{mean / 20:.2f}" for mean in (warm.mean(), fastest)), *np.quantile(warm, [0.5, 0.999]))
+        row(n_mics, "auto" if doa == "auto" else "given", *(f"{mean / 20:.2f}" for mean in (warm.mean(), fastest)), *np.quantile(warm, [0.5, 0.999]))
 
 
 @click.command()
@@ -168,4 +184,4 @@ def operations() -> None:
         row(n_mics, name, *count_on_meta(name, n_mics, 30))
 
 
-COMMANDS = (paths, releases, meeting, live, operations)
+COMMANDS = (paths, releases, meeting, unlabelled, live, operations)

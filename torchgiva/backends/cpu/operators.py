@@ -161,6 +161,8 @@ def _plain_iterate_backward(data: Tensor, noise: Tensor, rows: Tensor, weights: 
     strength = None if strength is None else strength.expand(*rows.shape[:2], 1, 1, -1)
     wanted = (True, True, True, True, matrix is not None, matrix is not None, False)
     found = list(pull_back(iterate.plainly, wanted, data, noise, rows, weights, matrix, strength, is_adaptive, *grads))
+    for place in (1, 4)[: 1 + (matrix is not None)]:  # the kernel gives a Hermitian matrix a Hermitian gradient
+        found[place] = (found[place] + lanes.adjoint(found[place])) / 2
     rows_grad, others = found.pop(2), [*found[:4], *(own[:, :, 0, 0] for own in found[4:]), None, None]
     empty = (own.new_zeros(0) for own in (data, noise, weights, noise, weights))
     return [
