@@ -149,7 +149,7 @@ def run_python(*arguments, prefix=(), timeout=400, **environment):
 
 
 def in_a_room(turns, n_mics, seconds, seed=0):
-    """Speakers whose sound never repeats, through random responses: the mixture, and each as microphone 0 hears them."""
+    """Speakers whose sound never repeats, through random responses: the mixture, and each at microphone 0."""
     generator, n_samples = torch.Generator().manual_seed(seed), seconds * RATE
     names = sorted({speaker for speaker, _, _ in turns})
     speaks = torch.zeros(len(names), n_samples)

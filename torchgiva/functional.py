@@ -43,9 +43,18 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Result:
-    sources: Tensor  # (..., sources, freq, time)
-    demix: Tensor  # (..., freq, sources, channels), before the scale is restored
-    cost: Tensor | None  # (..., n_iter + 1): at the start, and after each iteration
+    """What `iva` returns.
+
+    Attributes:
+        sources: (..., sources, freq, time).
+        demix: (..., freq, sources, channels), before the scale is restored.
+        cost: (..., n_iter + 1): at the start, and after each iteration. None unless it was asked for.
+        cost_without_prior: The same without the prior's part.
+    """
+
+    sources: Tensor
+    demix: Tensor
+    cost: Tensor | None
     cost_without_prior: Tensor | None
 
 
@@ -59,11 +68,27 @@ def prepare(
     sensor_floor: float | None = None,
     diffuse_floor: float | None = None,
 ) -> Mixture:
-    """Whiten a complex spectrogram (..., channel, freq, time) once, for any number of iterations.
+    """Whiten a spectrogram once, for any number of iterations.
 
-    frames: frames per item of a padded batch, (...,).
-    sensor_floor, diffuse_floor: noise that the model assumes, white and with the data's covariance, as shares of each
-        bin's power. They default to the least that the precision allows.
+    Args:
+        spec: Complex (..., channel, freq, time).
+        prior: From `torchgiva.priors`, or None.
+        frames: Frames per item of a padded batch, (...,).
+        backend: "auto", "torch", "numba" or "triton".
+        sensor_floor: White noise that the model assumes, as a share of each bin's power. Unset, the least that the
+            precision allows.
+        diffuse_floor: The same for noise with the data's own covariance.
+
+    Returns:
+        The mixture that the other steps take.
+
+    Raises:
+        InputError: If the spectrogram is not complex, is empty or is mono.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> tg.functional.prepare(spec).n_mics
+        2
     """
     if spec.dtype not in (torch.complex64, torch.complex128) or spec.ndim < 3 or not spec.numel():
         raise InputError(
@@ -103,10 +128,42 @@ def iva(
 ) -> Result:
     """Independent vector analysis. With `priors.null` it is the paper's Algorithm 1, and with no prior AuxIVA.
 
-    strength: multiplies the prior. A number, (freq,), or (n_iter, freq or 1) for a schedule.
-    backward: "checkpoint" recomputes each iteration in the backward pass.
-    grad_iters: differentiate only this many of the last iterations.
-    The other arguments are those of `prepare`, `initial_state`, `step` and `outputs`.
+    Args:
+        spec: Complex (..., channel, freq, time).
+        prior: From `torchgiva.priors`, or None.
+        n_sources: Unset, the prior's outputs, or one per channel.
+        n_iter: Iterations.
+        source_model: "laplace", "gauss", "band", "nmf", a module, or a list with one of them per iteration.
+        update: "ip", "iss", "ip2" or "gradient".
+        strength: Multiplies the prior. A number, (freq,), or (n_iter, freq or 1) for a schedule.
+        start: Demixing matrices (..., freq, sources, channels). Unset, the identity.
+        normalize_start: Give each of its outputs unit power per bin.
+        frames: Frames per item of a padded batch, (...,).
+        activity: From 0 (silent) to 1, for the first outputs. (..., sources, time) or (..., sources, freq, time), with
+            all of the batch's axes.
+        present: Boolean (..., sources). An output marked False models stationary background instead of a talker.
+        scale: "inverse" takes the gains from the inverse of W, "least_squares" fits each output alone to the
+            microphone, and "none" returns W x.
+        ref_mic: The channel that hears the outputs, or one per item, (...,).
+        n_outputs: Return only this many of the first sources.
+        return_cost: Whether to work out the cost at the start and after each iteration.
+        backward: "unrolled", or "checkpoint", which recomputes each iteration in the backward pass.
+        grad_iters: Differentiate only this many of the last iterations.
+        backend: "auto", "torch", "numba" or "triton".
+        sensor_floor: White noise that the model assumes, as a share of each bin's power. Unset, the least that the
+            precision allows.
+        diffuse_floor: The same for noise with the data's own covariance.
+
+    Returns:
+        `sources` (..., sources, freq, time), `demix` (..., freq, sources, channels), `cost` and `cost_without_prior`.
+
+    Raises:
+        InputError: If a shape or a choice does not fit.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> tg.functional.iva(spec, n_iter=3).sources.shape
+        torch.Size([2, 65, 40])
     """
     if is_transformed():
         return as_one_operation(iva, **locals())
@@ -143,10 +200,28 @@ def wpe(
     loading: float = 1e-7,
     backend: str = "auto",
 ) -> Tensor:
-    """Subtract from (..., channel, freq, time) what `taps` frames, from `delay` frames back, predict.
+    """Dereverberate: subtract from each frame what earlier frames predict of it.
 
-    frames: frames per item of a padded batch, (...,).
-    power_floor, loading: added to each frame's power and to the correlation's diagonal, relative to their means.
+    Args:
+        spec: Complex (..., channel, freq, time).
+        taps: How many frames predict.
+        delay: How many frames back they begin.
+        n_iter: Iterations.
+        frames: Frames per item of a padded batch, (...,).
+        power_floor: Added to each frame's power, relative to its mean.
+        loading: Added to the correlation's diagonal, relative to its mean.
+        backend: "auto", "torch", "numba" or "triton".
+
+    Returns:
+        A spectrogram of the same shape and type.
+
+    Raises:
+        InputError: If the spectrogram is not complex, or `taps` or `delay` is below 1.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> tg.functional.wpe(spec).shape
+        torch.Size([2, 65, 40])
     """
     if is_transformed():
         return as_one_operation(wpe, **locals())

@@ -15,7 +15,16 @@ from torchgiva.compiled import description_of, separate_as_operator, set_builder
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.revisions import LATEST, REVISIONS, earliest_with
-from torchgiva.settings import MOVING, PAPER, PAPER_GRADIENT, PRIOR_STRENGTH, Settings, of_first_release
+from torchgiva.settings import (
+    DECLARED,
+    MOVING,
+    PAPER,
+    PAPER_GRADIENT,
+    PRIOR_STRENGTH,
+    Settings,
+    of_first_release,
+    with_settings_described,
+)
 from torchgiva.signal.channels import channel_power, first_live
 from torchgiva.signal.level import normalize_level
 from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
@@ -51,12 +60,25 @@ def _is_plain_export(waveform: Tensor) -> bool:
     return is_traced and all(isinstance(size, int) for size in waveform.shape)
 
 
+@with_settings_described(DECLARED)
 class GuidedIVA(nn.Module):
     """Independent vector analysis whose output k is the talker at `doa[k]`.
 
-    source_model: "band", "laplace", "gauss", "nmf", a module, or a list with one of them per iteration.
-    prior_strength: 1/σ². A number, (freq,) or (n_iter, freq or 1); a parameter is learnt.
-    docs/api.md describes the other settings, which are the fields of `Settings`.
+    Args:
+        mics: The array. Its rows are in the order of the waveform's channels.
+        sample_rate: In Hz.
+        source_model: "band", "laplace", "gauss", "nmf", a module, or a list with one of them per iteration.
+        prior_strength: 1/σ². A number, (freq,) or (n_iter, freq or 1); a parameter is learnt.
+        **more_settings: Any of the settings below.
+        <settings>
+
+    Raises:
+        InputError: If a setting is unknown or out of range, or two do not go together.
+
+    Examples:
+        >>> separator = tg.GuidedIVA(tg.MicArray.linear(2, 0.2), 16000)
+        >>> separator(torch.randn(3, 2, 16000), doa=[45, 135]).shape
+        torch.Size([3, 2, 16000])
     """
 
     positions: Tensor
@@ -174,29 +196,97 @@ class GuidedIVA(nn.Module):
     def paper(
         cls, mics: MicArray, sample_rate: int = 16_000, *, sigma2: Any = 40.0, lambda_e: float = 1e-3, **overrides: Any
     ) -> "GuidedIVA":
-        """The paper's algorithm and settings, for input scaled to RMS 0.5. `sigma2` is a number or (freq,)."""
+        """The paper's algorithm and settings, for input scaled to RMS 0.5.
+
+        Args:
+            mics: The array.
+            sample_rate: In Hz.
+            sigma2: The prior's variance σ², a number or (freq,).
+            lambda_e: The prior's ridge λ_E.
+            **overrides: Keywords of the constructor.
+
+        Returns:
+            The separator.
+
+        Examples:
+            >>> tg.GuidedIVA.paper(tg.MicArray.linear(2, 0.21)).settings.n_iter
+            100
+        """
         prior: dict[str, Any] = {"prior_strength": 1 / as_real_tensor(sigma2, "sigma2"), "prior_ridge": lambda_e}
         return cls(mics, sample_rate, **(PAPER | prior | overrides))
 
     @classmethod
     def paper_gradient(cls, mics: MicArray, sample_rate: int = 16_000, **overrides: Any) -> "GuidedIVA":
-        """A reconstruction of the paper's baseline, GC gradIVA: step 0.05, constraint weight 0.5, 350 iterations."""
+        """A reconstruction of the paper's baseline, GC gradIVA: step 0.05, constraint weight 0.5, 350 iterations.
+
+        Args:
+            mics: The array.
+            sample_rate: In Hz.
+            **overrides: Keywords of the constructor.
+
+        Returns:
+            The separator.
+
+        Examples:
+            >>> tg.GuidedIVA.paper_gradient(tg.MicArray.linear(2, 0.21)).settings.update
+            'gradient'
+        """
         return cls(mics, sample_rate, **(PAPER_GRADIENT | overrides))
 
     @classmethod
     def moving(cls, mics: MicArray, sample_rate: int = 16_000, **overrides: Any) -> "GuidedIVA":
-        """Settings for talkers who move, to be used with `separate_long` and a `Track`."""
+        """Settings for talkers who move, to be used with `separate_long` and a `Track`.
+
+        Args:
+            mics: The array.
+            sample_rate: In Hz.
+            **overrides: Keywords of the constructor.
+
+        Returns:
+            The separator.
+
+        Examples:
+            >>> tg.GuidedIVA.moving(tg.MicArray.linear(2, 0.21)).settings.window_seconds
+            0.256
+        """
         return cls(mics, sample_rate, **(MOVING | overrides))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the settings and what was learnt, but not the array, for `load` and the command line's `--model`."""
+        """Write the settings and what was learnt, but not the array, for `load` and the command line's `--model`.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: If the source model is a class of your own. Use `state_dict` for that.
+
+        Examples:
+            >>> tg.GuidedIVA(tg.MicArray.linear(2, 0.2), n_iter=5).save("model.pt")
+        """
         from torchgiva.saved import save_separator
 
         save_separator(Path(path), self)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], mics: MicArray, **overrides: Any) -> "GuidedIVA":
-        """Read what `save` wrote, for any array. `overrides` are constructor keywords."""
+        """Read what `save` wrote, for any array.
+
+        Args:
+            path: The model file.
+            mics: The array to use it with.
+            **overrides: Keywords of the constructor.
+
+        Returns:
+            The separator, with the revision that it was saved with.
+
+        Raises:
+            InputError: If the file is no model file, or is from a later release.
+
+        Examples:
+            >>> tg.GuidedIVA(tg.MicArray.linear(2, 0.2), n_iter=5).save("model.pt")
+            >>> tg.GuidedIVA.load("model.pt", tg.MicArray.circular(4, 0.05)).settings.n_iter
+            5
+        """
         from torchgiva.saved import load_separator
 
         return load_separator(Path(path), partial(cls, mics), overrides)
@@ -215,12 +305,28 @@ class GuidedIVA(nn.Module):
         steering: Tensor | None = None,
         activity: Tensor | None = None,
     ) -> Tensor:
-        """(..., mics, samples) -> (..., talkers, samples): each talker as the reference microphone hears them.
+        """Separate a batch.
 
-        doa, elevation, doa_std: degrees, as a list or (..., talkers). No `doa` separates blindly.
-        lengths: samples per item of a padded batch, (...,). The output is zero beyond them.
-        steering: complex (..., talkers, mics, freq), in place of `doa`.
-        activity: from 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
+        Args:
+            waveform: (..., mics, samples), as floats or integer PCM.
+            doa: Azimuths in degrees, as a list or (..., talkers). With no `doa`, `steering` or `activity` it is blind.
+            lengths: Samples per item of a padded batch, (...,). The output is zero beyond them.
+            elevation: Degrees above the x-y plane, for all talkers or each.
+            doa_std: How far the azimuths may be off, in degrees.
+            steering: Complex (..., talkers, mics, freq), in place of `doa`.
+            activity: From 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
+
+        Returns:
+            (..., talkers, samples): each talker as the reference microphone hears them, or their beam with `beam`.
+
+        Raises:
+            InputError: If a shape does not fit, or a value is NaN or infinite.
+
+        Examples:
+            >>> separator = tg.GuidedIVA(tg.MicArray.linear(2, 0.2))
+            >>> talkers = separator(torch.randn(2, 2, 16000), [45, 135], lengths=[16000, 9000])
+            >>> bool(talkers[1, :, 9000:].any())
+            False
         """
         cues = {"elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
         if torch.compiler.is_compiling() and not _is_plain_export(waveform):
@@ -241,7 +347,30 @@ class GuidedIVA(nn.Module):
         start: Tensor | None = None,
         return_cost: bool = False,
     ) -> Separation:
-        """`forward`, with the demixing matrices and more. `start` warm-starts from an earlier result's `demix`."""
+        """`forward`, with the demixing matrices and more.
+
+        Args:
+            waveform: (..., mics, samples), as floats or integer PCM.
+            doa: Azimuths in degrees, as a list or (..., talkers). With no `doa`, `steering` or `activity` it is blind.
+            lengths: Samples per item of a padded batch, (...,). The output is zero beyond them.
+            elevation: Degrees above the x-y plane, for all talkers or each.
+            doa_std: How far the azimuths may be off, in degrees.
+            steering: Complex (..., talkers, mics, freq), in place of `doa`.
+            activity: From 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
+            start: An earlier result's `demix`, to start from.
+            return_cost: Whether to work out the cost after each iteration.
+
+        Returns:
+            Its `waveform`, `demix` (..., freq, sources, mics), refined `doa`, `cost` and `cost_without_prior`.
+
+        Raises:
+            InputError: If a shape does not fit, or a value is NaN or infinite.
+
+        Examples:
+            >>> separator = tg.GuidedIVA(tg.MicArray.linear(2, 0.2), n_iter=5)
+            >>> separator.separate(torch.randn(2, 16000), [45, 135], return_cost=True).cost.shape
+            torch.Size([6])
+        """
         given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
         if is_transformed():
             more = {"lengths": lengths, "start": start, "return_cost": return_cost}

@@ -3,16 +3,19 @@
 Validation, `--help` and the manual's table come from here. It loads without PyTorch, so that `--help` is quick.
 """
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import Field, dataclass, field, fields
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.revisions import LATEST, REVISIONS, Revision
 
 if TYPE_CHECKING:
     from torchgiva.signal.stft import Stft
+
+Kind = TypeVar("Kind", bound=type)
 
 SOURCE_MODELS = ("laplace", "gauss", "band", "nmf")
 BACKWARD_MODES = ("unrolled", "checkpoint")
@@ -155,6 +158,21 @@ def values_text(declared: Field[Any]) -> str:
     if "range" in declared.metadata:
         return "{:g} to {:.7g}".format(*declared.metadata["range"])
     return ", ".join(declared.metadata.get("choices", ("true", "false")))
+
+
+def with_settings_described(names: Iterable[str], defaults: Mapping[str, Any] | None = None) -> Callable[[Kind], Kind]:
+    """Puts a line for each setting where a class's docstring says `<settings>`. `defaults` are the class's own."""
+
+    def line(name: str) -> str:
+        own, default = DECLARED[name], (defaults or {}).get(name, default_text(DECLARED[name]))
+        return f"{name}: {own.metadata['meaning']} Takes {values_text(own)}. Default: {default}."
+
+    def describe(kind: Kind) -> Kind:
+        if found := re.search(r"( *)<settings>", kind.__doc__ or ""):  # `python -OO` drops docstrings
+            kind.__doc__ = found.string.replace(found[0], "\n".join(found[1] + line(name) for name in names))
+        return kind
+
+    return describe
 
 
 DECLARED = {declared.name: declared for declared in fields(Settings)}

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchgiva.errors import SAMPLE_RATES, InputError, require_choice, require_number
 from torchgiva.models import as_source_model
-from torchgiva.settings import AUTO, LIVE, LIVE_SETTING_NAMES, Settings
+from torchgiva.settings import AUTO, LIVE, LIVE_SETTING_NAMES, Settings, with_settings_described
 from torchgiva.signal.stft import inverse_fft, window_of
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.spatial.shape import shape_of, spread_out
@@ -53,12 +53,31 @@ def _is_auto(doa: Any) -> bool:
     return isinstance(doa, str) and doa.strip().lower() == AUTO
 
 
+@with_settings_described([name for name in LIVE_SETTING_NAMES if name != "n_iter"], LIVE)
 class Stream(nn.Module):
     """Separation while the sound arrives. Output k is the talker at `doa[k]`, `latency` samples late.
 
-    doa, elevation: degrees, as a list or (..., talkers).
-    latency_seconds: at least 0.032. From 0.42, a second post-filter looks ahead, which separates better.
-    docs/live.md lists the other settings. A stream has no gradient, and stays on its first chunk's device.
+    A stream has no gradient, and stays on its first chunk's device.
+
+    Args:
+        mics: The array.
+        sample_rate: In Hz.
+        doa: Azimuths in degrees, as a list or (..., talkers). "auto" finds and follows `n_sources` talkers, or two.
+        elevation: Degrees above the x-y plane, for all talkers or each.
+        latency_seconds: From 0.032 to 2. From 0.42, a second post-filter looks ahead, which separates better.
+        source_model: A name or a module, as for `GuidedIVA`.
+        prior_strength: 1/σ². It never fades.
+        n_iter: Iterations of each round. Default: 2.
+        **settings: Any of the settings below.
+        <settings>
+
+    Raises:
+        InputError: If a setting is unknown or out of range.
+
+    Examples:
+        >>> live = tg.Stream(tg.MicArray.linear(2, 0.2), 16000, doa=[45, 135])
+        >>> live(torch.randn(2, 320)).shape, live.latency
+        (torch.Size([2, 320]), 512)
     """
 
     def __init__(
@@ -124,9 +143,24 @@ class Stream(nn.Module):
 
     @on_own_device
     def forward(self, chunk: Tensor, doa: Any = None) -> Tensor:
-        """(..., mics, n) -> (..., talkers, n), for any n. `doa` steers from now on.
+        """Take the next chunk.
 
-        A chunk that is refused changes nothing. To stay in time, pass zeros in its place.
+        Args:
+            chunk: (..., mics, n), for any n.
+            doa: Azimuths in degrees that steer from now on.
+
+        Returns:
+            (..., talkers, n).
+
+        Raises:
+            InputError: If the chunk holds NaN, or its batch shape or device is not the first chunk's. Such a chunk
+                changes nothing: to stay in time, pass zeros in its place.
+
+        Examples:
+            >>> live = tg.Stream(tg.MicArray.linear(2, 0.2), doa=[45, 135])
+            >>> _ = live(torch.randn(2, 100), doa=[50, 135])
+            >>> live.directions.tolist()
+            [50.0, 135.0]
         """
         batch, now = as_chunk(chunk, len(self.mics)), self._running
         if now is not None and (batch.shape, batch.waveform.device) != (now.shape, now.waiting.device):
@@ -148,7 +182,15 @@ class Stream(nn.Module):
         return restore_batch(talkers, now.shape).clone()
 
     def flush(self) -> Tensor:
-        """The last `latency` samples, (..., talkers, latency). The next chunk begins a new stream."""
+        """End the stream. The next chunk begins a new one.
+
+        Returns:
+            The last `latency` samples, (..., talkers, latency).
+
+        Examples:
+            >>> tg.Stream(tg.MicArray.linear(2, 0.2), doa=[45, 135]).flush().shape
+            torch.Size([2, 512])
+        """
         now = self._running
         rest = self(
             torch.zeros(len(self.mics), self.latency)

@@ -52,7 +52,10 @@ def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
     assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()
 
 
-@pytest.mark.parametrize(("name", "weights"), [("postfilter", "offline-1.npz"), ("live_postfilter", "causal-1.npz")])
+@pytest.mark.parametrize(
+    ("name", "weights"),
+    [("postfilter", "offline-2.npz"), ("early_postfilter", "early-1.npz"), ("live_postfilter", "causal-2.npz")],
+)
 def test_the_post_filter_recipes_resume_and_write_what_the_package_reads(speech, tmp_path, name, weights, monkeypatch):
     monkeypatch.setattr(
         "support.simulation.training_scenes.random_array", lambda rng: PAIR.positions.numpy() - [0.05, 0, 0]

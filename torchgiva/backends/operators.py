@@ -132,10 +132,10 @@ class Operator:
         sizes |= self.more_sizes(SimpleNamespace(**sizes)) if self.more_sizes else {}
         for own, tensor in tensors:
             for axis, size in zip(own.axes, tensor.shape, strict=True):
-                wanted = int(axis) if axis.isdigit() else sizes[axis.rstrip("?")]
-                if not (axis.endswith("?") and size == 1) and size != wanted:
+                needed = int(axis) if axis.isdigit() else sizes[axis.rstrip("?")]
+                if not (axis.endswith("?") and size == 1) and size != needed:
                     raise self._refuse(
-                        own, f"has shape {tuple(tensor.shape)}, but its axis {axis!r} has to be {wanted}"
+                        own, f"has shape {tuple(tensor.shape)}, but its axis {axis!r} has to be {needed}"
                     )
         for axis, most in self.limits.items():
             if not 1 <= sizes[axis] <= most:

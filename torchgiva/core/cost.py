@@ -16,10 +16,29 @@ from torchgiva.tensors.shapes import restore_batch
 def cost(
     mixture: Mixture, state: State, source_model: str | nn.Module = "laplace", *, strength: float | Tensor = 1.0
 ) -> Tensor:
-    """The source model's contrast − 2 Σ log|det W| + strength · prior, per item: (...,).
+    """The source model's contrast − 2 Σ log|det W| + strength · prior.
 
     With fewer sources than channels, W is completed by background rows that are white and uncorrelated with the
     outputs. An adaptive prior changes in every iteration, so it is counted at its nominal strength.
+
+    Args:
+        mixture: From `prepare`.
+        state: From `initial_state` or `step`.
+        source_model: "laplace", "gauss", "band", "nmf" or a module.
+        strength: Multiplies the prior. A number, or (freq,).
+
+    Returns:
+        The cost of each item, (...,).
+
+    Raises:
+        InputError: If the source model defines no `contrast`.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> mixture = tg.functional.prepare(spec)
+        >>> state = tg.functional.initial_state(mixture)
+        >>> bool(tg.functional.cost(mixture, tg.functional.step(mixture, state)) < tg.functional.cost(mixture, state))
+        True
     """
     model = as_source_model(source_model)
     power = mixture.power(state.rows, model.resolution)

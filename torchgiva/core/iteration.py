@@ -25,11 +25,17 @@ _INACTIVE_VARIANCE = 0.03  # of an active talker's: labels and masks are never e
 
 @dataclass(frozen=True)
 class State:
-    """Everything that one iteration hands to the next. It belongs to the mixture that it was made for."""
+    """Everything that one iteration hands to the next. It belongs to the mixture that it was made for.
 
-    rows: Tensor  # whitened demixing filters, (batch, outputs, M, bins)
-    memory: Memory = ()  # the source model's own variables
-    band_power: Tensor | None = None  # of these rows, if a kernel has already computed it
+    Attributes:
+        rows: Whitened demixing filters, (batch, outputs, channels, bins).
+        memory: The source model's own variables.
+        band_power: Of these rows, if a kernel has already computed it.
+    """
+
+    rows: Tensor
+    memory: Memory = ()
+    band_power: Tensor | None = None
 
     def detach(self) -> "State":
         """The same state without its history, for truncated back-propagation."""
@@ -39,9 +45,25 @@ class State:
 def initial_state(
     mixture: Mixture, n_sources: int | None = None, start: Tensor | None = None, *, normalize: bool = False
 ) -> State:
-    """The state at demixing matrices `start` (..., freq, sources, channels), or at the identity's first rows.
+    """The state before the first iteration.
 
-    `normalize` gives each output unit power per bin, and moves the matrices slightly so that none is singular.
+    Args:
+        mixture: From `prepare`.
+        n_sources: Unset, the rows of `start`, or one per channel.
+        start: Demixing matrices (..., freq, sources, channels). Unset, the identity's first rows.
+        normalize: Give each output unit power per bin, and move the matrices slightly so that none is singular.
+
+    Returns:
+        The state.
+
+    Raises:
+        InputError: If the number of sources fits neither the channels, the prior nor `start`.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> mixture = tg.functional.prepare(spec)
+        >>> tg.functional.initial_state(mixture, n_sources=1).rows.shape
+        torch.Size([1, 1, 2, 65])
     """
     factor = mixture.whitening.factor
     if n_sources is None:
@@ -66,7 +88,22 @@ def initial_state(
 
 
 def demixing_matrices(mixture: Mixture, state: State) -> Tensor:
-    """W, so that y = W x before the scale is restored: (..., freq, sources, channels)."""
+    """W, so that y = W x before the scale is restored.
+
+    Args:
+        mixture: From `prepare`.
+        state: From `initial_state` or `step`.
+
+    Returns:
+        Complex (..., freq, sources, channels).
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> mixture = tg.functional.prepare(spec)
+        >>> state = tg.functional.initial_state(mixture)
+        >>> tg.functional.demixing_matrices(mixture, state).shape
+        torch.Size([65, 2, 2])
+    """
     demix = mixture.demixing(state.rows).movedim(-1, 1)
     return demix.reshape(mixture.batch_shape + demix.shape[1:])
 
@@ -114,10 +151,27 @@ def step(
 ) -> State:
     """One iteration: weigh the frames by the source model, then update every output's filter once.
 
-    strength: multiplies the mixture's prior. A number, or (freq,).
-    activity: from 0 (silent) to 1, for the first outputs. (..., sources, time) or (..., sources, freq, time), with
-        all of the batch's axes.
-    present: boolean (..., sources). An output marked False models stationary background instead of a talker.
+    Args:
+        mixture: From `prepare`.
+        state: From `initial_state` or `step`.
+        source_model: "laplace", "gauss", "band", "nmf" or a module.
+        update: "ip", "iss", "ip2" or "gradient".
+        strength: Multiplies the prior. A number, or (freq,).
+        activity: From 0 (silent) to 1, for the first outputs. (..., sources, time) or (..., sources, freq, time), with
+            all of the batch's axes.
+        present: Boolean (..., sources). An output marked False models stationary background instead of a talker.
+
+    Returns:
+        The next state.
+
+    Raises:
+        InputError: If a shape or a choice does not fit.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> mixture = tg.functional.prepare(spec)
+        >>> state = tg.functional.initial_state(mixture)
+        >>> state = tg.functional.step(mixture, state, "gauss")
     """
     weights, memory = mixture.weigh(as_source_model(source_model), state.rows, state.band_power, state.memory)
     if activity is not None:

@@ -30,11 +30,28 @@ def mixing_vectors(mixture: Mixture, state: State) -> Tensor:
 def outputs(
     mixture: Mixture, state: State, *, scale: str = "inverse", ref_mic: int | Tensor = 0, n_outputs: int | None = None
 ) -> Tensor:
-    """The first `n_outputs` sources as microphone `ref_mic` hears them: (..., sources, freq, time).
+    """The sources as a microphone hears them.
 
-    scale: "inverse" takes the gains from the inverse of W, "least_squares" fits each output alone to the
-    microphone, and "none" returns W x.
-    ref_mic: a channel, or one per item, (...,).
+    Args:
+        mixture: From `prepare`.
+        state: From `initial_state` or `step`.
+        scale: "inverse" takes the gains from the inverse of W, "least_squares" fits each output alone to the
+            microphone, and "none" returns W x.
+        ref_mic: The channel that hears the outputs, or one per item, (...,).
+        n_outputs: Return only this many of the first sources.
+
+    Returns:
+        Complex (..., sources, freq, time).
+
+    Raises:
+        InputError: If `scale` is unknown, or `ref_mic` is no channel.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> mixture = tg.functional.prepare(spec)
+        >>> state = tg.functional.initial_state(mixture)
+        >>> tg.functional.outputs(mixture, state, n_outputs=1).shape
+        torch.Size([1, 65, 40])
     """
     require_choice("scale", scale, SCALES)
     if not isinstance(ref_mic, Tensor) and not 0 <= ref_mic < mixture.n_mics:

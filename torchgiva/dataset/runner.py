@@ -35,15 +35,29 @@ PathLike = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Summary:
+    """What `separate_dataset` did.
+
+    Attributes:
+        done: Items that this run finished.
+        skipped: Items that an earlier run had finished.
+        failed: Items that failed.
+        audio_seconds: Of the items done.
+        wall_seconds: That the run took.
+        manifest: The list of all results.
+        failures: The list of the failed items and their errors, if there are any.
+        blind: Of the items done or skipped, those with neither directions nor turns.
+        notes: On the columns, files and turns that were not used, and on names that were changed.
+    """
+
     done: int
-    skipped: int  # finished by an earlier run
+    skipped: int
     failed: int
-    audio_seconds: float  # of the items done
+    audio_seconds: float
     wall_seconds: float
     manifest: Path
     failures: Path | None
-    blind: int = 0  # of the items done or skipped, those with neither directions nor turns
-    notes: tuple[str, ...] = ()  # on the columns, files and turns that were not used, and on names that were changed
+    blind: int = 0
+    notes: tuple[str, ...] = ()
 
 
 def separate_dataset(
@@ -74,10 +88,45 @@ def separate_dataset(
     context: float | None = None,
     speakers: str = "auto",
 ) -> Summary:
-    """`torchgiva batch` from Python: separate a folder, a glob or a manifest into `output`, resuming earlier work.
+    """`torchgiva batch` from Python: separate a whole dataset, resuming earlier work.
 
-    `settings` are keywords of `GuidedIVA`, and the other arguments are the command's options. Items that fail are
-    counted in the summary and listed in its failures file.
+    Args:
+        source: A folder, a glob, a manifest, a Kaldi data folder, or Lhotse recordings or cuts.
+        output: The folder for the results.
+        mics: A `MicArray`, a file, a device's name, "linear:N:SPACING" or "circular:N:RADIUS".
+        doa: Azimuths in degrees, or "auto". A row's own values override this and the next four.
+        elevation: Degrees above the x-y plane.
+        doa_std: How far the azimuths may be off, in degrees.
+        sources: The number of outputs or speakers.
+        channels: The microphones' channels, from 0.
+        unit: Of the array's lengths: "m", "cm" or "mm".
+        settings: Keywords of `GuidedIVA`, such as `RECOGNITION`.
+        model: A file that `GuidedIVA.save` wrote.
+        block_seconds: The longest block of a long recording.
+        sample_format: "float32", "pcm16" or "pcm24".
+        exports: Any of "lhotse", "kaldi", "nemo" and "rttm".
+        encoding: The code page of a manifest that is not Unicode.
+        device: "auto", "cpu", "cuda" or "cuda:N".
+        engine: "local" or "ray".
+        shard: (i, n), to do every n-th item from item i.
+        memory_mb: Per batch.
+        overwrite: Whether to redo every item.
+        progress: Whether to show a progress bar.
+        rttm: A file or folder with who speaks when, or "auto".
+        supervisions: Lhotse's supervisions, for a `source` of its recordings.
+        context: Seconds that are heard on each side of a row's span. Unset, 5.
+        speakers: Where a speaker's name means one person: "auto", "corpus" or "recording".
+
+    Returns:
+        What was done. An item that fails is counted there, and listed in its `failures` file.
+
+    Raises:
+        InputError: If the source or an option cannot be used, or `output` holds a run with other settings.
+
+    Examples:
+        >>> soundfile.write("a.wav", 0.1 * torch.randn(16000, 2).numpy(), 16000)
+        >>> separate_dataset("a.wav", "out", mics="linear:2:0.2", doa=[45, 135], progress=False).done
+        1
     """
     require_choice("scope of the speakers", speakers, SPEAKER_SCOPES)
     require_choice("engine", engine, ENGINES)

@@ -18,6 +18,7 @@ _LEAST_SHARE = 0.12  # of what all classes own at that time
 _LEAST_PEAK, _PEAK_FRAMES = 0.04, 16  # of all bins, which a place has to own for half a second
 _LEAST_MERIT = 0.23  # against the best place's. Less finds quieter talkers, and more lumps in the noise.
 _MOST_LEAK = 0.15
+_FAINT, _BURIED = 0.05, 0.4  # of the best place's power, and of its bins above the noise: below both is the background
 _TWINS = 0.65  # cosine of two classes' signatures
 _SHORTEST = 0.4  # seconds of sound, to be judged at all
 _TOGETHER_SECONDS = 1.0  # for which two places have to speak at once, to be two people
@@ -82,8 +83,17 @@ def _activity(owned: Tensor) -> np.ndarray:
     return active
 
 
+def _is_background(cells: Cells, model: MixtureModel, active: np.ndarray) -> np.ndarray:
+    """A distant voice in the babble is a place too. A quiet talker is as faint, but stands clear of the noise."""
+    powers, owned = torch.einsum("bf,bcf->cf", cells.power, model.shares).cpu().numpy(), model.owned.cpu().numpy()
+    power, peak = np.zeros((2, len(active)))
+    for k in np.flatnonzero(active.any(1)):
+        power[k], peak[k] = powers[k, active[k]].mean(), np.quantile(owned[k, active[k]], 0.9)
+    return (power < _FAINT * power.max()) & (peak < _BURIED * peak.max())
+
+
 def speakers_in(block: Tensor, sample_rate: int, gaps: Tensor | None, at_least: int = 0) -> list[Speaker]:
-    """One for each place of (mics, samples) that sounds like speech. Their turns are bare stretches of sound, in seconds."""
+    """One for each place of (mics, samples) that sounds like speech. Turns are bare stretches of sound, in s."""
     step = stft_at(sample_rate).hop / sample_rate
     if block.shape[1] < sample_rate:
         return []
@@ -99,6 +109,9 @@ def speakers_in(block: Tensor, sample_rate: int, gaps: Tensor | None, at_least: 
         if marks.sum() * step > _SHORTEST
     }
     chosen = [k for k, voice in voices.items() if voice.is_speech]
+    if len(chosen) > max(at_least, 1):
+        is_background = _is_background(cells, model, active * np.isin(range(len(active)), chosen)[:, None])
+        chosen = [k for k in chosen if not is_background[k]]
     if not chosen:
         return []
     places = places_of(cells, weights[:, chosen], [voices[k] for k in chosen], gaps)

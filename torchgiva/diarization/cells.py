@@ -72,7 +72,7 @@ class Cells:
 
     @cached_property
     def signatures(self) -> tuple[Tensor, Tensor]:
-        """Where each half second sounds from, (steps, bins · mics²) at length one, and its share of cells that count."""
+        """Where each half second sounds from, (steps, bins · mics²) at length one, and its share of good cells."""
         n_bins, n_steps = len(self.counts), self.counts.shape[1] // STEP_FRAMES
         counts = self.counts[:, : n_steps * STEP_FRAMES].unflatten(1, (n_steps, STEP_FRAMES))
         outers = self.outers[:, : n_steps * STEP_FRAMES].unflatten(1, (n_steps, STEP_FRAMES))

@@ -32,7 +32,8 @@ class Likeness:
 
     def seeds(self) -> np.ndarray:
         """The densest windows first, each with those that are like it."""
-        is_free, groups = self.counted > max(_LEAST_COUNTED, _LEAST_SHARE * np.quantile(self.counted, 0.8)), []
+        is_free = self.counted > max(_LEAST_COUNTED, _LEAST_SHARE * np.quantile(self.counted, 0.8))
+        groups: list[np.ndarray] = []
         while len(groups) < _MOST_SEEDS and is_free.sum() > _NEIGHBOURS + 1:
             heights, nearest = torch.from_numpy(self.cosines * is_free).topk(_NEIGHBOURS)
             density = heights.mean(1).numpy() * is_free

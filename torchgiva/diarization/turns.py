@@ -96,7 +96,25 @@ def diarize(recording: InStep, n_samples: int, mics: MicArray | None, n_speakers
 def find_turns(
     waveform: Any, sample_rate: int, mics: MicArray | None = None, n_speakers: int | None = None
 ) -> list[Found]:
-    """Say who spoke when, overlap included, from where the sound comes from. A speaker is a place."""
+    """Say who spoke when, overlap included, from where the sound comes from. A speaker is a place.
+
+    Args:
+        waveform: (mics, samples).
+        sample_rate: In Hz.
+        mics: The array, if it is known.
+        n_speakers: How many speak, if that is known.
+
+    Returns:
+        (speaker, start, end) in seconds, by rising start, as `separate_turns` takes them. The names are "speaker0"
+        and so on, in the order of their first words.
+
+    Raises:
+        InputError: If the recording is mono, or its channels are copies of one.
+
+    Examples:
+        >>> tg.find_turns(torch.randn(4, 48000), 16000)  # noise is no speaker
+        []
+    """
     array, rate = (
         None if mics is None else as_array(mics),
         require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True),

@@ -93,8 +93,9 @@ def _rttm_turn(cells: list[str], numbers: dict[tuple[str, str], str]) -> Turn:
         raise InputError(f"{shown(after)} follows the speaker: write the name without spaces, as in '{_RTTM_LINE}'")
     if after.isdigit() and numbers.setdefault((cells[1], speaker), after) != after:
         raise NumberedSpeakers(
-            f"{shown(speaker)} is followed by {numbers[cells[1], speaker]} and by {after}, which could be part of a name "
-            "with a space: write names without spaces, and a confidence with a decimal point"
+            f"{shown(speaker)} is followed by {numbers[cells[1], speaker]} and by {after}, "
+            "which could be part of a name with a space: write names without spaces, "
+            "and a confidence with a decimal point"
         )
     return Turn(speaker_name(from_word(speaker)), *checked_times(cells[3], None, cells[4]))
 

@@ -34,9 +34,26 @@ def separate_turns(
     block_seconds: float | None = None,
     **settings: Any,
 ) -> Speakers:
-    """Separate (mics, samples) into one track per speaker, given `turns` of (speaker, start, end) in seconds.
+    """Separate a meeting into one track per speaker, given who speaks when. It has no gradient.
 
-    `settings` are keywords of `GuidedIVA`, and ref_mic="auto" takes each speaker's best microphone. It has no gradient.
+    Args:
+        waveform: (mics, samples). Channels from recorders that are out of step are brought into step with the first.
+        turns: (speaker, start, end) in seconds. An impossible turn is skipped, with a warning.
+        sample_rate: In Hz.
+        mics: The array, if it is known.
+        block_seconds: The longest block. Unset, a minute.
+        **settings: Keywords of `GuidedIVA`, such as `**RECOGNITION`. ref_mic="auto" takes each speaker's best.
+
+    Returns:
+        The speakers' `names`, `waveform` (speakers, samples) and `ref_mic`, and their `doa` if `mics` is given.
+
+    Raises:
+        InputError: If a turn has another shape, most turns miss the recording, or there are too many.
+
+    Examples:
+        >>> found = tg.separate_turns(torch.randn(2, 48000), [("anna", 0, 2), ("ben", 1.5, 3)], 16000)
+        >>> found.names, found.waveform.shape
+        (['anna', 'ben'], torch.Size([2, 48000]))
     """
     array = None if mics is None else as_array(mics)
     signal = as_recording(waveform, None if array is None else len(array))

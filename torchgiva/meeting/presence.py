@@ -88,6 +88,8 @@ def channel_sets(block: Tensor, sample_rate: int) -> list[Presence]:
         return (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]) / (2 * reach + 1)
 
     return [
-        Presence(channels, ramped(~_widened(is_off[list(channels)].any(0)[None], 2)[0] | serves), ramped(serves))
+        Presence(
+            channels, ramped(~_widened(is_off[list(channels)].any(0, keepdims=True), 2)[0] | serves), ramped(serves)
+        )
         for channels, serves in chosen.items()
     ]

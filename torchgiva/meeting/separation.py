@@ -187,7 +187,7 @@ class Meeting:
         return moved + [Recorder(tuple(sorted(strangers)), None)] * bool(strangers)
 
     def notes(self, numbers: list[int] | None = None) -> list[str]:
-        """One sentence for each recorder that was moved, and each fault. `numbers` are what the user calls the channels."""
+        """A sentence per moved recorder and per fault. `numbers` are what the user calls the channels."""
         counts = Counter(fault for fault, _ in {(own, at.block.start) for at in self.reports for own in at.left_out})
         notes = [
             f"{recorder.describe(self.rate, numbers)}. It was {'brought into step' if recorder.clock else 'left out'}"

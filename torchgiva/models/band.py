@@ -12,6 +12,10 @@ class Band(SourceModel):
 
     The contrast stays concave in the power, so the updates descend it. Bands where a talker is quiet weigh more,
     and the common mean keeps the bands on the same talker.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Band())
     """
 
     resolution = "band"

@@ -22,10 +22,16 @@ def bins_per_cell(like: Tensor, n_bins: int) -> dict[Resolution, Tensor]:
 
 @dataclass(frozen=True)
 class Cells:
-    """How the time-frequency plane is divided for a model."""
+    """How the time-frequency plane is divided for a model.
 
-    bins: Tensor  # bins in each cell, (cells, 1)
-    frame_share: Tensor  # 1 / frames of the item, and 0 on its padding: (batch, 1, 1, frames)
+    Attributes:
+        bins: Bins in each cell, (cells, 1).
+        frame_share: 1 / frames of the item, and 0 on its padding, (batch, 1, 1, frames).
+        n_bins: Of the whole spectrum.
+    """
+
+    bins: Tensor
+    frame_share: Tensor
     n_bins: int
 
     def mean(self, values: Tensor) -> Tensor:
@@ -40,20 +46,46 @@ class Cells:
 class SourceModel(nn.Module):
     """Turns the outputs' power into weights, which act as inverse variances.
 
-    `resolution` says whether a cell of the power is a whole frame, a band of 16 bins, or one bin.
+    Attributes:
+        resolution: Whether a cell of the power is a whole "frame", a "band" of 16 bins, or one "bin".
+
+    Examples:
+        >>> class HeavyTailed(tg.models.SourceModel):
+        ...     def forward(self, power, cells, memory):
+        ...         return (power / cells.n_bins) ** -0.8, memory
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> result = tg.functional.iva(spec, n_iter=2, source_model=HeavyTailed())
     """
 
     resolution: Resolution = "frame"
 
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
-        """Positive weights for `power` (batch, sources, cells, frames), summed over each cell's bins.
+        """The weights of one iteration.
 
-        The weights have the power's shape, or one cell. `memory` is what the previous iteration returned, at first ().
+        Args:
+            power: (batch, sources, cells, frames), summed over each cell's bins.
+            cells: How the plane is divided.
+            memory: What the previous iteration returned, at first ().
+
+        Returns:
+            Positive weights of the power's shape, or with one cell, and the memory for the next iteration.
         """
         raise NotImplementedError
 
     def contrast(self, power: Tensor, cells: Cells, memory: Memory) -> Tensor:
-        """The model's part of the cost, (batch,). The weights are its derivative by the power."""
+        """The model's part of the cost. The weights are its derivative by the power.
+
+        Args:
+            power: As for `forward`.
+            cells: Likewise.
+            memory: Likewise.
+
+        Returns:
+            (batch,).
+
+        Raises:
+            InputError: Unless a subclass defines it.
+        """
         raise InputError(f"{type(self).__name__} defines no cost: give it a `contrast` method, or do not ask for one")
 
     def output_amplitude(self, n_bins: int) -> float:

@@ -6,7 +6,12 @@ from torchgiva.models.base import Cells, Memory, SourceModel
 
 
 class Gauss(SourceModel):
-    """One variance per frame, shared by all bins."""
+    """One variance per frame, shared by all bins.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Gauss())
+    """
 
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
         return (power / cells.n_bins).reciprocal(), ()

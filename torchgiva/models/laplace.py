@@ -6,7 +6,12 @@ from torchgiva.models.base import Cells, Memory, SourceModel
 
 
 class Laplace(SourceModel):
-    """G(r) = r for the frame's norm r. The updates descend twice its mean, so that is the contrast."""
+    """G(r) = r for the frame's norm r. The updates descend twice its mean, so that is the contrast.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Laplace())
+    """
 
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
         return power.rsqrt(), ()

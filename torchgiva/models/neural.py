@@ -13,6 +13,14 @@ class Neural(SourceModel):
 
     It sees only ratios of powers and shares its filters between sources, so one trained model serves any level,
     array and number of talkers.
+
+    Args:
+        channels: Of each hidden layer.
+        layers: Hidden layers. Each reaches three times as far across the bands as the last.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Neural())
     """
 
     resolution = "band"

@@ -10,7 +10,15 @@ _LEAST_BASIS = 1e-10
 
 
 class NMF(SourceModel):
-    """Variances are `n_bases` spectra times their activations, refitted once per iteration (Itakura-Saito)."""
+    """Variances are a few spectra times their activations, refitted once per iteration (Itakura-Saito).
+
+    Args:
+        n_bases: Spectra per source.
+
+    Examples:
+        >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
+        >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.NMF(4))
+    """
 
     resolution = "bin"
 

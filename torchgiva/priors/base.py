@@ -13,16 +13,21 @@ PRIOR_SCALES = ("absolute", "bin", "adaptive")
 
 @dataclass(frozen=True)
 class Prior:
-    """The penalty wᴴ P w − 2 Re(bᴴ w) on output k's filter w in each bin.
+    """The penalty wᴴ P w − 2 Re(bᴴ w) on output k's filter w in each bin, with P = Σⱼ weightsₖⱼ hⱼ hⱼᴴ + ridgeₖ I.
 
-    P = Σⱼ weights[k, j] hⱼ hⱼᴴ + ridge[k] I.
+    Args:
+        vectors: The hⱼ, complex (..., J, channels, freq).
+        weights: Real (..., outputs, J, freq or 1).
+        ridge: Real (..., outputs, freq or 1).
+        linear: b, complex (..., outputs, channels, freq).
+        scale: What w acts on. "absolute": the spectrogram as it is, so its level matters. "bin": each bin scaled to
+            unit power. "adaptive": the same, and the penalty follows the size of each iteration's weighted covariance.
 
-    vectors: the hⱼ, complex (..., J, channels, freq).
-    weights: real (..., outputs, J, freq or 1).
-    ridge: real (..., outputs, freq or 1).
-    linear: b, complex (..., outputs, channels, freq).
-    scale: what w acts on. "absolute": the spectrogram as it is, so its level matters. "bin": each bin scaled to
-        unit power. "adaptive": the same, and the penalty follows the size of each iteration's weighted covariance.
+    Raises:
+        InputError: If the scale is unknown.
+
+    Examples:
+        >>> prior = tg.priors.Prior(torch.ones(1, 2, 65, dtype=torch.complex64), torch.ones(2, 1, 1))
     """
 
     vectors: Tensor

@@ -24,10 +24,25 @@ def null(
     lambda_e: float = 1e-3,
     scale: str = "absolute",
 ) -> Prior:
-    """wᴴ (λ_E I + h hᴴ) w / σ², as in the paper: output `outputs[j]` gets a null toward `steering[..., j, :, :]`.
+    """wᴴ (λ_E I + h hᴴ) w / σ², as in the paper. An output with a null toward a talker holds a *different* one.
 
-    That output therefore holds a *different* talker. `steering` is (..., nulls, channels, freq), `sigma2` a number
-    or (freq,), and `n_outputs` defaults to the number of channels.
+    Args:
+        steering: The h, complex (..., nulls, channels, freq).
+        outputs: For each of them, the output that gets the null.
+        n_outputs: Unset, the number of channels.
+        sigma2: The variance σ², a number or (freq,).
+        lambda_e: The ridge λ_E.
+        scale: "absolute", "bin" or "adaptive": see `Prior`.
+
+    Returns:
+        The prior.
+
+    Raises:
+        InputError: Unless `outputs` names one output for each vector.
+
+    Examples:
+        >>> steering = tg.functional.steering_vectors(tg.MicArray.linear(2, 0.2), [45, 135], torch.arange(65) * 125.0)
+        >>> prior = tg.priors.null(steering[:1], outputs=[0])
     """
     n_outputs = n_outputs or steering.shape[-2]
     if len(outputs) != steering.shape[-3] or not all(0 <= output < n_outputs for output in outputs):
@@ -44,5 +59,20 @@ def null_others(
     lambda_e: float = 1e-3,
     scale: str = "absolute",
 ) -> Prior:
-    """Put talker j of `steering` (..., talkers, channels, freq) on output j, by a null on every other output."""
+    """Put talker j on output j, by a null toward them on every other output.
+
+    Args:
+        steering: Complex (..., talkers, channels, freq).
+        n_outputs: Unset, one per talker.
+        sigma2: The variance σ², a number or (freq,).
+        lambda_e: The ridge λ_E.
+        scale: "absolute", "bin" or "adaptive": see `Prior`.
+
+    Returns:
+        The prior.
+
+    Examples:
+        >>> steering = tg.functional.steering_vectors(tg.MicArray.linear(2, 0.2), [45, 135], torch.arange(65) * 125.0)
+        >>> prior = tg.priors.null_others(steering, sigma2=4.0)
+    """
     return _nulls(steering, 1 - assignment(steering, n_outputs), sigma2, lambda_e, scale)

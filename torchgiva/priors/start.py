@@ -10,10 +10,22 @@ _REGULARISATION = 0.1  # steering vectors coincide at 0 Hz and at aliasing frequ
 
 
 def null_steering(steering: Tensor, n_outputs: int | None = None, *, algebra: Algebra = PLAIN) -> Tensor:
-    """Filters that pass one talker each and block the rest: (..., freq, outputs, channels).
+    """Filters that pass one talker each and block the rest.
 
-    `steering` is (..., talkers, channels, freq). An output beyond the talkers, or with a zero vector, blocks them all.
     Coinciding vectors give singular matrices, so start from these with `normalize=True`.
+
+    Args:
+        steering: Complex (..., talkers, channels, freq).
+        n_outputs: Unset, one per talker. An output beyond the talkers, or with a zero vector, blocks them all.
+        algebra: What multiplies and factorises the matrices. Leave it out.
+
+    Returns:
+        Complex (..., freq, outputs, channels).
+
+    Examples:
+        >>> steering = tg.functional.steering_vectors(tg.MicArray.linear(2, 0.2), [45, 135], torch.arange(65) * 125.0)
+        >>> tg.functional.null_steering(steering).shape
+        torch.Size([65, 2, 2])
     """
     n_talkers, n_mics = steering.shape[-3:-1]
     n_outputs = n_outputs or n_talkers

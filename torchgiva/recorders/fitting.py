@@ -14,7 +14,7 @@ LONGEST_TRAVEL = 0.025  # seconds: sound needs less between two microphones in a
 _DRIFTS = np.arange(-520, 521) * 0.5e-6
 _PILOT_WINDOWS = 60
 _LEAST_WINDOWS, _LEAST_PAIRS = 3, 20
-_LEAST_CLEAR = 0.5  # clear windows for each in which both hear something, but not clearly the same
+_LEAST_CLEAR = 0.2  # clear windows for each in which both hear something, but not clearly the same
 _KNOT_SECONDS = 60  # a clock's rate follows the temperature
 _TOLERANCE = 0.7  # samples
 _LEAST_SUPPORT = 6.0  # pairs of windows, for a jump
@@ -60,7 +60,7 @@ def _drift(pairs: np.ndarray, tolerance: float) -> float:
 def _with_sure_jumps(
     pairs: np.ndarray, left: np.ndarray, times: np.ndarray, marks: list[Mark], tolerance: float
 ) -> list[Mark]:
-    """`marks`, with the jumps that explain what they have `left` of the pairs' changes. Only pairs of one place count."""
+    """`marks`, with the jumps that explain what they have `left` of the changes. Only pairs of one place count."""
     left, pairs, marks = left[pairs[:, 3] > 0], pairs[pairs[:, 3] > 0], list(marks)
     earlier, later = np.searchsorted(times, pairs[:, :2]).T
     nearness = 1 / (later - earlier) ** 2  # a long pair may span two jumps, whose sum is neither
@@ -140,7 +140,7 @@ def _wandering(pairs: np.ndarray, clock: Clock, how: Analysis, n_samples: int) -
 
 
 def measure_clock(first: Channel, second: Channel, how: Analysis) -> Clock | None:
-    """The clock of `second`. None if the two do not hear the same sound, and one without any shift if they are in step."""
+    """The clock of `second`. None if the two do not hear the same sound, and one with no shift if they are in step."""
     tolerance, travel = _TOLERANCE * how.unit, LONGEST_TRAVEL * how.sample_rate
     pilot = follow(first, second, how, most=_PILOT_WINDOWS)
     if len(pilot.times) < _LEAST_WINDOWS:

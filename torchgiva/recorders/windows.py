@@ -1,8 +1,8 @@
 """What a second of sound says about two channels' clocks.
 
 The delay between two microphones also depends on who speaks. So windows are compared with each other: where the same
-place speaks in both, any change of the delay is the clocks'. This is the coherence drift of Gburrek, Schmalenstroeer and
-Haeb-Umbach (2022), over all pairs of windows within reach.
+place speaks in both, any change of the delay is the clocks'. This is the coherence drift of Gburrek, Schmalenstroeer
+and Haeb-Umbach (2022), over all pairs of windows within reach.
 """
 
 from dataclasses import dataclass

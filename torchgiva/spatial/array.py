@@ -30,11 +30,22 @@ def as_real_tensor(values: Any, name: str) -> Tensor:
 
 
 class MicArray:
-    """Microphone positions in metres, (mics, 2 or 3), as a list, array or tensor.
+    """Where the microphones are.
 
-    `positions` is (mics, 3) in float64. A tensor that requires a gradient is kept as it is, so that it gets one.
-    `channels` says, from 0, where the device's own recordings hold the microphones, if that is known, and
-    `n_channels` how many channels those have.
+    Args:
+        positions: Metres, (mics, 2 or 3), as a list, array or tensor. A tensor that requires a gradient gets one.
+
+    Attributes:
+        positions: (mics, 3) in float64.
+        channels: Where the device's own recordings hold the microphones, from 0, if that is known.
+        n_channels: How many channels those recordings have.
+
+    Raises:
+        InputError: Unless there are 2 to 64 microphones, each in a finite place of its own.
+
+    Examples:
+        >>> len(tg.MicArray([[0, 0], [0.1, 0], [0, 0.1]]))
+        3
     """
 
     channels: tuple[int, ...] | None = None
@@ -63,20 +74,60 @@ class MicArray:
 
     @classmethod
     def linear(cls, n: int, spacing: float) -> "MicArray":
-        """Microphone 0 at the origin and the others along +x, `spacing` metres apart."""
+        """Microphone 0 at the origin and the others along +x.
+
+        Args:
+            n: The number of microphones.
+            spacing: Between neighbours, in metres.
+
+        Returns:
+            The array.
+
+        Examples:
+            >>> tg.MicArray.linear(2, 0.2)
+            MicArray([[0.0, 0.0, 0.0], [0.2, 0.0, 0.0]])
+        """
         _check_count(n, spacing)
         return cls([[index * spacing, 0.0] for index in range(n)])
 
     @classmethod
     def circular(cls, n: int, radius: float) -> "MicArray":
-        """Microphone 0 on +x and the others counter-clockwise, `radius` metres from the origin."""
+        """Microphone 0 on +x and the others counter-clockwise around the origin.
+
+        Args:
+            n: The number of microphones.
+            radius: In metres.
+
+        Returns:
+            The array.
+
+        Examples:
+            >>> tg.MicArray.circular(4, 0.05).positions[0].tolist()
+            [0.05, 0.0, 0.0]
+        """
         _check_count(n, radius)
         angles = [2 * math.pi * index / n for index in range(n)]
         return cls([[radius * math.cos(angle), radius * math.sin(angle)] for angle in angles])
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], unit: str | None = None) -> "MicArray":
-        """Read YAML, JSON, CSV, whitespace text, Acoular XML or an ODAS configuration. `unit` is "m", "cm" or "mm"."""
+        """Read YAML, JSON, CSV, whitespace text, Acoular XML or an ODAS configuration.
+
+        Args:
+            path: The file.
+            unit: "m", "cm" or "mm". Unset, what the file says, or metres.
+
+        Returns:
+            The array.
+
+        Raises:
+            InputError: If the file cannot be read as an array.
+
+        Examples:
+            >>> _ = Path("array.csv").write_text("0,0\\n5,0\\n")
+            >>> tg.MicArray.from_file("array.csv", "cm")
+            MicArray([[0.0, 0.0, 0.0], [0.05, 0.0, 0.0]])
+        """
         from torchgiva.io.geometry import read_array  # the numerical core must load without the file readers
 
         with naming(path):
@@ -85,7 +136,21 @@ class MicArray:
 
     @classmethod
     def named(cls, name: str) -> "MicArray":
-        """A common device: "respeaker-usb", "respeaker-square", "respeaker-xvf3800", "uma-16" or "tumbler"."""
+        """A common device.
+
+        Args:
+            name: "respeaker-usb", "respeaker-square", "respeaker-xvf3800", "uma-16" or "tumbler".
+
+        Returns:
+            The array, with its `channels`.
+
+        Raises:
+            InputError: If the name is unknown.
+
+        Examples:
+            >>> tg.MicArray.named("respeaker-usb").channels
+            (1, 2, 3, 4)
+        """
         key = str(name).strip().lower().replace("_", "-")
         require_choice("array", ALIASES.get(key, key), DEVICES)
         device = DEVICES[ALIASES.get(key, key)]

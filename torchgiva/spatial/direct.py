@@ -1,6 +1,7 @@
 """Each talker's direct sound and the room's diffuse sound, read from the mixing vectors that a separation found.
 
-Over frequency, the direct sound turns a vector's phases steadily, and reflections scatter them. So no geometry is needed.
+Over frequency, the direct sound turns a vector's phases steadily, and reflections scatter them. So no geometry is
+needed.
 """
 
 import torch
@@ -22,7 +23,7 @@ _SHORTEST_GAP, _LONGEST_GAP, _GAPS = 3e-5, 1e-2, 96  # between two microphones, 
 
 
 def pooled(values: Tensor, bin_width: float) -> tuple[Tensor, float]:
-    """Complex (..., bins) as means over bands of about 20 Hz, the first of which is centred on 0 Hz, and their width."""
+    """Complex (..., bins) as means over bands of about 20 Hz, the first centred on 0 Hz, and their width."""
     step = max(1, round(_POOLED_HZ / bin_width))
     planes = torch.view_as_real(values.resolve_conj()).movedim(-1, 0)
     means = avg_pool1d(planes.flatten(0, -2), step // 2 * 2 + 1, step, step // 2).unflatten(0, planes.shape[:-1])

@@ -14,9 +14,12 @@ from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.constants import constant, counting, identity
 from torchgiva.tensors.precision import exact_matmul
 
-_MOST_MICS = 8
-_DOMINANT_SHARES = (0.68, 0.9)  # of the direct sound: from where a talker starts to dominate, to where they do
-_SHRINKAGE = 0.03
+_MOST_MICS = 8  # the fit's cost grows with their square
+# `scripts/evaluate.py field linear --group absent --group dominant --group pair` shows both sides of the next two.
+# Of the direct sound: from where a talker starts to dominate, to where they do. Lower keeps a lone talker's level in
+# more rooms, and bends the vectors of talkers who are merely unequal.
+_DOMINANT_SHARES = (0.68, 0.9)
+_SHRINKAGE = 0.03  # more calls fewer close talkers dominant by mistake, and misses more who are
 
 
 @constant

@@ -33,9 +33,22 @@ def steering_vectors(
     elevation: Any = 0.0,
     speed_of_sound: float = SPEED_OF_SOUND,
 ) -> Tensor:
-    """Transfer functions relative to microphone 0: complex (..., talkers, mics, freq).
+    """Far-field transfer functions, relative to microphone 0.
 
-    `doa` and `elevation` are (..., talkers) in degrees. `frequencies` is (freq,) in Hz, and sets the type and device.
+    Args:
+        mics: The array, or its positions in metres, (mics, 3).
+        doa: Azimuths in degrees, (..., talkers).
+        frequencies: (freq,) in Hz. It sets the type and the device.
+        elevation: Degrees above the x-y plane, for all talkers or each.
+        speed_of_sound: In m/s.
+
+    Returns:
+        Complex (..., talkers, mics, freq).
+
+    Examples:
+        >>> steering = tg.functional.steering_vectors(tg.MicArray.linear(2, 0.2), [45, 135], torch.arange(65) * 125.0)
+        >>> steering.shape
+        torch.Size([2, 2, 65])
     """
     positions = mics.positions if isinstance(mics, MicArray) else mics
     angles = as_real_tensor(doa, "doa").to(frequencies), as_real_tensor(elevation, "elevation").to(frequencies)

@@ -13,9 +13,18 @@ from torchgiva.spatial.array import as_real_tensor
 
 @dataclass(frozen=True)
 class Track:
-    """Directions over time: `azimuth` (steps, talkers) in degrees at rising `times` (steps,) in seconds.
+    """Directions over time. Between the steps a talker moves the short way round, and beyond them stays still.
 
-    Between the steps a talker moves the short way round, and beyond them stays still.
+    Args:
+        times: Rising seconds, (steps,).
+        azimuth: Degrees, (steps, talkers).
+
+    Raises:
+        InputError: If the shapes differ, the times do not rise, or a value is not finite.
+
+    Examples:
+        >>> tg.Track(times=[0, 10], azimuth=[[40, 135], [80, 135]]).at(5)
+        [60.0, 135.0]
     """
 
     times: Any
@@ -32,7 +41,22 @@ class Track:
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Track":
-        """Read a table with a `time` column in seconds, and one column of azimuths for each talker."""
+        """Read a table with a `time` column in seconds, and one column of azimuths for each talker.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The track.
+
+        Raises:
+            InputError: If the file cannot be read as a track.
+
+        Examples:
+            >>> _ = Path("track.csv").write_text("time,anna\\n0,40\\n10,80\\n")
+            >>> tg.Track.from_file("track.csv").times
+            [0.0, 10.0]
+        """
         from torchgiva.io.track import read_track  # the numerical core must load without the file readers
 
         table = read_track(Path(path))
@@ -40,4 +64,16 @@ class Track:
             return cls(table.times, table.azimuths)
 
     def at(self, seconds: float) -> list[float]:
+        """Where the talkers are.
+
+        Args:
+            seconds: The time.
+
+        Returns:
+            An azimuth in degrees for each, which may lie outside 0 to 360.
+
+        Examples:
+            >>> tg.Track([0, 2], [[350], [10]]).at(1)
+            [360.0]
+        """
         return [float(np.interp(seconds, self.times, path)) for path in np.unwrap(self.azimuth, period=360, axis=0).T]

@@ -1,6 +1,7 @@
 """Finding and following talkers from the localiser's votes, as the sound arrives.
 
-Each talker is a Kalman filter of azimuth and speed. Votes that no talker explains pile up, and a clear pile is a new one.
+Each talker is a Kalman filter of azimuth and speed. Votes that no talker explains pile up, and a clear pile is a
+new one.
 """
 
 from collections import deque

@@ -44,7 +44,7 @@ def _voting_bins(sample_rate: int) -> slice:
 
 
 def _pair_phases(vectors: Tensor) -> Tensor:
-    """Of (..., mics, bins). Each microphone is paired with the next few only, which bounds the cost for large arrays."""
+    """Of (..., mics, bins). Each microphone is paired with the next few only, which bounds a large array's cost."""
     shifts = range(1, min(vectors.shape[-2] // 2, 3) + 1)
     pairs = torch.cat([vectors * vectors.roll(shift, -2).conj() for shift in shifts], -2)
     return torch.view_as_real(pairs.contiguous()).flatten(-3)
@@ -52,7 +52,7 @@ def _pair_phases(vectors: Tensor) -> Tensor:
 
 @constant
 def _patterns(like: Tensor, shape: Shape, sample_rate: int, speed_of_sound: float) -> tuple[Tensor, Tensor]:
-    """The `_pair_phases` of plane waves, (bands, phases, azimuths · elevations), and which azimuths are mirror images."""
+    """The `_pair_phases` of plane waves, (bands, phases, azimuths · elevations), and the mirrored azimuths."""
     grid = azimuth_grid(like.device)
     positions = torch.tensor(shape.points, dtype=wide_dtype(like.device), device=like.device)
     frequencies = vote_stft(sample_rate).frequencies(sample_rate, like.device)[_voting_bins(sample_rate)].float()

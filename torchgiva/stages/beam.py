@@ -37,7 +37,7 @@ def _inverse_coherence(gaps: Tensor, hertz: Tensor) -> Tensor:
 
 @no_grad()
 def aim_beams(heard: Heard, mixing: Tensor, reference: int | Tensor, expected: Tensor | None) -> Beams:
-    """From the talkers' vectors (batch, talkers, mics, bins), in step with the reference microphone. It has no gradient.
+    """From the talkers' vectors (batch, talkers, mics, bins), in step with the reference microphone. No gradient.
 
     `expected` are the direct sound's delays in seconds, (batch, talkers, mics), where the geometry is known.
     """

@@ -148,10 +148,25 @@ def separate_blocks(
 def separate_long(
     separator: Separator, waveform: Tensor, doa: Any = None, *, block_seconds: float | None = None, **cues: Any
 ) -> Tensor:
-    """Separate (mics, samples) block by block, without gradients. `doa` is a list of azimuths or a `Track`.
+    """Separate one recording block by block, without gradients.
 
-    Blocks last up to 30 s, or 2.5 s with a track, which `GuidedIVA.moving` suits.
-    `cues` are `elevation`, `doa_std`, `steering`, or `activity`, whose steps span the whole recording evenly.
+    Args:
+        separator: A `GuidedIVA`. For a track, `GuidedIVA.moving` suits.
+        waveform: (mics, samples).
+        doa: A list of azimuths in degrees, or a `Track`.
+        block_seconds: The longest block. Unset, 30, or 2.5 with a track.
+        **cues: `elevation`, `doa_std`, `steering`, or `activity`, whose steps span the whole recording evenly.
+
+    Returns:
+        (talkers, samples).
+
+    Raises:
+        InputError: For a batch, and as `GuidedIVA.forward` does.
+
+    Examples:
+        >>> separator = tg.GuidedIVA(tg.MicArray.linear(2, 0.2))
+        >>> tg.separate_long(separator, torch.randn(2, 48000), [45, 135]).shape
+        torch.Size([2, 48000])
     """
     batch = as_batch(waveform, None, len(separator.positions))
     if batch.shape:

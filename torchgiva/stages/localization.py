@@ -55,10 +55,28 @@ def localize(
     lengths: Any = None,
     speed_of_sound: float = SPEED_OF_SOUND,
 ) -> Directions:
-    """Estimate the azimuths of `n_sources` talkers in (..., mics, samples). It has no gradient.
+    """Estimate the talkers' azimuths. It has no gradient.
 
-    Without `n_sources` it counts the talkers of one recording, (mics, samples).
     A line cannot tell its two sides apart, and reports the side toward +y (toward +x if it lies along y).
+
+    Args:
+        waveform: (..., mics, samples).
+        mics: The array.
+        sample_rate: In Hz.
+        n_sources: How many talkers to find. Unset, it counts those of one recording, (mics, samples).
+        lengths: Samples per item of a padded batch, (...,).
+        speed_of_sound: In m/s.
+
+    Returns:
+        `azimuth`, rising from 0 to 360, and `std`, which can be passed on as `doa_std`. Both are (..., talkers).
+
+    Raises:
+        InputError: For a batch without `n_sources`, or a waveform that does not fit the array.
+
+    Examples:
+        >>> noise = torch.randn(16000)  # the same at both microphones, so it comes from the side
+        >>> round(tg.localize(torch.stack([noise, noise]), tg.MicArray.linear(2, 0.2), 16000, 1).azimuth.item())
+        90
     """
     shape = shape_of(as_array(mics).positions)
     batch = as_batch(waveform, lengths, len(shape.points))

@@ -15,12 +15,18 @@ from torchgiva.tensors import lanes
 from torchgiva.tensors.constants import counting
 from torchgiva.tensors.shapes import pick
 
-_HALF_TRUST_STD = 15.0  # degrees
+# Degrees. Less lets the data overrule a rough direction sooner, at the order's risk:
+# `scripts/evaluate.py separation 10-degrees-off`.
+_HALF_TRUST_STD = 15.0
 # A unit response must ask for more than the source model's own amplitude. If it asks for less, the output makes up
-# the difference with another talker.
+# the difference with another talker, and much more only slows it down: `scripts/reproduce_paper.py`.
 _RESPONSE_HEADROOM = 4.0
-_WIDE_CUTOFF, _DOMINANT_CUTOFF = 0.03, 0.3  # shares of a bin's power
-_DOMINANT_EMPHASIS = 4.0  # a vector that the recording bears out is short after whitening
+# Shares of a bin's power. Higher trusts the recording over the geometry, and can turn a quiet talker's vector toward a
+# loud one: `scripts/evaluate.py field linear --group wide --group dominant --group uneven`.
+_WIDE_CUTOFF, _DOMINANT_CUTOFF = 0.03, 0.3
+# A vector that the recording bears out is short after whitening. More keeps a dominant talker off the other outputs,
+# and stiffens their filters: the same command.
+_DOMINANT_EMPHASIS = 4.0
 
 
 def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: float) -> Tensor:

@@ -10,8 +10,10 @@ from torchgiva.settings import Settings
 from torchgiva.stages.heard import Heard
 from torchgiva.tensors.constants import constant, counting
 
-_PAIR_FADE, _SHORTEST_FADE = 0.6, 12  # a share of the iterations, and a number of them
-_LOWEST_BINS = 170.0  # Hz
+# `scripts/evaluate.py separation linear 10-iterations` shows the SDR and the order that these trade.
+# A share of the iterations, and a number of them. A shorter fade leaves more to the data, and risks the order.
+_PAIR_FADE, _SHORTEST_FADE = 0.6, 12
+_LOWEST_BINS = 170.0  # Hz. Higher holds more bins on their talker, and keeps the free field's error in them.
 
 
 @constant

@@ -127,7 +127,11 @@ def _write_meeting(folder: Path, minutes: int) -> None:
         for _ in range(minutes):
             file.write(scene.mixture.T)
     times = ((k, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for k, span, _ in scene.turns)
-    write_rttm(folder / "m.rttm", "m", (Turn(f"s{k}", a + seconds * n, b + seconds * n) for k, a, b in times for n in range(minutes)))
+    write_rttm(
+        folder / "m.rttm",
+        "m",
+        (Turn(f"s{k}", a + seconds * n, b + seconds * n) for k, a, b in times for n in range(minutes)),
+    )
 
 
 @click.command()
@@ -140,8 +144,12 @@ def meeting(release: str, minutes: int) -> None:
         for length in (1, minutes):  # the first compiles the kernels
             _write_meeting(folder, length)
             given = "batch", folder / "m.wav", "--rttm", folder / "m.rttm", "--overwrite"
-            (before, _), (after, peak) = (command_cost(*given, *own, "-o", folder / "out", tree=tree) for tree, own in runs.items())
-    print(f"{minutes} minutes: {after:.0f} s against {before:.0f} s, {before / after:.1f} times as fast, in {peak:.0f} MB")
+            (before, _), (after, peak) = (
+                command_cost(*given, *own, "-o", folder / "out", tree=tree) for tree, own in runs.items()
+            )
+    print(
+        f"{minutes} minutes: {after:.0f} s against {before:.0f} s, {before / after:.1f} times as fast, in {peak:.0f} MB"
+    )
 
 
 @click.command()
@@ -154,7 +162,9 @@ def unlabelled(minutes: int) -> None:
         for length, turns in ((3, "auto"), (minutes, "auto"), (minutes, folder / "m.rttm")):
             _write_meeting(folder, length)
             costs = command_cost("batch", folder / "m.wav", "--rttm", turns, "--overwrite", "-o", folder / "out")
-            speakers = {json.loads(line)["speaker"] for line in (folder / "out/separated.jsonl").read_text().splitlines()}
+            speakers = {
+                json.loads(line)["speaker"] for line in (folder / "out/separated.jsonl").read_text().splitlines()
+            }
             row(length, "found" if turns == "auto" else "given", *map(round, costs), len(speakers))
 
 
@@ -173,7 +183,12 @@ def live(seconds: int) -> None:
             times.append(1e3 * (time.perf_counter() - start))
         warm = np.array(times[50:])
         fastest = np.convolve(warm, np.ones(len(chunks)), "valid").min() / min(len(chunks), len(warm))
-        row(n_mics, "auto" if doa == "auto" else "given", *(f"{mean / 20:.2f}" for mean in (warm.mean(), fastest)), *np.quantile(warm, [0.5, 0.999]))
+        row(
+            n_mics,
+            "auto" if doa == "auto" else "given",
+            *(f"{mean / 20:.2f}" for mean in (warm.mean(), fastest)),
+            *np.quantile(warm, [0.5, 0.999]),
+        )
 
 
 @click.command()

@@ -150,7 +150,8 @@ def drawn(group: str, seeds: str) -> list[FieldScene]:
 
 
 def _summary(name: str, group: str, scenes: list[FieldScene]) -> str:
-    within = slice(_SETTLING if name.startswith("live") and group not in ("moving", "walks") else 0, None)
+    is_settled = name == "live-auto" or (name.startswith("live") and group not in ("moving", "walks"))
+    within = slice(_SETTLING * is_settled, None)
     results = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tg.InputWarning)

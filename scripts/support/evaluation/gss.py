@@ -20,7 +20,7 @@ def nara_dereverberated(mixture: Tensor) -> Tensor:
 
     spec = _WPE_STFT.analyze(mixture).transpose(0, 1).numpy()
     result = np.concatenate([wpe(own[None], taps=10, delay=3, iterations=3) for own in spec.astype(complex)])
-    return _WPE_STFT.synthesize(torch.from_numpy(result).cfloat().transpose(0, 1), mixture.shape[1])
+    return _WPE_STFT.synthesize(torch.from_numpy(result).to(torch.complex64).transpose(0, 1), mixture.shape[1])
 
 
 def _loaded(matrices: Tensor) -> Tensor:
@@ -35,8 +35,8 @@ def _posteriors(spec: Tensor, allowed: Tensor) -> Tensor:
     shares, forms = (allowed / allowed.sum(0)).expand(len(spec), -1, -1), torch.ones(())
     for iteration in range(_ITERATIONS + 1):
         sums = torch.view_as_complex(((shares / forms) @ outers).unflatten(-1, (n_mics, n_mics, 2)))
-        shapes = _loaded(sums * (n_mics / (shares.sum(-1) + 1e-9))[..., None, None]).cdouble()
-        inverse = torch.view_as_real(torch.linalg.inv(shapes).cfloat().contiguous()).flatten(2)
+        shapes = _loaded(sums * (n_mics / (shares.sum(-1) + 1e-9))[..., None, None]).to(torch.complex128)
+        inverse = torch.view_as_real(torch.linalg.inv(shapes).to(torch.complex64).contiguous()).flatten(2)
         forms = (inverse @ outers.mT).clamp_min(1e-6)
         scores = (
             (shares.mean(-1) + 1e-9).log()[..., None] - shapes.slogdet()[1].float()[..., None] - n_mics * forms.log()
@@ -56,11 +56,11 @@ def guided_source_separation(dereverberated: Tensor, turns: Sequence[tuple[int, 
     masks = torch.cat([_posteriors(bins, allowed) for bins in spec.split(_BINS_AT_ONCE)])
     outputs = spec.new_zeros(n_talkers, len(spec), spec.shape[-1])
     for (talker, _), frames in zip(turns, spans, strict=True):
-        own, mask = spec[..., frames].cdouble(), masks[:, talker, None, frames]
+        own, mask = spec[..., frames].to(torch.complex128), masks[:, talker, None, frames]
         wanted, unwanted = (own * weights @ own.mH for weights in (mask, 1 - mask))
         ratio = torch.linalg.solve(_loaded(unwanted), wanted)
         beam = ratio[..., :1] / (ratio.diagonal(dim1=1, dim2=2).sum(-1)[:, None, None] + 1e-12)
         passed = unwanted @ beam  # blind analytic normalisation
         beam = beam * ((passed.mH @ passed).real / len(beam[0])).sqrt() / ((beam.mH @ passed).real + 1e-30)
-        outputs[talker, :, frames] = (beam.mH @ own)[:, 0].cfloat()
+        outputs[talker, :, frames] = (beam.mH @ own)[:, 0].to(torch.complex64)
     return _STFT.synthesize(outputs, n_samples)

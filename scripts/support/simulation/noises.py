@@ -61,7 +61,9 @@ def tones(rng: np.random.Generator, n_samples: int) -> np.ndarray:
     """A whine, a siren, beeps or chirps."""
     pitch = log_uniform(rng, 300, 4500)
     glide = np.exp(rng.choice([0, 0.02, 0.2]) * _wandering(rng, n_samples, log_uniform(rng, 0.5, 30)))
-    signal = _harmonics(rng, np.cumsum(pitch * glide) / SAMPLE_RATE, max(1, int(min(6000 / pitch, rng.integers(1, 6)))))
+    signal = _harmonics(
+        rng, np.cumsum(pitch * glide) / SAMPLE_RATE, max(1, min(int(6000 / pitch), int(rng.integers(1, 6))))
+    )
     gate = (10 * _wandering(rng, n_samples, log_uniform(rng, 1, 15)) + rng.uniform(-5, 20)).clip(0, 1)
     return signal * gate + 0.003 * rng.standard_normal(n_samples)
 

@@ -16,5 +16,5 @@ def launch(
     *arguments: Tensor | int | None,
     n_threads: int = 0,
 ) -> None:
-    """`variant` holds the two sizes that the kernel is compiled for, and `arguments` start with bins, frames and tiles."""
+    """`variant` is the two sizes that the kernel is compiled for. `arguments` start with bins, frames and tiles."""
     run_on_threads(compile_kernel(name, *variant, 8 * sizes.precision.itemsize), n_tiles, list(arguments), n_threads)

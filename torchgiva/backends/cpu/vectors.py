@@ -8,21 +8,28 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from llvmlite import ir
 from numba.core import cgutils
 
 from torchgiva.models.base import BAND_BINS
 
-if TYPE_CHECKING:
-    from torchgiva.backends.cpu.program import Program
-
 LANES = BAND_BINS
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)  # allows fused multiply-adds and nothing else
 
 Summand = TypeVar("Summand", "Real", "Complex")
+
+
+class Precision(Protocol):
+    """What a value needs to know of the program that it is in."""
+
+    @property
+    def double(self) -> bool: ...
+
+    @property
+    def element(self) -> Any: ...
 
 
 def total(values: Iterable[Summand]) -> Summand:
@@ -83,7 +90,7 @@ class Index:
         pointer = self.builder.gep(self.builder.inttoptr(self.value, INT64.as_pointer()), [index.value])
         return Index(self.builder, self.builder.load(pointer))
 
-    def to_real(self, program: "Program") -> "Real":
+    def to_real(self, program: Precision) -> "Real":
         return Real(self.builder, splat(self.builder, self.builder.sitofp(self.value, program.element), LANES))
 
     def mask(self, repeat: int = 1) -> Any:
@@ -154,7 +161,7 @@ class Real:
         is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
         return Real(self.builder, self.builder.select(is_larger, self.value, other.value))
 
-    def cast(self, program: "Program") -> "Real":
+    def cast(self, program: Precision) -> "Real":
         """To the program's precision."""
         convert = self.builder.fpext if program.double else self.builder.fptrunc
         return Real(self.builder, convert(self.value, ir.VectorType(program.element, self.value.type.count)))
@@ -196,7 +203,7 @@ class Complex:
     def conj(self) -> "Complex":
         return Complex(self.real, -self.imag)
 
-    def cast(self, program: "Program") -> "Complex":
+    def cast(self, program: Precision) -> "Complex":
         return Complex(self.real.cast(program), self.imag.cast(program))
 
     def abs2(self) -> Real:

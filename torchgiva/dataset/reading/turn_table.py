@@ -127,7 +127,8 @@ class TurnTable:
             for key, given in read_kaldi_table(folder / name, encoding) if (folder / name).is_file() else ():
                 value = given if field == "text" else speaker_name(from_word(given))
                 self._db.execute(
-                    "INSERT INTO labels VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET value = NULL WHERE value != excluded.value",
+                    "INSERT INTO labels VALUES (?, ?, ?) "
+                    "ON CONFLICT DO UPDATE SET value = NULL WHERE value != excluded.value",
                     (as_key(key), field, None if value is None else as_key(value)),
                 )
 

@@ -68,7 +68,8 @@ class Catalogue:
         self.records, self.output, self.scratch, self.scope = records, output, scratch, scope
         self._db = sqlite3.connect("")
         self._db.executescript("""
-            CREATE TABLE names (kind TEXT, name BLOB, owner BLOB, recording BLOB, new BLOB, PRIMARY KEY (kind, name, owner));
+            CREATE TABLE names (kind TEXT, name BLOB, owner BLOB, recording BLOB, new BLOB,
+                                PRIMARY KEY (kind, name, owner));
             CREATE TABLE lines (line TEXT);
         """)
         for record in records():
@@ -91,7 +92,8 @@ class Catalogue:
 
     def _rename_the_shared(self) -> None:
         self._db.executescript("""
-            UPDATE names SET new = name WHERE (kind, name) IN (SELECT kind, name FROM names GROUP BY 1, 2 HAVING count(*) = 1);
+            UPDATE names SET new = name
+                WHERE (kind, name) IN (SELECT kind, name FROM names GROUP BY 1, 2 HAVING count(*) = 1);
             CREATE UNIQUE INDEX by_new ON names (kind, new);
         """)
         for key, kind, name, recording in self._db.execute(

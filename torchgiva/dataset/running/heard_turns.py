@@ -1,4 +1,4 @@
-"""Who spoke when in a separation by directions: the turns that the recording gives, each with the output that holds it."""
+"""Who spoke when in a separation by directions: the recording's turns, each with the output that holds it."""
 
 from collections.abc import Iterable, Iterator
 

@@ -89,8 +89,9 @@ class Transcripts:
         outputs = [self._output(index, directions) for index in range(len(self.said))]
         if unsure := [turn for turn, output in zip(self.said, outputs, strict=True) if output is None]:
             self.job.recording.notes.append(
-                f"the text and speaker of {len(unsure)} turn{'s' * (len(unsure) > 1)}, such as {unsure[0].id!r}, go with no "
-                "output, since none is certain to hold all of it: leave the directions out to get a file per turn, "
+                f"the text and speaker of {len(unsure)} turn{'s' * (len(unsure) > 1)}, such as {unsure[0].id!r}, "
+                "go with no output, since none is certain to hold all of it: "
+                "leave the directions out to get a file per turn, "
                 "or give each row only its own talker's doa"
             )
         return [
