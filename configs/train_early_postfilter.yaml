@@ -6,3 +6,4 @@ steps: 5000
 batch_frames: 512 # of 32 ms
 learning_rate: 0.0015
 save_every: 500
+start_share: 0.0 # of the --start weights in the result

@@ -89,3 +89,9 @@ def test_moving_talkers():
     walks = list(field_scenes("moving"))
     for method, least_sdr in ((offline, 11.5), (live, 8)):
         assert np.mean([scores.sdr(scene, method(scene).numpy()) for scene in walks]) >= least_sdr
+
+
+@pytest.mark.slow
+def test_a_talker_whom_refinement_leaves_is_not_taken_for_another():
+    scene = list(field_scenes("solo-accents"))[11]  # an echo draws the direction 15° away
+    assert scores.sdr(scene, offline(scene).numpy()) > scores.sdr(scene, scores.microphone(scene))

@@ -22,8 +22,8 @@ class Revision:
     early_pair_fade: bool = False  # the prior ends sooner with two microphones
     short_clip_floor: float = 0.0  # `Floors.short_clip`, for frames that do not overlap
     reduces_channels: bool = False  # above eight
-    short_clip_diffuse: float = 0.0  # `Floors.short_clip_diffuse`, likewise
     checks_wide_pairs: bool = False  # whose delays are measured first
+    keeps_given_direction: bool = False  # from being taken for another talker's
     moving_block_seconds: float = 4.0
 
     auto_postfilter: bool = False
@@ -53,8 +53,8 @@ _THIRD = replace(
     offline_weights="offline-2.npz",
     causal_weights="causal-2.npz",
     refits=True,
-    short_clip_diffuse=8.0,
     checks_wide_pairs=True,
+    keeps_given_direction=True,
 )
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD), 1))
 LATEST = max(REVISIONS)

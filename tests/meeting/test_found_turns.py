@@ -135,7 +135,7 @@ def test_a_stream_finds_its_talkers_and_keeps_them_through_a_pause():
     found = torch.cat([*pieces, live.flush()], 1)[:, live.latency :]
     assert states[0][0].isnan().all() and states[-1][0][:2].tolist() == pytest.approx(SEATS[:2], abs=3)
     assert states[-1][0][2].isnan() and not found[2].any()
-    assert states[11][1] == [False, True, False] and states[2][1] == [True, False, False]
+    assert states[11][1] == [False, True, False] and states[1][1] == [True, False, False]
     assert error_db(found[:2, 7 * RATE :], images[:, 7 * RATE :]) < -10
     assert error_db(tg.Stream(MICS, RATE, "auto", n_sources=3)(mixture), torch.cat(pieces, 1)) < -60
     with pytest.raises(tg.InputError, match="flush first"):

@@ -6,6 +6,7 @@ from helpers import DOA, PAIR, QUICK, RATE, ROOT, array_of, error_db, spoken
 from scipy.signal import resample_poly
 
 import torchgiva as tg
+from torchgiva.revisions import REVISIONS
 from torchgiva.signal.parts import Parts
 from torchgiva.stages.postfilter.choice import choose_offline
 
@@ -56,7 +57,9 @@ def test_the_weights_are_frozen_unless_they_are_to_be_learnt(tmp_path):
     learning.save(tmp_path / "m.pt")
     assert torch.equal(tg.GuidedIVA.load(tmp_path / "m.pt", PAIR)(mixture, DOA), learning(mixture, DOA))
     assert error_db(learning(mixture, DOA), frozen(mixture, DOA)) > -60
-    assert sum(path.stat().st_size for path in (ROOT / "torchgiva").rglob("*.npz")) < 1e6
+    sizes = {path.name: path.stat().st_size for path in (ROOT / "torchgiva").rglob("*.npz")}
+    earlier = {REVISIONS[2].offline_weights, REVISIONS[2].causal_weights}  # kept for what that release stored
+    assert sum(size for name, size in sizes.items() if name not in earlier) < 1e6
 
 
 def test_gradients_pass_through_it():

@@ -17,13 +17,11 @@ class Floors:
     diffuse: noise with the recording's own covariance, as a share of it. It bounds the weight of a silent frame.
     short_clip: more white noise for a clip of T frames and M channels, short_clip · (M / T)². Without it, the filters
         fit the noise of the few frames that there are.
-    short_clip_diffuse: more diffuse noise too, short_clip_diffuse / T².
     """
 
     sensor: float | None = None
     diffuse: float | None = None
     short_clip: float = 0.0
-    short_clip_diffuse: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,4 @@ def whiten(
     factor, inverse = algebra.factor(covariance, sensor_power)
     scaled = (inverse * sensor_power.sqrt()).to(dtype)
     noise = algebra.matmul(scaled, lanes.adjoint(scaled)).add(lanes.eye(covariance.shape[-2], scaled), alpha=diffuse)
-    if floors.short_clip_diffuse:
-        more = floors.short_clip_diffuse / n_frames**2
-        noise = noise + more * lanes.eye(covariance.shape[-2], scaled)
     return Whitening(covariance, factor, inverse, level, noise.contiguous(), diffuse)

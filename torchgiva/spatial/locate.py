@@ -61,7 +61,7 @@ def is_near(array: Shape | Tensor, azimuth: Tensor, reach: float) -> Tensor:
 
 
 def find_others(votes: Tensor, positions: Tensor, azimuth: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Azimuths (batch, count) of the strongest talkers other than the one at `azimuth` (batch, 1), and which exist."""
+    """Azimuths (batch, count) of the strongest talkers away from any `azimuth` (batch, taken), and which exist."""
     heights, indices = (peak_heights(votes) * ~is_near(positions, azimuth, _SAME_TALKER)).topk(count)
     return azimuth_grid(votes.device).to(azimuth)[indices], heights > _TALKER_HEIGHT
 

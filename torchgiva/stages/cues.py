@@ -26,6 +26,7 @@ class Cues:
     steering: Tensor | None = None  # (batch, talkers, mics, bins)
     activity: Tensor | None = None  # (batch, talkers, frames) or (batch, talkers, bins, frames)
     start: Tensor | None = None  # (batch, bins, sources, mics)
+    unrefined: Tensor | None = None  # the azimuths as they were given, once refinement has moved them
 
     @property
     def n_guided(self) -> int:

@@ -58,7 +58,7 @@ def refined(cues: Cues, heard: Heard, settings: Settings) -> Cues:
     offsets, nearness = refine_directions(
         heard.probe, array.positions, cues.azimuth, cues.elevation, reach, array.speed_of_sound, nearness
     )
-    return replace(cues, azimuth=cues.azimuth + offsets, nearness=nearness)
+    return replace(cues, azimuth=cues.azimuth + offsets, nearness=nearness, unrefined=cues.azimuth)
 
 
 def _steering(cues: Cues, heard: Heard) -> Tensor | None:
@@ -71,7 +71,7 @@ def _steering(cues: Cues, heard: Heard) -> Tensor | None:
 
 
 def _with_others(steering: Tensor, azimuth: Tensor, heard: Heard, n_others: int) -> tuple[Tensor, Tensor]:
-    """Add the vectors of `n_others` talkers that are looked for. Also returns which rows are talkers."""
+    """Add the vectors of `n_others` talkers, away from `azimuth`. Also returns which rows are talkers."""
     positions, speed = heard.array.positions, heard.array.speed_of_sound
     votes = direction_votes(heard.waveform, heard.array.shape, heard.sample_rate, speed)
     others, found = find_others(votes, positions.detach(), azimuth.detach(), n_others)
@@ -86,7 +86,10 @@ def guide_for(cues: Cues, heard: Heard, settings: Settings) -> Guide:
     n_rows = count_rows(settings, cues, n_outputs, n_mics)
     steering, present, share = _steering(cues, heard), None, None
     if steering is not None and cues.azimuth is not None and settings.find_others and n_outputs == 1:
-        steering, present = _with_others(steering, cues.azimuth, heard, n_rows - 1)
+        taken = cues.azimuth
+        if cues.unrefined is not None and settings.method.keeps_given_direction:
+            taken = torch.cat([taken, cues.unrefined], 1)  # or a talker whom refinement left becomes their own rival
+        steering, present = _with_others(steering, taken, heard, n_rows - 1)
     if steering is not None and settings.method.corrects_steering:
         steering = steering.to(heard.spec.dtype)
         share = dominance(heard.probe, steering, array.positions, array.speed_of_sound)

@@ -75,8 +75,7 @@ class Iterations:
 
 def _whitened(spec: Tensor, heard: Heard, settings: Settings) -> Mixture:
     method, redundancy = settings.method, (heard.stft.n_fft / heard.stft.hop) ** 2
-    short_clip = method.short_clip_floor * redundancy, method.short_clip_diffuse * redundancy
-    floors = Floors(settings.sensor_floor, settings.diffuse_floor, *short_clip)
+    floors = Floors(settings.sensor_floor, settings.diffuse_floor, method.short_clip_floor * redundancy)
     return choose_backend(settings.backend, spec)(spec, heard.frames, None, floors)
 
 

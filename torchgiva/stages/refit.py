@@ -5,6 +5,7 @@ not. Its output lends its phase, and the post-filter keeps the say on the size.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from torchgiva.models.base import BAND_BINS
 from torchgiva.signal.level import clear_padding
 from torchgiva.stages.heard import Heard
 from torchgiva.tensors import lanes
+from torchgiva.tensors.precision import recomputed
 from torchgiva.tensors.shapes import pick
 
 _TOP_HZ = 2000.0  # nearly all of the gain lies below, and the time grows with it
@@ -53,7 +55,11 @@ def _best_imitation(heard: Heard, low: LowBand, talkers: Tensor, power: Tensor, 
 
 
 def refit(heard: Heard, low: LowBand, filtered: Tensor, backend: str) -> Tensor:
-    """The post-filter's talkers (batch, talkers, samples), improved."""
+    """The post-filter's talkers (batch, talkers, samples), improved. The backward pass computes them again."""
+    return recomputed(partial(_refitted, heard, low, backend=backend), filtered)
+
+
+def _refitted(heard: Heard, low: LowBand, filtered: Tensor, backend: str) -> Tensor:
     n_bins = low.mics.shape[2]
     talkers = heard.stft.analyze(filtered)[:, :, :n_bins].mT.contiguous().mT
     power = lanes.abs2(talkers)

@@ -119,9 +119,9 @@ def random_weights(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
     return weights | {f"{name}_bias": torch.zeros(shape[0]) for name, shape in shapes.items()}
 
 
-def save_weights(network: torch.nn.Module, path: Path) -> None:
+def save_weights(weights: Mapping[str, Tensor], path: Path) -> None:
     with atomic_path(path) as unfinished, unfinished.open("wb") as file:
-        arrays: dict[str, Any] = {name: tensor.cpu().half().numpy() for name, tensor in network.state_dict().items()}
+        arrays: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in weights.items()}
         np.savez(file, **arrays)
 
 
@@ -168,25 +168,27 @@ def gain_recipe(
         settings = load_config(config_name, config, assignments)
         torch.manual_seed(settings["seed"])
         loss, maker = make_loss(), SceneMaker(Sounds([speech, *more_speech], noise))
-        if start is not None:
-            with np.load(start) as stored:
-                loss.network.load_state_dict({name: torch.tensor(array) for name, array in stored.items()})
-        train_network(loss, partial(make, maker), excerpt_sizes, settings, output / weights_name)
+        first = {} if start is None else {name: torch.tensor(own).float() for name, own in np.load(start).items()}
+        if first:
+            loss.network.load_state_dict(first)
+        train_network(loss, partial(make, maker), excerpt_sizes, settings, output)
+        if RANK == 0:
+            last = {name: tensor.cpu().half().float() for name, tensor in loss.network.state_dict().items()}
+            mixed = {name: own.lerp(first.get(name, own), settings["start_share"]) for name, own in last.items()}
+            save_weights(mixed, output / weights_name)
 
     return recipe_command(main)
 
 
 def train_network(
-    loss: Any, make: MakeExamples, excerpt_sizes: Sequence[int], settings: dict[str, Any], weights: Path
+    loss: Any, make: MakeExamples, excerpt_sizes: Sequence[int], settings: dict[str, Any], folder: Path
 ) -> None:
-    """Train `loss.network`, keeping examples and checkpoints in the folder of `weights`."""
-    examples = stored_examples(weights.parent, settings, make)
+    """Train `loss.network`, keeping examples and checkpoints in `folder`."""
+    examples = stored_examples(folder, settings, make)
     odds = np.array([odds_of(example) for example in examples])
     lengths = np.array([len(example["sums"]) for example in examples])
     torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
     batches = partial(_draw_batch, examples, lengths, odds, excerpt_sizes, settings["batch_frames"])
     with training_device() as device:
-        train(loss, batches, settings, weights.parent, device, OrthogonalAdam)
+        train(loss, batches, settings, folder, device, OrthogonalAdam)
     torch.set_flush_denormal(False)
-    if RANK == 0:
-        save_weights(loss.network, weights)
