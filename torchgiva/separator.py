@@ -36,10 +36,11 @@ from torchgiva.stages.health import warn_about_recording
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.inputs import as_batch
 from torchgiva.stages.postfilter.offline import PostFilter, limited
-from torchgiva.stages.refit import LowBand, refit
+from torchgiva.stages.refit import low_band, refit
 from torchgiva.stages.schedule import schedule_for
 from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.opaque import as_one_operation, is_transformed
+from torchgiva.tensors.precision import recomputed
 from torchgiva.tensors.shapes import has_data, on_own_device, restore_batch
 
 _CPU_GROUP_ELEMENTS = 1 << 20  # of spectrogram per thread at a time: beyond the cache, a larger group is only slower
@@ -434,11 +435,14 @@ class GuidedIVA(nn.Module):
         result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
         talkers = result.talkers
         if postfilter is not None:
-            low = LowBand.of(heard, reference) if settings.method.refits and not settings.beam else None
+            low = low_band(heard) if settings.method.refits and not settings.beam else None
             heard = replace(heard)  # without its spectrogram, to make room
-            filtered = postfilter(heard, guide, result, reference)
-            if low is not None:
-                filtered = refit(heard, low, filtered, settings.backend)
+
+            def filter_talkers(*_: Tensor) -> Tensor:
+                filtered = postfilter(heard, guide, result, reference)
+                return filtered if low is None else refit(heard, low, reference, filtered, settings.backend)
+
+            filtered = recomputed(filter_talkers, talkers, *postfilter.parameters())
             talkers = limited(filtered, talkers, settings.max_attenuation)
         return Separation(talkers * gain, demix, cues.azimuth, *costs)
 

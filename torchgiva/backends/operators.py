@@ -86,6 +86,7 @@ class Operator:
         )
         self._gradient: Gradient | None = None
         self._kept_outputs, self._is_twice_differentiable = 0, False
+        self.is_linear: Callable[..., bool] = lambda *arguments: False  # then the gradient needs only their shapes
         self._checked: dict[Any, SimpleNamespace] = {}
         results = ", ".join(["Tensor"] * len(outputs))
         LIBRARY.define(f"{name}({', '.join(own.schema for own in self.arguments)}) -> ({results})")
@@ -188,9 +189,10 @@ class Operator:
     def _keep(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         outputs = (output,) if isinstance(output, Tensor) else output
         ctx.plain = [None if isinstance(own, Tensor) else own for own in inputs]
-        ctx.save_for_backward(
-            *(own if isinstance(own, Tensor) else None for own in inputs), *outputs[: self._kept_outputs]
-        )
+        kept = [own if isinstance(own, Tensor) else None for own in inputs]
+        if self.is_linear(*inputs):
+            kept = [None if own is None else own.new_zeros(()).expand(own.shape) for own in kept]
+        ctx.save_for_backward(*kept, *outputs[: self._kept_outputs])
 
     def _backward(self, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved, wanted = ctx.saved_tensors, ctx.needs_input_grad

@@ -99,6 +99,7 @@ pack = Operator(
     {"mics": LIMITS["mics"]},
 )
 pack.differentiate_by(_pack_gradient)
+pack.is_linear = lambda spec, wants_covariance: not wants_covariance
 whiten = Operator(  # in place, which saves a copy of the spectrogram
     "cpu_whiten",
     "cpu",

@@ -1,7 +1,6 @@
 """The post-filter of `GuidedIVA`."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from torchgiva.stages.postfilter.choice import choose_offline
 from torchgiva.stages.postfilter.evidence import Clip, Evidence, gather_evidence
 from torchgiva.stages.postfilter.network import EARLY_WEIGHTS, GainNetwork
 from torchgiva.stages.postfilter.weights import shipped
-from torchgiva.tensors.precision import recomputed, without_autocast
+from torchgiva.tensors.precision import without_autocast
 
 _CPU_CELLS = 1 << 15  # at a time, so that the network's layers stay in the cache
 
@@ -39,15 +38,11 @@ class PostFilter(torch.nn.Module):
         groups = (slice(first, first + size) for first in range(0, n_talkers, size))
         return torch.cat([self.network(evidence.select(group), residual) for group in groups], 1)
 
-    def _filter(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
+    def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
+        """The talkers, (batch, talkers, samples)."""
         with without_autocast(heard.waveform.device):
             kind, residual = choose_offline(self.backend, heard.waveform)
             clip = Clip(heard, linear, reference, kind)
             gains = self._gains(gather_evidence(clip, guide), residual).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, heard.waveform.shape[-1])
             return clear_padding(talkers, heard.lengths)
-
-    def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
-        """The talkers, (batch, talkers, samples). The backward pass computes them again, and so nothing is kept."""
-        run = partial(self._filter, heard, guide, linear, reference)
-        return recomputed(lambda *_: run(), linear.talkers, *self.parameters())
