@@ -55,6 +55,7 @@ _THIRD = replace(
     refits=True,
     checks_wide_pairs=True,
     keeps_given_direction=True,
+    moving_block_seconds=2.0,
 )
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD), 1))
 LATEST = max(REVISIONS)

@@ -154,7 +154,7 @@ def separate_long(
         separator: A `GuidedIVA`. For a track, `GuidedIVA.moving` suits.
         waveform: (mics, samples).
         doa: A list of azimuths in degrees, or a `Track`.
-        block_seconds: The longest block. Unset, 30, or 2.5 with a track.
+        block_seconds: The longest block. Unset, 30, or 2 with a track.
         **cues: `elevation`, `doa_std`, `steering`, or `activity`, whose steps span the whole recording evenly.
 
     Returns:
