@@ -1,14 +1,15 @@
 """Quality on real speech in measured rooms."""
 
+import re
 from functools import partial
 from itertools import islice
 
 import numpy as np
 import pytest
 from evaluate import METHODS, ours, respeaker_errors
-from helpers import RATE, slow
+from helpers import RATE, ROOT, slow
 from support.evaluation import field_scores as scores
-from support.evaluation.field_evaluation import live, offline
+from support.evaluation.field_evaluation import live, offline, summary
 from support.evaluation.field_scenes import field_scenes
 from support.evaluation.scenes import scenes
 
@@ -40,6 +41,34 @@ def test_the_linear_stage_with_exact_and_rough_directions(group, least_sdr):
 def test_other_ways(method, least_sdr):
     sdr, _, wrong = run(METHODS[method], "head")
     assert sdr >= least_sdr and wrong == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("group", ["pair", "array"])
+def test_a_single_direction_is_nearly_as_good_as_all(group):
+    (both, _, _), (single, _, wrong) = (run(METHODS[name], group) for name in ("default", "one-direction"))
+    assert single >= both - 1 and wrong == 0
+
+
+def readme_figures():
+    rows = {
+        "torchgiva": "default",
+        "torchgiva, post-filter off": "linear",
+        "torchgiva live, 32 ms late": "live",
+        "pyroomacoustics, tuned, and handed the best order": "peer",
+    }
+    for title, method in rows.items():
+        cells = re.search(rf"^\| {title} \|(.*)\|$", (ROOT / "README.md").read_text(), re.MULTILINE)[1].split("|")
+        for group, cell in zip(("pair", "array", "noisy", "meeting"), cells, strict=True):
+            if cell.strip():
+                yield group, method, float(cell)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("group", "method", "claimed"), sorted(readme_figures()))
+def test_the_readme_claims_what_is_measured(group, method, claimed):
+    measured = summary(method, group, list(field_scenes(group))).split("|")[0]
+    assert float(measured) == pytest.approx(claimed, abs=0.5)
 
 
 @pytest.mark.filterwarnings("error::torchgiva.InputWarning")

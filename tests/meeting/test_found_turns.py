@@ -3,12 +3,14 @@
 import json
 import subprocess
 import sys
+from itertools import islice
 
 import numpy as np
 import pytest
 import soundfile
 import torch
 from helpers import RATE, ROOT, array_of, error_db, read_jsonl, spoken, write_audio
+from support.evaluation.field_scenes import field_scenes
 from support.simulation.noises import clatter, machine
 from support.simulation.quick_rooms import QuickRoom, convolve
 
@@ -78,6 +80,14 @@ def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise):
     )
     mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
     assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+def test_a_voice_in_the_babble_is_no_speaker_and_a_quiet_talker_is_one():
+    for group, seed, index in (("scattered", 2, 0), ("uneven", 0, 5)):
+        scene = next(islice(field_scenes(group, seed), index, None))
+        assert len({name for name, _, _ in tg.find_turns(scene.mixture, RATE)}) == 2
 
 
 @pytest.mark.parametrize("sound", [torch.zeros(4, 5 * RATE), torch.randn(3, 5 * RATE), torch.randn(2, 100)])

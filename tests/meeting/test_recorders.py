@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import soundfile
 import torch
 from helpers import RATE, error_db, in_a_room, read_jsonl, slow, write_audio, write_jsonl
 from scipy.signal import resample_poly
+from support.evaluation.field_scenes import field_scenes
 
 import torchgiva as tg
 from torchgiva.dataset import separate_dataset
@@ -76,6 +78,13 @@ def test_a_second_recorder_helps_as_much_as_if_it_were_in_step(room):
 def test_what_is_in_step_is_read_as_it_is(room):
     recording = in_step(room[0])
     assert recording.recorders == [] and torch.equal(recording.read(1000, 9000), room[0][:, 1000:9000])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+def test_a_microphone_that_hears_mostly_the_room_is_still_in_step():
+    scene = next(islice(field_scenes("scattered", 2), 2, None))
+    assert in_step(torch.tensor(scene.mixture).float()).recorders == []
 
 
 def test_a_sample_does_not_depend_on_the_span_that_it_is_read_in(room):

@@ -149,7 +149,7 @@ def drawn(group: str, seeds: str) -> list[FieldScene]:
     return [scene for seed in seeds.split(",") for scene in field_scenes(group, int(seed))]
 
 
-def _summary(name: str, group: str, scenes: list[FieldScene]) -> str:
+def summary(name: str, group: str, scenes: list[FieldScene]) -> str:
     is_settled = name == "live-auto" or (name.startswith("live") and group not in ("moving", "walks"))
     within = slice(_SETTLING * is_settled, None)
     results = []
@@ -189,7 +189,7 @@ def field(methods: tuple[str, ...], seeds: str, groups: tuple[str, ...]) -> None
     for group in groups or MAIN_GROUPS:
         scenes = drawn(group, seeds)
         for name in methods or ("default",):
-            print(f"| {group} | {name} | {_summary(name, group, scenes)}", flush=True)
+            print(f"| {group} | {name} | {summary(name, group, scenes)}", flush=True)
 
 
 @click.command()
