@@ -19,6 +19,7 @@ from torchgiva.tensors.shapes import pick
 _TOP_HZ = 2000.0  # nearly all of the gain lies below, and the time grows with it
 _DOUBT_FLOOR = 0.3  # of a band's mean doubt: less would let a few frames decide the fit
 _FLOORS = Floors(1e-5, 1e-4)
+_ALONE = 0.05  # of a talker's power in a frame: with less beside them, the microphone's phase is the better one
 _KEPT = 0.4  # of the post-filter's output
 
 
@@ -48,9 +49,11 @@ def refit(heard: Heard, low: Tensor, reference: int | Tensor, filtered: Tensor, 
     """The post-filter's talkers (batch, talkers, samples), improved. `low` is from `low_band`."""
     n_bins = low.shape[2]
     talkers = heard.stft.analyze(filtered)[:, :, :n_bins].mT.contiguous().mT
-    power = lanes.abs2(talkers)
-    linear = _best_imitation(heard, low, lanes.abs2(pick(low.mT, reference).mT - talkers), talkers, power, backend)
+    power, rest = lanes.abs2(talkers), lanes.abs2(pick(low.mT, reference).mT - talkers)
+    linear = _best_imitation(heard, low, rest, talkers, power, backend)
     ratio = ((power + 1e-12) / (lanes.abs2(linear) + 1e-9)).sqrt()
     gain = torch.minimum(0.45 * ratio + 0.15, 1.2 * ratio).clamp_max(0.75)  # it falls to nothing where the talker does
-    change = pad(torch.add(linear * gain, talkers, alpha=_KEPT - 1).mT, (0, heard.stft.n_bins - n_bins)).mT
+    beside = rest.sum(2, keepdim=True)
+    need = beside / (beside + _ALONE * power.sum(2, keepdim=True) + 1e-9)
+    change = pad((torch.add(linear * gain, talkers, alpha=_KEPT - 1) * need).mT, (0, heard.stft.n_bins - n_bins)).mT
     return filtered + clear_padding(heard.stft.synthesize(change, filtered.shape[-1]), heard.lengths)
