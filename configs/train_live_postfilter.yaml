@@ -6,4 +6,4 @@ steps: 3500
 batch_frames: 1024 # of 16 ms
 learning_rate: 0.002
 save_every: 500
-start_share: 0.25 # of the --start weights in the result: it keeps a loud onset after digital silence whole
+start_share: 0.5 # of the --start weights in the result. Less removes more noise, and harms a lone or sudden talker.

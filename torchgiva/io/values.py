@@ -10,7 +10,7 @@ from torchgiva.errors import InputError
 MAX_CHANNELS = 1024
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?")
 _DEGREES = re.compile(r"\s?(?:°|º|˚|deg(?:rees?)?\b)", re.IGNORECASE)
-_MINUS_SIGNS = str.maketrans("−–‐", "---")
+_AS_ASCII = str.maketrans("−–‐－．０１２３４５６７８９", "----.0123456789")
 
 
 def shown(value: object) -> str:
@@ -20,7 +20,7 @@ def shown(value: object) -> str:
 
 def try_number(value: Any) -> float | None:
     """A finite number, with a decimal point or comma, or None."""
-    text = str(value).translate(_MINUS_SIGNS).strip().lstrip("'").lower()
+    text = str(value).translate(_AS_ASCII).strip().lstrip("'").lower()
     number = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else math.nan
     return number if math.isfinite(number) else None
 
@@ -68,7 +68,7 @@ def parse_channels(value: Any) -> tuple[int, ...]:
     parts = value if isinstance(value, list | tuple) else re.split(r"[\s,;|]+", str(value).strip(" []()"))
     channels: list[int] = []
     for part in parts:
-        first, dash, last = str(part).translate(_MINUS_SIGNS).partition("-")
+        first, dash, last = str(part).translate(_AS_ASCII).partition("-")
         low, high = (parse_count(end or part, "a channel") for end in (first, last if dash else first))
         if not low <= high < MAX_CHANNELS:
             raise InputError(f"channels {shown(part)} are out of range: count up from 0 to at most {MAX_CHANNELS - 1}")
