@@ -211,3 +211,7 @@ def test_named_arrays_are_as_their_makers_give_them(data, name, pattern, unit):
         tg.MicArray.from_file(next((data / "formats/geometry").glob(pattern)), unit),
     )
     assert (named.positions - stored.positions).abs().max() < 1e-9 and named.channels == stored.channels
+
+
+def test_full_width_digits_are_digits():
+    assert list(parse_angles("４５．５ －１０", "doa")) == [45.5, -10]

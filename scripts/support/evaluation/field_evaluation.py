@@ -4,6 +4,7 @@ import json
 import tempfile
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 import soundfile
 import torch
 from scipy.optimize import linear_sum_assignment
+from scipy.signal import resample_poly
 from torch import Tensor
 
 import torchgiva as tg
@@ -245,6 +247,32 @@ def transcripts(seeds: str, judge: str) -> None:
         print(f"| {name} | {paired(own, errors['true turns'])} |")
 
 
+def _recorded(channels: np.ndarray, ppm: float = 0, late: float = 0, lost: int = 0) -> np.ndarray:
+    """By a recorder that runs `ppm` fast, starts `late` seconds, and drops `lost` samples halfway."""
+    steps, fine = np.arange(channels.shape[1]), resample_poly(channels, 16, 1, axis=1)
+    times = (steps + lost * (steps > len(steps) // 2)) / (1 + 1e-6 * ppm) + late * SAMPLE_RATE
+    return np.array([np.interp(16 * times, np.arange(len(own)), own, right=0) for own in fine])
+
+
+@click.command()
+@seeds_option
+def recorders(seeds: str) -> None:
+    """SDR per turn on the meetings of eight microphones, of which the last four have a recorder of their own."""
+    scenes = [scene for scene in drawn("meeting", seeds) if len(scene.mics) == 8]
+    seconds: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "None": lambda channels: channels[:0],
+        "In step": lambda channels: channels,
+        "20 ppm fast": partial(_recorded, ppm=20),
+        "0.5 s late": partial(_recorded, late=0.5),
+        "150 ppm slow, 3 s early, and it drops 10 ms": partial(_recorded, ppm=-150, late=-3, lost=160),
+    }
+    print("| second recorder | mean SDR | worst |\n|" + " --- |" * 3)
+    for name, record in seconds.items():
+        heard = (replace(own, mixture=np.vstack([own.mixture[:4], record(own.mixture[4:])])) for own in scenes)
+        sdrs = [scores.sdr(scene, from_turns(scene)) for scene in heard]
+        print(f"| {name} | {np.mean(sdrs):.1f} | {min(sdrs):.1f} |", flush=True)
+
+
 @click.command()
 @seeds_option
 def count(seeds: str) -> None:
@@ -278,4 +306,4 @@ def not_speech() -> None:
         print(f"| {name} |", " | ".join(f"{value:.1f}" for value in np.mean(cells, 0)), "|")
 
 
-COMMANDS = (field, words, diarization, transcripts, count, not_speech)
+COMMANDS = (field, words, diarization, transcripts, recorders, count, not_speech)
