@@ -1,7 +1,6 @@
 """The commands of benchmark.py for everything but the plain forward pass."""
 
 import json
-import os
 import subprocess
 import sys
 import tarfile
@@ -38,6 +37,13 @@ for line in sys.stdin:
     separator, start = tg.GuidedIVA(tg.MicArray.circular(len(x), 0.1), **settings), time.perf_counter()
     separator(x, [45, 135])
     print(time.perf_counter() - start, flush=True)
+"""
+
+# A child's peak starts at its parent's size, so a small process has to stand between.
+_PEAK = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
@@ -110,13 +116,11 @@ def releases(release: str) -> None:
 def command_cost(*arguments: object, tree: Path = ROOT) -> tuple[float, float]:
     """The seconds and the peak resident MB of one `torchgiva` command, on Linux."""
     start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "torchgiva", *map(str, arguments)], cwd=tree, stdout=subprocess.DEVNULL
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    command = [sys.executable, "-c", _PEAK, sys.executable, "-m", "torchgiva", *map(str, arguments)]
+    done = subprocess.run(command, cwd=tree, stdout=subprocess.PIPE, check=False)
+    if done.returncode:
         raise click.ClickException(f"torchgiva {arguments[0]} failed")
-    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6
+    return time.perf_counter() - start, int(done.stdout) * 1024 / 1e6
 
 
 def _write_meeting(folder: Path, minutes: int) -> None:
