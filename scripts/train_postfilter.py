@@ -25,10 +25,10 @@ def dereverberated(mixture: Tensor, talkers: Tensor) -> tuple[Tensor, Tensor]:
     predicted = torch.empty_like(spec[1:, 0])
     for k in range(stft.n_bins):  # WPE does not return its filters, but they can be read from what it removed
         past = padded[:, :, k].unfold(-1, how.taps, 1)[:, :, : spec.shape[-1]].transpose(1, 2).flatten(2)
-        own, removed = past[0].cdouble(), (spec[0, 0, k] - result[0, k]).cdouble()
+        own, removed = past[0].to(torch.complex128), (spec[0, 0, k] - result[0, k]).to(torch.complex128)
         gram = own.mH @ own
         filters = torch.linalg.solve(gram + 1e-10 * gram.trace() * torch.eye(len(gram)), own.mH @ removed)
-        predicted[:, k] = past[1:] @ filters.cfloat()
+        predicted[:, k] = past[1:] @ filters.to(torch.complex64)
     return stft.synthesize(result, n_samples), stft.synthesize(spec[1:, 0] - predicted, n_samples)
 
 

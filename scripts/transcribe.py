@@ -63,7 +63,7 @@ def main(recording: Path, output: Path, speakers: int | None, model: str, langua
             turns = list(separated_turns(recording, Path(folder), speakers))
         except tg.InputError as error:
             raise click.ClickException(str(error)) from error
-        whisper = pipeline("automatic-speech-recognition", model)
+        whisper: Any = pipeline("automatic-speech-recognition", model)
         for turn in turns:
             audio, rate = soundfile.read(Path(folder, turn["outputs"][0]["audio"]), dtype="float32")
             audio = resample_poly(audio * (0.5 / (abs(audio).max() + 1e-9)), WHISPER_RATE, rate)

@@ -89,7 +89,7 @@ def channel_sets(block: Tensor, sample_rate: int) -> list[Presence]:
 
     return [
         Presence(
-            channels, ramped(~_widened(is_off[list(channels)].any(0, keepdims=True), 2)[0] | serves), ramped(serves)
+            channels, ramped(~_widened(np.atleast_2d(is_off[list(channels)].any(0)), 2)[0] | serves), ramped(serves)
         )
         for channels, serves in chosen.items()
     ]

@@ -81,7 +81,8 @@ def _has_slipped(how: Analysis, own: Window, is_clear: Tensor) -> bool:
     if len(first) < 3:
         return False
     best = how.peak(coherence[first] * coherence[second].conj())[1]
-    return bool(((best > ALIKE) & (likeness[first, second] < _SLIPPED * best)).sum() >= max(3, 0.03 * is_same.sum()))
+    n_slipped = int(((best > ALIKE) & (likeness[first, second] < _SLIPPED * best)).sum())
+    return n_slipped >= max(3, 0.03 * int(is_same.sum()))
 
 
 def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[int]) -> list[int]:

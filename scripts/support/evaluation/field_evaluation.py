@@ -239,7 +239,9 @@ def transcripts(seeds: str, judge: str) -> None:
     """Word errors of whole transcripts in percent, from found turns against the true ones."""
     errors: dict[str, list[tuple[int, int]]] = {"true turns": [], "found turns": []}
     for scene in (scene for seed in seeds.split(",") for scene in field_scenes("meeting", int(seed))):
-        true = [(talker, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for talker, span, _ in scene.turns]
+        true: list[tuple[Any, float, float]] = [
+            (talker, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for talker, span, _ in scene.turns
+        ]
         for own, turns in zip(errors.values(), (true, tg.find_turns(waveform(scene), SAMPLE_RATE)), strict=True):
             found = tg.separate_turns(waveform(scene), turns, SAMPLE_RATE, **tg.RECOGNITION)
             own.append(speaker_errors(scene, turns, dict(zip(found.names, found.waveform, strict=True)), judge))

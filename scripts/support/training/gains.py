@@ -76,7 +76,7 @@ def gain_loss(gains: Tensor, sums: Tensor) -> Tensor:
     error, mic, target = (power.sum(1) for power in (target + output - 2 * crossed, mic, target))
     mic = mic.clamp_min(0) + 1e-6
     is_silent = target.sum(1) < 1e-4 * mic.sum(1)
-    floor, total = torch.where(is_silent, _SILENT_FLOOR, _SPEAKING_FLOOR), 0
+    floor, total = torch.where(is_silent, _SILENT_FLOOR, _SPEAKING_FLOOR), mic.new_zeros(())
     flat = (mic + 1e-4 * mic.mean(1, keepdim=True)) ** -0.75
     for weight, emphasis in ((1 - _FLAT_WEIGHT, 1), (_FLAT_WEIGHT, flat)):
         share = (error * emphasis).sum(1).clamp_min(0) / (mic * emphasis).sum(1)

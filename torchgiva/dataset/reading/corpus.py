@@ -134,7 +134,8 @@ class Corpus(ExitStack):
             times = (
                 checked_times(span.offset, None, span.duration) if span.duration is not None else (span.offset, None)
             )
-            turn = Turn(_label(row, "speaker"), *times, text=_label(row, "text"))
+            start, end = times
+            turn = Turn(_label(row, "speaker"), start, end, text=_label(row, "text"))
             name = item_id(row.fields) if "id" in row.fields else default_id(turn, audio.id)
             row = replace(row, turns=[vars(replace(turn, id=name))])
         except InputError as error:

@@ -41,7 +41,7 @@ class Following:
         votes = cast_votes(normalize_level(heard, None)[0], self.shape, self.sample_rate, self.speed_of_sound)
         places, weights = (part[..., whole].flatten(1).cpu().numpy() for part in votes)
         seconds = self.step / self.sample_rate
-        return [tracker.step(*own, seconds) for tracker, *own in zip(self.trackers, places, weights, strict=True)]
+        return [own.step(places[item], weights[item], seconds) for item, own in enumerate(self.trackers)]
 
     def azimuths(self, like: Tensor) -> Tensor:
         """(batch, outputs), NaN where unused."""
