@@ -47,8 +47,8 @@ def gradient_baseline(scene: Scene) -> Score | None:
     return ours(scene, tg.GuidedIVA.paper_gradient) if len(scene.mics) == 2 else None
 
 
-def one_at_a_time(scene: Scene) -> Score:
-    separator = tg.GuidedIVA(tg.MicArray(scene.mics))
+def one_at_a_time(scene: Scene, **settings: Any) -> Score:
+    separator = tg.GuidedIVA(tg.MicArray(scene.mics), **settings)
     return score(scene.images, torch.cat([separator(waveform(scene), [azimuth]) for azimuth in scene.doa]))
 
 
