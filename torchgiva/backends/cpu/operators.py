@@ -164,7 +164,8 @@ def _plain_iterate_backward(data: Tensor, noise: Tensor, rows: Tensor, weights: 
     found = list(pull_back(iterate.plainly, wanted, data, noise, rows, weights, matrix, strength, is_adaptive, *grads))
     for place in (1, 4)[: 1 + (matrix is not None)]:  # the kernel gives a Hermitian matrix a Hermitian gradient
         found[place] = (found[place] + lanes.adjoint(found[place])) / 2
-    rows_grad, others = found.pop(2), [*found[:4], *(own[:, :, 0, 0] for own in found[4:]), None, None]
+    rows_grad = found.pop(2)
+    others: list[Any] = [*found[:4], *(own[:, :, 0, 0] for own in found[4:]), None, None]
     empty = (own.new_zeros(0) for own in (data, noise, weights, noise, weights))
     return [
         rows_grad,
