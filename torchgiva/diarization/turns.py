@@ -121,5 +121,5 @@ def find_turns(
     )
     signal: Tensor = as_recording(waveform, None if array is None else len(array))
     count = None if n_speakers is None else require_number("n_speakers", n_speakers, 1, MOST_SPEAKERS, whole=True)
-    recording = InStep(lambda start, stop: signal[:, start:stop], len(signal), signal.shape[1], rate)
+    recording = InStep.of(signal, rate)
     return diarize(recording, signal.shape[1], array, count)

@@ -65,7 +65,7 @@ def separate_turns(
     def build(mics: MicArray, **more: Any) -> GuidedIVA:
         return GuidedIVA(mics, **(keywords | more)).to(signal.device)
 
-    recording = InStep(lambda start, stop: signal[:, start:stop], len(signal), signal.shape[1], rate)
+    recording = InStep.of(signal, rate)
     meeting = Meeting(recording, signal.shape[1], list(spans.values()), array, build, block_seconds, chooses_mics)
     tracks, reports = torch.cat(list(meeting.whole_tracks()), 1), list(map(meeting.report_for, range(len(names))))
     for note in meeting.notes():

@@ -151,6 +151,11 @@ class InStep:
         self.n_samples, self.is_moved = max([n_samples, *ends]), bool(self._moved)
         self.unusable = [channel for own in self.recorders if own.clock is None for channel in own.channels]
 
+    @classmethod
+    def of(cls, signal: Tensor, sample_rate: int) -> "InStep":
+        """Of (channels, samples) in memory."""
+        return cls(lambda start, stop: signal[:, start:stop], len(signal), signal.shape[1], sample_rate)
+
     def read(self, start: int, stop: int) -> Tensor:
         samples = self._read(start, stop)
         for channels, clock in self._moved:
