@@ -1,86 +1,98 @@
-"""Train the separator jointly with a small CTC recogniser, on padded batches."""
+"""Train the separator in front of a pretrained CTC recogniser, which stays frozen or learns too."""
 
-import string
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import click
-import numpy as np
-import soundfile
 import torch
-import torchaudio
 from support.script_config import load_config
-from support.simulation.corpus import draw_speech, find_talkers, read_speech, read_transcripts
-from support.simulation.rooms import SAMPLE_RATE, mix, pair, shoebox, stack_padded
-from support.training.loop import RANK, REVISION, recipe_command, train, training_device
-from torch import Tensor, nn
+from support.training import first_ctc
+from support.training.asr_batches import Batches
+from support.training.asr_loss import RecognitionLoss
+from support.training.loop import RANK, is_from_first_recipe, recipe_command, train, training_device
+from support.training.optimizer import OrthogonalAdam
+from support.training.recognizer import Recognizer
+from support.training.utterances import find_utterances
 
 import torchgiva as tg
+from torchgiva.errors import InputError
+from torchgiva.io.audio import AUDIO_SUFFIXES
+from torchgiva.spatial.array_names import parse_array
 
-LETTERS = "_ '" + string.ascii_uppercase  # the first is CTC's blank
-SPACING = 0.2
-_MEL_HOP, _STRIDE, _MELS, _WIDTH = 160, 3, 40, 128
+ARRAYS = ("linear:2:0.2", "circular:4:0.1")
+_existing = click.Path(exists=True, path_type=Path)
 
 
-class Recogniser(nn.Module):
-    def __init__(self, front_end: tg.GuidedIVA) -> None:
-        super().__init__()
-        self.front_end = front_end
-        self.mel = torchaudio.transforms.MelSpectrogram(SAMPLE_RATE, 400, hop_length=_MEL_HOP, n_mels=_MELS)
-        self.entry = nn.Conv1d(_MELS, _WIDTH, 5, _STRIDE, padding=2)
-        self.hidden = nn.ModuleList(nn.Conv1d(_WIDTH, _WIDTH, 5, padding=2) for _ in range(3))
-        self.exit = nn.Conv1d(_WIDTH, len(LETTERS), 1)
-
-    def forward(self, mixtures: Tensor, lengths: Tensor, doa: Tensor, texts: Tensor) -> Tensor:
-        """The CTC loss of the first talker's transcript."""
-        talker = self.front_end(mixtures, doa, lengths=lengths)[:, 0]
-        hidden = self.entry((self.mel(talker) + 1e-3).log() / 4)
-        for layer in self.hidden:
-            hidden = hidden + layer(hidden.relu())
-        scores = self.exit(hidden).log_softmax(1).permute(2, 0, 1)
-        frames = lengths // _MEL_HOP // _STRIDE + 1
-        return nn.functional.ctc_loss(scores, texts, frames, (texts > 0).sum(-1), zero_infinity=True)
+def front_ends(arrays: list[tg.MicArray], start: Path | None, settings: dict[str, Any]) -> list[tg.GuidedIVA]:
+    """One per array. They share all that they learn."""
+    own = {"learn_postfilter": True, "check_values": False} | ({"n_iter": settings["n_iter"]} if settings["n_iter"] else {})
+    if start is None:
+        first = tg.GuidedIVA(arrays[0], revision=settings["revision"], **own)
+    else:
+        first = tg.GuidedIVA.load(start, arrays[0], postfilter="neural", **own)
+    same = vars(first.settings) | {"prior_strength": first.prior_strength, "source_model": first.source_model}
+    others = [tg.GuidedIVA(array, **same) for array in arrays[1:]]
+    for other in others:
+        other.postfilter, other.prior_log_gain = first.postfilter, first.prior_log_gain
+    return [first, *others]
 
 
 @recipe_command
-def main(speech: Path, output: Path, config: Path | None, assignments: list[str]) -> None:
-    """Train on the transcribed utterances in SPEECH, a LibriSpeech-style folder, each against a second talker."""
-    settings = load_config("train_ctc.yaml", config, assignments)
-    talkers, texts = find_talkers(speech), read_transcripts(speech)
-    transcribed = [(name, path) for name, paths in talkers.items() for path in paths if path.stem in texts]
-    utterances = [(name, path) for name, path in transcribed if soundfile.info(path).duration <= settings["seconds"]]
-    if not utterances:
-        raise click.ClickException(f"{speech} has no transcribed utterance of at most {settings['seconds']} s")
-    room_rng = np.random.default_rng([settings["seed"], 2])
-    angles = [room_rng.permutation(room_rng.uniform([20, 105], [75, 160])) for _ in range(settings["rooms"])]
-    rooms = [shoebox([6, 5, 3], room_rng.uniform(0.2, 0.5), pair(SPACING), doa.tolist(), 1.2) for doa in angles]
+@click.option("--mics", multiple=True, default=ARRAYS, show_default=True, help="An array to train for. Repeat for more.")
+@click.option("--supervisions", type=_existing, help="Lhotse's, if SPEECH lists recordings.")
+@click.option("--noise", type=_existing, help="A folder of recorded noises.")
+@click.option("--start", type=_existing, help="A model file to go on from.  [default: the default separator]")
+def main(
+    speech: Path,
+    output: Path,
+    config: Path | None,
+    assignments: list[str],
+    mics: list[str],
+    supervisions: Path | None,
+    noise: Path | None,
+    start: Path | None,
+) -> None:
+    """Train on SPEECH, and write model.pt beside untrained.pt.
 
-    def draw_batch(rng: np.random.Generator) -> list[Tensor]:
-        scenes, labels = [], []
-        for index in rng.integers(len(utterances), size=settings["batch_size"]):
-            name, path = utterances[index]
-            wanted = read_speech(path)
-            other = draw_speech(talkers[rng.choice(sorted(talkers.keys() - {name}))], len(wanted), rng)
-            scenes.append(mix([wanted, other], rooms[rng.integers(len(rooms))], 30, rng))
-            labels.append(np.array([LETTERS.index(c) for c in texts[path.stem].upper() if c in LETTERS[1:]], int))
-        mixtures = torch.tensor(stack_padded([scene.mixture for scene in scenes])).float()
-        lengths = torch.tensor([scene.mixture.shape[-1] for scene in scenes])
-        return [mixtures, lengths, torch.tensor([scene.doa for scene in scenes]), torch.tensor(stack_padded(labels))]
-
+    SPEECH is a LibriSpeech-style folder, a Kaldi data folder, or Lhotse's cuts or recordings. Utterances of one channel
+    are put in simulated rooms, with other talkers and noise. Those of several are taken as they were recorded.
+    """
+    is_old = is_from_first_recipe(output)
+    settings = load_config("train_ctc.yaml", config, assignments, first_ctc.DEFAULTS if is_old else None)
+    if is_old:
+        return first_ctc.resume(speech, settings, output)
     torch.manual_seed(settings["seed"])
-    mics = tg.MicArray.linear(2, SPACING)
-    front_end = tg.GuidedIVA(
-        mics, n_iter=settings["n_iter"], source_model=tg.models.Neural(8, 2), learn_prior=True, revision=REVISION
-    )
-    initial = {name: parameter.detach().clone() for name, parameter in front_end.named_parameters()}
+    try:
+        arrays = [parse_array(name, None) for name in mics]
+        separators = front_ends(arrays, start, settings)
+    except InputError as error:
+        raise click.ClickException(str(error)) from error
+    utterances = find_utterances(speech, supervisions, settings["seconds"], output)
+    noises = sorted(path for path in noise.rglob("*") if path.suffix.lower() in AUDIO_SUFFIXES) if noise else []
+    batches = Batches(utterances, arrays, noises, settings["batch_size"], settings["rooms"], settings["utterances"])
+    recognizer = Recognizer(settings["recognizer"], learns=settings["recognizer_learning_rate"] > 0)
+    loss = RecognitionLoss(separators, recognizer, (settings["ctc_weight"], settings["feature_weight"]))
+    if RANK == 0 and not (output / "checkpoint.pt").exists():
+        separators[0].save(output / "untrained.pt")
+
+    def optimizer(_: Any) -> OrthogonalAdam:
+        theirs = [parameter for parameter in recognizer.parameters() if parameter.requires_grad]
+        groups = [{"params": separators[0].parameters()}, {"params": theirs, "peak": settings["recognizer_learning_rate"]}]
+        return OrthogonalAdam(groups)
+
+    torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
     with training_device() as device:
-        losses = train(Recogniser(front_end), draw_batch, settings, output, device)
+        train(loss, batches.draw, settings | {"mics": list(mics)}, output, device, optimizer)
+    torch.set_flush_denormal(False)
     if RANK == 0:
-        front_end.cpu().save(output / "model.pt")
-        tenth = max(1, len(losses) // 10)
-        print(f"CTC loss: {fmean(losses[:tenth]):.3f} in the first tenth, {fmean(losses[-tenth:]):.3f} in the last")
-        changes = [(value - initial[name]).abs().max().item() for name, value in front_end.named_parameters()]
-        print(f"front end: {np.count_nonzero(changes)} of {len(changes)} tensors changed, by up to {max(changes):.3f}")
+        separators[0].cpu().save(output / "model.pt")
+        if loss.trained is not None:
+            for part in (recognizer.model, recognizer.extractor, recognizer.tokenizer):
+                part.save_pretrained(output / "recognizer")
+        if ctc := loss.ctc_losses:
+            fifth = max(1, len(ctc) // 5)
+            print(f"CTC loss per frame: {fmean(ctc[:fifth]):.3f} in the first fifth, {fmean(ctc[-fifth:]):.3f} in the last")
 
 
 if __name__ == "__main__":

@@ -198,6 +198,7 @@ def wpe(
     frames: Tensor | None = None,
     power_floor: float = 1e-4,
     loading: float = 1e-7,
+    incremental: bool = True,
     backend: str = "auto",
 ) -> Tensor:
     """Dereverberate: subtract from each frame what earlier frames predict of it.
@@ -210,6 +211,8 @@ def wpe(
         frames: Frames per item of a padded batch, (...,).
         power_floor: Added to each frame's power, relative to its mean.
         loading: Added to the correlation's diagonal, relative to its mean.
+        incremental: Let each iteration weigh only half of the frames anew, which takes half the time. It applies from
+            32 weights per filter (channels · taps) and 12 frames per weight. False is the textbook's iteration.
         backend: "auto", "torch", "numba" or "triton".
 
     Returns:
@@ -227,7 +230,8 @@ def wpe(
         return as_one_operation(wpe, **locals())
     if not spec.is_complex() or spec.ndim < 3 or min(taps, delay) < 1:
         raise InputError("wpe needs a complex spectrogram (..., channel, freq, time), and taps and delay of at least 1")
-    n_frames, how = spec.shape[-1], Prediction(int(taps), int(delay), max(int(n_iter), 0), power_floor, loading)
+    n_frames = spec.shape[-1]
+    how = Prediction(int(taps), int(delay), max(int(n_iter), 0), power_floor, loading, bool(incremental))
     counts = (
         torch.full((), n_frames, device=spec.device) if frames is None else torch.as_tensor(frames, device=spec.device)
     )

@@ -1,6 +1,6 @@
 """A script's settings: a YAML file in configs/, whose values a user's file and --set may replace."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ set_option = click.option("--set", "assignments", multiple=True, metavar="NAME=V
 def _like(example: Any, value: Any, name: str) -> Any:
     if isinstance(example, list):
         return [_like(example[0], entry, name) for entry in (value if isinstance(value, list) else [value])]
+    if isinstance(example, str):
+        return str(value)
     if isinstance(example, dict):
         if not isinstance(value, dict) or value.keys() != example.keys():
             raise InputError(f"each of {name} needs exactly these keys: {', '.join(example)}")
@@ -28,8 +30,11 @@ def _like(example: Any, value: Any, name: str) -> Any:
     return parse_count(value, name) if isinstance(example, int) else parse_number(value, name)
 
 
-def load_config(default_name: str, config: Path | None, assignments: Sequence[str]) -> dict[str, Any]:
-    settings = yaml.safe_load((CONFIGS / default_name).read_text(encoding="utf-8"))
+def load_config(
+    default_name: str, config: Path | None, assignments: Sequence[str], defaults: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """`defaults` replace those of the file in configs/."""
+    settings = yaml.safe_load((CONFIGS / default_name).read_text(encoding="utf-8")) | dict(defaults or {})
     del settings["format"]
     try:
         given = read_mapping(config) if config else {}

@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchgiva.backends.agreement import difference_db, disagreement_db, is_trus
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice
 from torchgiva.signal.wpe import Prediction, plain_wpe
-from torchgiva.tensors.precision import needs_grad
+from torchgiva.tensors.precision import needs_grad, own_graph
 from torchgiva.tensors.shapes import has_data
 
 # name -> module, class, device type
@@ -49,20 +50,32 @@ def choose_backend(backend: str, spec: Tensor) -> type[Mixture]:
         raise InputError(f"backend={backend!r} cannot be loaded ({error}): install it, or use 'auto'") from error
 
 
-def _wpe_kernel() -> Wpe:
-    return importlib.import_module("torchgiva.backends.cpu.dereverb").fused_wpe
+def _wpe_kernel(name: str) -> Wpe:
+    return importlib.import_module(f"{KERNELS[name][0].rpartition('.')[0]}.dereverb").fused_wpe
 
 
-def wpe_disagreement_db(taps: int) -> float:
-    spec, counts = small_input(torch.device("cpu"), 2, 2, 19, 20 * taps), torch.tensor([20 * taps, 15 * taps])
-    return difference_db(*(run(spec, counts, Prediction(taps)) for run in (_wpe_kernel(), plain_wpe)))
+def wpe_disagreement_db(name: str, device: torch.device, taps: int, gradient: bool = False) -> float:
+    """The power of the difference from the reference's output or gradient, relative to that."""
+    counts = torch.tensor([20 * taps, 15 * taps], device=device)
+
+    def run(kernel: Wpe) -> Tensor:
+        spec = small_input(device, 2, 2, 19, 20 * taps).requires_grad_(gradient)
+        found = kernel(spec, counts, Prediction(taps, power_floor=0.1 if gradient else 1e-4))
+        return torch.autograd.grad(found[:, 0].abs().square().sum(), spec)[0] if gradient else found
+
+    with torch.inference_mode(False), own_graph(gradient):
+        return difference_db(run(_wpe_kernel(name)), run(plain_wpe))
 
 
 def choose_wpe(backend: str, spec: Tensor, how: Prediction) -> Wpe:
     require_choice("backend", backend, BACKENDS)
-    suits = spec.device.type == "cpu" and has_data(spec) and not needs_grad(spec) and spec.numel()
-    if backend in ("auto", "numba") and suits and how.n_iter and how.taps <= _MOST_KERNEL_TAPS:
-        label = "the WPE kernel"
-        if is_trusted((label, how.taps), label, lambda: wpe_disagreement_db(how.taps)):
-            return _wpe_kernel()
-    return plain_wpe
+    name = next((name for name, (_, _, kind) in KERNELS.items() if kind == spec.device.type), None)
+    if name is None or backend not in ("auto", name) or not (has_data(spec) and spec.numel()):
+        return plain_wpe
+    if not (how.n_iter and how.taps <= _MOST_KERNEL_TAPS):
+        return plain_wpe
+    for gradient in {False, needs_grad(spec)}:
+        label = f"{'the gradient of ' * gradient}the WPE kernel on {spec.device}"
+        if not is_trusted((label, how.taps), label, partial(wpe_disagreement_db, name, spec.device, how.taps, gradient)):
+            return plain_wpe
+    return _wpe_kernel(name)

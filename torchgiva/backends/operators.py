@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.models.base import BAND_BINS
+from torchgiva.tensors.memory import fresh
 from torchgiva.tensors.opaque import item_by_item, pull_back
 
 LIBRARY = torch.library.Library("torchgiva", "FRAGMENT")
@@ -149,9 +150,7 @@ class Operator:
         for own in self.outputs:
             shape = [int(axis) if axis.isdigit() else known[axis] for axis in own.axes]
             dtype = known["dtype"] if own.kind == "any" else own.dtypes(sizes.precision)[0]
-            outputs.append(
-                like.new_empty(0 if "?" in own.marks and not known[f"wants_{own.name}"] else shape, dtype=dtype)
-            )
+            outputs.append(fresh(like, [0] if "?" in own.marks and not known[f"wants_{own.name}"] else shape, dtype))
         return outputs
 
     @staticmethod

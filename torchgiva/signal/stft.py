@@ -1,7 +1,9 @@
 """torchaudio's STFT, framed so that an item gives the same result alone and padded."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from typing import TypeVar
 
 import torch
@@ -10,7 +12,8 @@ from torch.nn.functional import fold, pad
 
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.precision import wide_dtype
+from torchgiva.tensors.memory import fresh, is_in_main_memory
+from torchgiva.tensors.precision import needs_grad, wide_dtype
 
 try:
     from torchaudio.functional import spectrogram
@@ -23,6 +26,8 @@ WINDOWS: dict[str, Callable[..., Tensor]] = {
     "sine": lambda size, **where: torch.hann_window(size, **where).sqrt(),
 }
 _MOST_SHIFTED_SUMS = 8
+_LONGEST_KEPT_ENVELOPE = 1 << 20  # samples
+_CPU_BLOCK = 1 << 18  # samples of frames per thread
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -59,6 +64,11 @@ def _kept_parts(like: Tensor, n_bins: int, n_fft: int) -> Tensor:
     return torch.stack([torch.ones_like(is_complex), is_complex], -1).to(like.dtype.to_real())
 
 
+def _mirrorings(like: Tensor, n_fft: int) -> Tensor:
+    """How often the whole spectrum holds each bin, (freq, 1)."""
+    return 1 + _kept_parts(like, n_fft // 2 + 1, n_fft)[:, 1:]
+
+
 def with_real_ends(spec: Tensor, n_fft: int) -> Tensor:
     """(..., freq) without the imaginary parts at 0 Hz and half the rate, which cuFFT may not ignore."""
     return torch.view_as_complex(torch.view_as_real(spec.contiguous()) * _kept_parts(spec, spec.shape[-1], n_fft))
@@ -92,26 +102,71 @@ class Stft:
 
     def analyze(self, waveform: Tensor, n_frames: int | None = None) -> Tensor:
         """(..., samples) -> complex (..., freq, time). `n_frames` can ask for more frames than touch the signal."""
-        samples, before = waveform.shape[-1], self.n_fft // 2
-        after = ((n_frames or self.n_frames(samples)) - 1) * self.hop + self.n_fft - before - samples
-
-        def transform(signal: Tensor) -> Tensor:
-            padded, window = pad(signal, (before, after)), self.taper(signal)
-            if spectrogram is not None:
-                return spectrogram(padded, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
-            flat = padded.reshape(-1, padded.shape[-1])
-            spec = torch.stft(flat, self.n_fft, self.hop, window=window, center=False, return_complex=True)
-            return spec.reshape(*signal.shape[:-1], *spec.shape[-2:])
+        samples = waveform.shape[-1]
 
         def adjoint(grad: Tensor) -> tuple[Tensor]:
-            halves = 2 - _kept_parts(grad, self.n_bins, self.n_fft)[:, 1]  # the real bins are not mirrored
-            frames = inverse_fft(grad.mT * (halves * (self.n_fft / 2)), self.n_fft).mul_(self.taper(grad))
-            return (overlap_add(frames, self.hop)[..., before : before + samples],)
+            return (self._overlapped(grad * (self.n_fft / _mirrorings(grad, self.n_fft)), samples),)
 
+        transform = partial(self._transform, n_frames=n_frames or self.n_frames(samples))
         return gradient_by(adjoint, keeps="nothing")(transform)(waveform)
 
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
         """Complex (..., freq, time) -> (..., samples). As `torch.istft`, which is slower and makes a GPU wait."""
-        window, kept = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples)
-        envelope = overlap_add(window.square().expand(spec.shape[-1], -1), self.hop)
-        return overlap_add(inverse_fft(spec.mT, self.n_fft).mul_(window), self.hop)[..., kept] / envelope[kept]
+        is_short = spec.shape[-1] * self.hop <= _LONGEST_KEPT_ENVELOPE
+        gains = (_inverse_envelope if is_short else _inverse_envelope.__wrapped__)(spec, self, spec.shape[-1])[:samples]  # type: ignore[attr-defined]
+        summed = self._overlapped(spec, samples)
+        return summed * gains if needs_grad(summed) else summed.mul_(gains)
+
+    def _overlapped(self, spec: Tensor, samples: int) -> Tensor:
+        n_frames = spec.shape[-1]
+
+        def adjoint(grad: Tensor) -> tuple[Tensor]:
+            return (self.analyze(grad, n_frames) * (_mirrorings(grad, self.n_fft) / self.n_fft),)
+
+        return gradient_by(adjoint, keeps="nothing")(partial(self._add_up, samples=samples))(spec)
+
+    def _blocks(self, n_signals: int, n_frames: int) -> Iterator[tuple[slice, int, int]]:
+        """Some signals, and their first and last frame, that fit a CPU's cache."""
+        most = max(1, _CPU_BLOCK * torch.get_num_threads() // self.n_fft)
+        size, count = -(-n_frames // -(-n_frames // most)), max(1, most // n_frames)
+        for signal, first in product(range(0, n_signals, count), range(0, n_frames, size)):
+            yield slice(signal, signal + count), first, min(first + size, n_frames)
+
+    def _spectra(self, signals: Tensor, first: int, last: int) -> Tensor:
+        """Frames `first` to `last` of (signals, samples)."""
+        start, stop = first * self.hop - self.n_fft // 2, (last - 1) * self.hop + (self.n_fft + 1) // 2
+        part, window = signals[:, max(start, 0) : stop], self.taper(signals)
+        if part.shape[1] < stop - start:
+            part = pad(part, (max(-start, 0), stop - max(start, 0) - part.shape[1]))
+        if spectrogram is None:
+            return torch.stft(part, self.n_fft, self.hop, window=window, center=False, return_complex=True)
+        return spectrogram(part, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
+
+    def _transform(self, waveform: Tensor, n_frames: int) -> Tensor:
+        signals = waveform.reshape(-1, waveform.shape[-1])
+        if is_in_main_memory(signals):
+            spec = fresh(signals, (len(signals), n_frames, self.n_bins), signals.dtype.to_complex()).mT
+            for own, first, last in self._blocks(len(signals), n_frames):
+                spec[own, :, first:last] = self._spectra(signals[own], first, last)
+        else:
+            spec = self._spectra(signals, 0, n_frames)
+        return spec.reshape(*waveform.shape[:-1], self.n_bins, n_frames)
+
+    def _add_up(self, spec: Tensor, samples: int) -> Tensor:
+        """The windowed frames, overlapped and added."""
+        window, kept, n_frames = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples), spec.shape[-1]
+        if not is_in_main_memory(spec):
+            return overlap_add(inverse_fft(spec.mT, self.n_fft).mul_(window), self.hop)[..., kept]
+        spectra, tapers = spec.reshape(-1, *spec.shape[-2:]).mT, window.split(self.hop)
+        summed = fresh(window, (len(spectra), n_frames + len(tapers) - 1, self.hop)).zero_()
+        for own, first, last in self._blocks(len(spectra), n_frames):
+            parts = inverse_fft(spectra[own, first:last], self.n_fft).split(self.hop, -1)
+            for shift, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
+                summed[own, first + shift : last + shift, : len(taper)].addcmul_(part, taper)
+        return summed.view(*spec.shape[:-2], -1)[..., kept]
+
+
+@constant
+def _inverse_envelope(like: Tensor, stft: Stft, n_frames: int) -> Tensor:
+    """From the first frame's centre on."""
+    return overlap_add(stft.taper(like).square().expand(n_frames, -1), stft.hop)[stft.n_fft // 2 :].reciprocal()

@@ -1,6 +1,8 @@
 """Dereverberation by weighted prediction error (Nakatani et al. 2010), in plain PyTorch.
 
 Neighbouring microphones hear nearly the same, so the past is whitened first. Single precision is then enough.
+A long filter's statistics are most of the work. With enough frames, each iteration therefore weighs only every other
+stretch of them anew, and keeps what the last one found on the rest.
 """
 
 from dataclasses import dataclass
@@ -16,6 +18,8 @@ from torchgiva.tensors.shapes import prefix_mask
 
 WHITENING_FLOOR = 1e-4  # of a bin's power
 ROUNDING_LOAD = 16  # units of rounding that are added to the diagonal
+STRETCH_FRAMES = 230
+_LONG_FILTER, _FRAMES_PER_WEIGHT = 32, 12  # with fewer frames, a fit to half of them would be too rough
 _CPU_BLOCK_ELEMENTS = 1 << 20  # of the stacked past
 
 
@@ -26,6 +30,21 @@ class Prediction:
     n_iter: int = 3
     power_floor: float = 1e-4
     loading: float = 1e-7
+    incremental: bool = False
+
+    def least_halved(self, n_mics: int) -> int | None:
+        """From how many frames on an iteration takes half of them. None if it never does."""
+        size = n_mics * self.taps
+        is_halved = self.incremental and self.n_iter > 1 and size >= _LONG_FILTER
+        return max(_FRAMES_PER_WEIGHT * size, 2 * STRETCH_FRAMES) if is_halved else None
+
+
+def refreshed_frames(valid: Tensor, how: Prediction, n_mics: int) -> list[Tensor]:
+    """Which of the `valid` frames (batch, ..., frames) each iteration weighs anew."""
+    if (least := how.least_halved(n_mics)) is None:
+        return [valid] * how.n_iter
+    half, is_short = torch.arange(valid.shape[-1], device=valid.device) // STRETCH_FRAMES % 2, valid.sum(-1, True) < least
+    return [valid & (is_short | (half == iteration % 2)) for iteration in range(how.n_iter)]
 
 
 @no_grad()
@@ -48,9 +67,10 @@ def _dereverberate_bins(
     taps = torch.eye(how.taps, dtype=white.dtype, device=white.device)
     ridge = (taps[:, None, :, None] * exact_matmul(whitener, whitener.mH)[:, :, None, :, None]).flatten(4).flatten(2, 3)
     identity, eps = torch.eye(past.shape[2], dtype=power.dtype, device=power.device), torch.finfo(power.dtype).eps
-    estimate = observed
-    for _ in range(how.n_iter):
-        weights = valid / (lanes.abs2(estimate).mean(2, keepdim=True) + how.power_floor * mean_power)
+    estimate, weights = observed, power.new_zeros(())
+    for is_fresh in refreshed_frames(valid, how, n_mics):
+        variance = lanes.abs2(estimate).mean(2, keepdim=True) + how.power_floor * mean_power
+        weights = torch.where(is_fresh, variance.where(is_fresh, 1).reciprocal(), weights)
         covariance, correlation = exact_matmul(past * weights, stacked.mH).split([past.shape[2], n_mics], -1)
         load = how.loading * ((weights * past_power).sum(-1, keepdim=True) + 1)
         loaded = widen(covariance) * (1 + ROUNDING_LOAD * eps * identity) + load * ridge

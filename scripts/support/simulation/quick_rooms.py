@@ -13,6 +13,7 @@ STFT = Stft(512, 256, "sine")
 HERTZ = np.arange(STFT.n_bins) * SAMPLE_RATE / STFT.n_fft
 _IMAGES = np.array([cell for cell in product(range(-3, 4), repeat=3) if np.abs(cell).sum() <= 3])
 _SINC = np.arange(-16, 17)
+DIRECT_DELAY = len(_SINC)  # samples, at the nearest microphone
 
 
 def smooth_curve(rng: np.random.Generator, spread_db: float, hertz: np.ndarray = HERTZ) -> np.ndarray:
@@ -69,7 +70,7 @@ class QuickRoom:
         order = np.abs(_IMAGES).sum(1)
         facing = rng.uniform(0.45, 1.1)  # talkers send less toward the walls than toward the listener
         gains = self.reflection**order * np.where(order, facing * rng.uniform(0.4, 1.1, len(order)), 1) / paths
-        delays = (paths - paths.min()) * SAMPLE_RATE / 343 + len(_SINC)
+        delays = (paths - paths.min()) * SAMPLE_RATE / 343 + DIRECT_DELAY
         n_taps = int(max(min(0.9 * self.t60, 0.7) * SAMPLE_RATE, delays.max() + len(_SINC)))
         taps = delays.astype(int)[..., None] + _SINC
         pulses = gains[..., None] * np.sinc(taps - delays[..., None]) * np.hanning(len(_SINC) + 2)[1:-1]

@@ -1,10 +1,10 @@
-"""What the two post-filters' recipes share: stored examples, the loss and the optimiser.
+"""What the two post-filters' recipes share: stored examples and the loss.
 
 The linear stage runs once per example, beforehand. The error of any three gains then follows from ten sums per cell.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from support.script_config import load_config
 from support.simulation.sounds import Sounds
 from support.simulation.training_scenes import SceneMaker
 from support.training.loop import RANK, recipe_command, train, training_device
+from support.training.optimizer import OrthogonalAdam
 from torchgiva.io.atomic import atomic_path
 from torchgiva.signal.parts import Parts, planes
 
@@ -82,34 +83,6 @@ def gain_loss(gains: Tensor, sums: Tensor) -> Tensor:
         share = (error * emphasis).sum(1).clamp_min(0) / (mic * emphasis).sum(1)
         total = total + weight * 10 * (share + floor).log10()
     return (total * torch.where(is_silent, _SILENT_WEIGHT, 1)).mean()
-
-
-class OrthogonalAdam(torch.optim.Adam):
-    """Adam, except that the step of a hidden matrix is its momentum made orthogonal, as in Muon.
-
-    `torch.optim.Muon` takes no convolutions, and works in bfloat16, which is slow on most CPUs.
-    """
-
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
-        super().__init__(parameters, betas=(0.9, 0.99))
-
-    @torch.no_grad()
-    def step(self, closure: Any = None) -> Any:
-        group = self.param_groups[0]
-        for weight in group["params"]:
-            if weight.ndim > 1 and min(weight.shape[:2]) >= 16:
-                state = self.state[weight]
-                state.setdefault("step", torch.zeros(()))  # Adam looks for it when it resumes
-                momentum = state.setdefault("momentum", torch.zeros_like(weight)).lerp_(weight.grad, 0.05)
-                step = weight.grad.lerp(momentum, 0.95).flatten(1)
-                step = step / (step.norm() + 1e-12)
-                for _ in range(5):  # Newton-Schulz
-                    gram = step @ step.T
-                    step = 3.4445 * step + (2.0315 * gram @ gram - 4.775 * gram) @ step
-                weight.mul_(1 - 0.05 * group["lr"])
-                weight.sub_(step.view_as(weight), alpha=group["lr"] * 0.2 * max(step.shape) ** 0.5)
-                weight.grad = None
-        return super().step(closure)
 
 
 def random_weights(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -10,21 +11,22 @@ from typing import Any
 import click
 import numpy as np
 import torch
-from torch import Tensor, distributed, nn
+from torch import distributed, nn
 from tqdm import tqdm
 
 from support.script_config import config_option, set_option
 from torchgiva.io.atomic import atomic_path
 
-CHECKPOINT_FORMAT = 1
-REVISION = 1  # of the separator that the recipes train through: a checkpoint has to go on as it began
+CHECKPOINT_FORMAT = 2  # in the first, the recipes trained through revision 1 and no settings named it
+PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+_FREE_SETTINGS = ("steps", "save_every", "precision")  # which may change when a run is resumed
 RANK = int(os.environ.get("RANK", 0))
 
-DrawBatch = Callable[[np.random.Generator], list[Tensor]]
+DrawBatch = Callable[[np.random.Generator], list[Any]]  # tensors, or anything else with `to(device)`
 
 
 def recipe_command(main: Callable[..., None]) -> click.Command:
-    folder = click.Path(exists=True, file_okay=False, path_type=Path)
+    folder = click.Path(exists=True, path_type=Path)
     output = click.option(
         "-o", "--output", type=click.Path(path_type=Path), required=True, help="Resumes if it has a checkpoint."
     )
@@ -47,14 +49,29 @@ def training_device() -> Iterator[torch.device]:
             distributed.destroy_process_group()
 
 
-def _resume(path: Path, model: nn.Module, optimizer: torch.optim.Optimizer, settings: dict[str, Any]) -> list[float]:
-    saved = torch.load(path, map_location="cpu", weights_only=True)
-    if saved["format"] != CHECKPOINT_FORMAT:
+def stored_checkpoint(output: Path) -> dict[str, Any] | None:
+    if not (path := output / "checkpoint.pt").exists():
+        return None
+    saved = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+    if saved["format"] > CHECKPOINT_FORMAT:
         raise click.ClickException(f"{path} has format {saved['format']}: upgrade torchgiva")
-    if changed := [name for name, value in saved["settings"].items() if name != "steps" and settings[name] != value]:
-        raise click.ClickException(f"{path} was trained with another {', '.join(changed)}: use another folder")
-    model.load_state_dict(saved["model"])
-    optimizer.load_state_dict(saved["optimizer"])
+    return saved
+
+
+def is_from_first_recipe(output: Path) -> bool:
+    """Such a run has to go on as it began: through revision 1, and with that recipe's defaults."""
+    return (saved := stored_checkpoint(output)) is not None and "revision" not in saved["settings"]
+
+
+def _resume(output: Path, settings: dict[str, Any], **parts: Any) -> list[float]:
+    if (saved := stored_checkpoint(output)) is None:
+        return []
+    before = {name: value for name, value in saved["settings"].items() if name not in _FREE_SETTINGS}
+    if changed := [name for name, value in before.items() if settings[name] != value]:
+        raise click.ClickException(f"{output} was trained with another {', '.join(changed)}: use another folder")
+    for name, part in parts.items():
+        if saved.get(name):
+            part.load_state_dict(deepcopy(saved[name]))  # so that nothing stays mapped to the file
     if RANK == 0:
         print(f"resuming after step {len(saved['losses'])}")
     return saved["losses"]
@@ -68,25 +85,35 @@ def train(
     device: torch.device,
     make_optimizer: Callable[..., torch.optim.Optimizer] = torch.optim.Adam,
 ) -> list[float]:
-    """Minimise `model(*batch)`, and return the loss of every step. A batch depends only on its step and rank."""
-    optimizer = make_optimizer(model.to(device).parameters())
-    path, n_steps = output / "checkpoint.pt", settings["steps"]
-    losses = _resume(path, model, optimizer, settings) if path.exists() else []
-    wrapped = nn.parallel.DistributedDataParallel(model) if distributed.is_initialized() else model
+    """Minimise `model(*batch)`, and return the loss of every step. A batch depends only on its step and rank.
+
+    A group of the optimiser may name its own `peak` learning rate.
+    """
+    optimizer, n_steps = make_optimizer(model.to(device).parameters()), settings["steps"]
+    if (dtype := PRECISIONS.get(settings.get("precision", "float32"))) is None:
+        raise click.ClickException(f"precision is {settings['precision']!r}: choose from {', '.join(PRECISIONS)}")
+    scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
+    parts: dict[str, Any] = {"model": model, "optimizer": optimizer, "scaler": scaler}
+    losses, wrapped = _resume(output, settings, **parts), model
+    if distributed.is_initialized():
+        wrapped = nn.parallel.DistributedDataParallel(model, find_unused_parameters=True)
     steps = tqdm(range(len(losses), n_steps), initial=len(losses), total=n_steps, disable=True if RANK else None)
     for step in steps:
-        optimizer.param_groups[0]["lr"] = settings["learning_rate"] * min(1, 2 * (1 - step / n_steps))
-        loss = wrapped(
-            *(tensor.to(device) for tensor in draw_batch(np.random.default_rng([settings["seed"], RANK, step])))
-        )
+        for group in optimizer.param_groups:
+            group["lr"] = group.get("peak", settings["learning_rate"]) * min(1, 2 * (1 - step / n_steps))
+        batch = draw_batch(np.random.default_rng([settings["seed"], RANK, step]))
+        with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+            loss = wrapped(*(part.to(device) for part in batch))
         optimizer.zero_grad()
-        loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 5.0, error_if_nonfinite=True)
-        optimizer.step()
+        scaler.scale(loss).backward()
+        scaler.unscale_(optimizer)
+        nn.utils.clip_grad_norm_(model.parameters(), 5.0, error_if_nonfinite=not scaler.is_enabled())
+        scaler.step(optimizer)
+        scaler.update()
         losses.append(loss.item())
         if RANK == 0 and (len(losses) % settings["save_every"] == 0 or len(losses) == n_steps):
-            state = {"model": model.state_dict(), "optimizer": optimizer.state_dict(), "losses": losses}
-            with atomic_path(path) as partial, partial.open("wb") as file:
-                torch.save(state | {"format": CHECKPOINT_FORMAT, "settings": settings}, file)
+            state = {name: part.state_dict() for name, part in parts.items()}
+            with atomic_path(output / "checkpoint.pt") as partial, partial.open("wb") as file:
+                torch.save(state | {"format": CHECKPOINT_FORMAT, "settings": settings, "losses": losses}, file)
             tqdm.write(f"step {len(losses)}/{n_steps}: loss {fmean(losses[-settings['save_every'] :]):.3f}")
     return losses

@@ -16,12 +16,12 @@ import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, wpe
+from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, wpe, wpe_backward
 from torchgiva.backends.cpu.program import Program, Registers
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index
 
-_MODULES = (kernels, backward, wpe, algebra, live, parts, convolution)
+_MODULES = (kernels, backward, wpe, wpe_backward, algebra, live, parts, convolution)
 _KERNELS: dict[str, Any] = {name: value for module in _MODULES for name, value in vars(module).items()}
 # Numba watches only this file, so the name of a cached kernel has to change with the other sources.
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "signal" / "wpe.py"]

@@ -1,6 +1,7 @@
-"""The CPU's kernel of WPE, declared as an operator."""
+"""The CPU's kernels of WPE, declared as operators."""
 
 from dataclasses import astuple
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,40 +11,50 @@ from torch import Tensor
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.cpu.wpe import workspace_shape
+from torchgiva.backends.cpu.wpe_backward import backward_workspace
 from torchgiva.backends.operators import Operator
 from torchgiva.signal.wpe import Prediction, plain_wpe
+from torchgiva.tensors.memory import fresh
+from torchgiva.tensors.opaque import pull_back
 
 _SPEC = "complex batch mics frames bins"
+_GIVEN = {"spec": _SPEC, "counts": "index batch"}
+_HOW = {"taps": "int", "delay": "int", "n_iter": "int", "power_floor": "float", "loading": "float", "incremental": "bool"}
 _LIMITS = {"taps": 32, "delay": 1 << 20, "n_iter": 1 << 20}  # the code grows with the square of the taps
 
 
-def _run(n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:
-    output, n_tiles = rest[-1].zero_(), n.batch * n.bands
+def _run(name: str, n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:
+    how, tensors, n_tiles = Prediction(*rest[: len(_HOW)]), rest[len(_HOW) :], n.batch * n.bands
     if not 1 <= counts.min() <= counts.max() <= n.frames:
-        raise ValueError(f"torchgiva::cpu_wpe: counts have to be from 1 to the {n.frames} frames")
-    floors, n_threads = spec.real.new_tensor([n.power_floor, n.loading]), min(torch.get_num_threads(), n_tiles)
-    work = floors.new_empty(n_threads, workspace_shape(n.mics, n.frames, n.taps, n.delay)[1], 2, LANES)
-    given = n.bins, n.frames, work, spec, counts, output, n.mics, n.delay, n.n_iter, floors
-    launch("wpe", n, (1, n.taps), n_tiles, *given, n_threads=n_threads)
+        raise ValueError(f"torchgiva::cpu_{name}: counts have to be from 1 to the {n.frames} frames")
+    if counts.min() < n.frames:
+        tensors[-1].zero_()
+    sizes, n_threads = (n.mics, n.frames, n.taps, n.delay), min(torch.get_num_threads(), n_tiles)
+    size = workspace_shape(*sizes)[2] if name == "wpe" else backward_workspace(*sizes, n.n_iter)
+    floors, least = spec.real.new_tensor([n.power_floor, n.loading]), how.least_halved(n.mics) or n.frames + 1
+    work, task = fresh(floors, (n_threads, size, 2, LANES)), (spec, counts, n.mics, n.delay, n.n_iter, least, floors, size)
+    launch(name, n, (1, n.taps), n_tiles, n.bins, n.frames, work, *task, *tensors, n_threads=n_threads)
 
 
-wpe = Operator(
-    "cpu_wpe",
+def _plain(spec: Tensor, counts: Tensor, *how: Any) -> Tensor:
+    return plain_wpe(spec.mT, counts, Prediction(*how)).mT
+
+
+def _plain_backward(*given: Any) -> tuple[Tensor, ...]:
+    return pull_back(wpe.plainly, [True] + [False] * (len(given) - 2), *given)
+
+
+wpe = Operator("cpu_wpe", "cpu", _GIVEN | _HOW, {"output": _SPEC}, partial(_run, "wpe"), _plain, _LIMITS)
+wpe_backward = Operator(
+    "cpu_wpe_backward",
     "cpu",
-    {
-        "spec": _SPEC,
-        "counts": "index batch",
-        "taps": "int",
-        "delay": "int",
-        "n_iter": "int",
-        "power_floor": "float",
-        "loading": "float",
-    },
-    {"output": _SPEC},
-    _run,
-    lambda spec, counts, *how: plain_wpe(spec.mT, counts, Prediction(*how)).mT,
+    _GIVEN | _HOW | {"grad": _SPEC},
+    {"spec_grad": _SPEC},
+    partial(_run, "wpe_backward"),
+    _plain_backward,
     _LIMITS,
 )
+wpe.differentiate_by(lambda wanted, *given: (wpe_backward(*given),))
 
 
 def fused_wpe(spec: Tensor, counts: Tensor, how: Prediction) -> Tensor:

@@ -26,6 +26,11 @@ def clear(program: Program, memory: Memory, n_complex: Index) -> None:
         memory[index] = program.constant(0)
 
 
+def copy(program: Program, source: Memory, target: Memory, n_vectors: Index) -> None:
+    with program.loop(0, n_vectors) as index:
+        target[index] = source[index]
+
+
 def inner(program: Program, left: Memory, right: Memory, count: Index) -> Complex:
     """Σ left · right* over the first `count` entries, in four chains so that none waits for the last."""
     sums = program.zeros(4)
@@ -36,17 +41,30 @@ def inner(program: Program, left: Memory, right: Memory, count: Index) -> Comple
     return Complex(sums[0] + sums[1], sums[2] - sums[3])
 
 
+def _divide_row(program: Program, table: Table, index: Index) -> None:
+    """By Lᴴ, as far as that is known."""
+    own = table.row(index)
+    with program.loop(0, index.at_most(table.width)) as b:
+        other = table.row(b)
+        own.set_entry(b, (own.entry(b) + -inner(program, own, other, b)) * other.entry(b).real)
+
+
 def factor(program: Program, table: Table, n_sides: Index, rounding_load: int) -> None:
     """Cholesky in place, with 1 / L's diagonal. The `n_sides` rows below the matrix are multiplied by L⁻ᴴ."""
     size, (eps, tiny) = table.width, limits(program)
     with program.loop(0, size + n_sides) as a:
         own = table.row(a)
-        with program.loop(0, a.at_most(size)) as b:
-            other = table.row(b)
-            own.set_entry(b, (own.entry(b) + -inner(program, own, other, b)) * other.entry(b).real)
+        _divide_row(program, table, a)
         with program.loop(a, (a + 1).at_most(size)):
             load = own[a * 2] * (rounding_load * eps) + tiny**0.5
             own[a * 2] = (abs(own[a * 2] - inner(program, own, own, a).real) + load).sqrt().reciprocal()
+
+
+def solve_again(program: Program, table: Table, n_sides: Index) -> None:
+    """Multiply new rows below a factored matrix by its inverse."""
+    with program.loop(table.width, table.width + n_sides) as side:
+        _divide_row(program, table, side)
+    finish_solving(program, table, n_sides)
 
 
 def finish_solving(program: Program, table: Table, n_sides: Index) -> None:

@@ -7,26 +7,32 @@ formed once, so an entry of the correlation matrix costs two multiply-adds per f
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 from torchgiva.backends.cpu.matrices import limits
 from torchgiva.backends.cpu.program import Memory, Program
-from torchgiva.backends.cpu.tables import Table, clear, factor, finish_solving, inner
+from torchgiva.backends.cpu.tables import Table, clear, copy, factor, finish_solving, inner
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real
-from torchgiva.signal.wpe import ROUNDING_LOAD, WHITENING_FLOOR
+from torchgiva.signal.wpe import ROUNDING_LOAD, STRETCH_FRAMES, WHITENING_FLOOR
 
-_FRAME_BLOCK = 48  # two channels of it stay in the first-level cache
+Vector = list[Complex]
+FRAME_BLOCK = 48  # two channels of it stay in the first-level cache
 _MOST_FRAMES_AT_ONCE = 8
 
 
-def workspace_shape(n_mics: Any, n_frames: Any, taps: int, delay: Any) -> tuple[Any, Any]:
-    """Complex vectors in each padded row of frames, and in one thread's whole workspace."""
-    span = n_frames + delay + (3 * taps + _MOST_FRAMES_AT_ONCE)
-    return span, (n_mics * 2 + 3) * span + n_mics * n_mics * (taps * (taps + 1) + 3)
+def workspace_shape(n_mics: Any, n_frames: Any, taps: int, delay: Any) -> tuple[Any, Any, Any]:
+    """Complex vectors in each padded row of frames, in the system of equations, and in one thread's whole workspace."""
+    span, system = n_frames + delay + (3 * taps + _MOST_FRAMES_AT_ONCE), n_mics * n_mics * (taps * (taps + 1))
+    return span, system, (n_mics * 2 + 4) * span + n_mics * n_mics * 3 + system * 2
 
 
-def _in_registers(lags: Iterable[int], taps: int, most: int) -> list[list[tuple[int, int]]]:
+def from_entry(row: Memory, first: Index | int) -> Memory:
+    return row.shifted(first * (2 * LANES))
+
+
+def in_registers(lags: Iterable[int], taps: int, most: int) -> list[list[tuple[int, int]]]:
     """Every (lag, tap) of the correlation, in groups of at most `most` that split few lags."""
     groups: list[list[tuple[int, int]]] = []
     for lag in lags:
@@ -39,36 +45,79 @@ def _in_registers(lags: Iterable[int], taps: int, most: int) -> list[list[tuple[
 
 
 @dataclass(frozen=True)
-class _Work:
-    tile: Tile
+class Task:
+    """A kernel's arguments that say what to dereverberate, and how."""
+
+    spec: Index  # (batch, M, frames, bins)
+    counts: Index  # (batch,): the frames to read
     n_mics: Index
+    delay: Index
+    n_iter: Index
+    least_halved: Index  # frames, from which an iteration takes half of them
+    floors: Index  # the power's floor and the loading
+    work_size: Index  # complex vectors per thread
+
+
+@dataclass(frozen=True)
+class Work:
+    """`tile.n_rows` is the number of taps."""
+
+    tile: Tile
+    task: Task
+    n_frames: Index
+    n_parts: Index  # of the frames, which the iterations take in turn
     lead: Index  # zeros before the first frame of `white`, so that tap j of frame t is entry t + j
     observed: Table
     white: Table
-    weights: Memory  # real, with zeros on both sides
+    changes: Memory  # real: of the weights in the stretch at hand, with zeros on both sides
+    weights: Memory  # real
     power: Memory  # real, of the estimate
-    past_power: Memory  # real, averaged over the taps
+    past_power: Memory  # real, summed over the taps
     whitening: Table  # the covariance, and below it L⁻ᴴ
     ridge: Table  # L⁻¹ L⁻ᴴ
-    system: Table  # the taps' correlations with each other, and below with each channel
+    sums: Table  # the taps' correlations with each other, and below with each channel
+    system: Table  # their factor, and below it the filters
 
     @classmethod
-    def of(cls, tile: Tile, n_mics: Index, delay: Index) -> "_Work":
-        taps = tile.n_rows
-        span, size = workspace_shape(n_mics, tile.n_frames, taps, delay)
-        start = tile.program.memory(tile.all_tiles).shifted(tile.share * size * (2 * LANES))
-        clear(tile.program, start, size)
-        rows = Table(start, span)
-        small = Table(rows.row(n_mics * 2 + 3), n_mics)
-        reals = rows.row(n_mics * 2).shifted(taps * LANES), rows.row(n_mics * 2 + 1), rows.row(n_mics * 2 + 2)
-        tables = small, Table(small.row(n_mics * 2), n_mics), Table(small.row(n_mics * 3), n_mics * taps)
-        return cls(tile, n_mics, delay + (taps - 1), rows, Table(rows.row(n_mics), span), *reals, *tables)
+    def of(cls, tile: Tile, task: Task) -> "Work":
+        taps, size, n_frames = tile.n_rows, task.n_mics, task.counts.integer_at(tile.item)
+        start = tile.program.memory(tile.all_tiles).shifted(tile.share * task.work_size * (2 * LANES))
+        clear(tile.program, start, task.work_size)
+        rows = Table(start, workspace_shape(size, tile.n_frames, taps, task.delay)[0])
+        small = Table(rows.row(size * 2 + 4), size)
+        sums = Table(small.row(size * 3), size * taps)
+        reals = (rows.row(size * 2 + index).shifted(taps * LANES) for index in range(4))
+        tables = small, Table(small.row(size * 2), size), sums, Table(sums.row(size * (taps + 1)), size * taps)
+        counts = n_frames, (n_frames // task.least_halved).at_most(1) + 1, task.delay + (taps - 1)
+        return cls(tile, task, *counts, rows, Table(rows.row(size), rows.width), *reals, *tables)
+
+    @property
+    def n_mics(self) -> Index:
+        return self.task.n_mics
+
+    @property
+    def floors(self) -> tuple[Real, Real]:
+        memory = self.tile.program.memory(self.task.floors)
+        return memory.broadcast(0), memory.broadcast(1)
+
+    def filters(self, system: Table) -> Table:
+        """A row per channel, whose entry j · M + n multiplies tap j of channel n."""
+        return Table(system.row(system.width), system.width)
+
+    @contextmanager
+    def stretches(self, iteration: Index) -> Iterator[tuple[Index, Index]]:
+        """A loop over the first and last frames of what this iteration, counted from 0, weighs anew."""
+        length = (self.n_parts - 1) * STRETCH_FRAMES + (self.n_parts * -1 + 2) * self.n_frames
+        first, step = (iteration - iteration // self.n_parts * self.n_parts) * length, self.n_parts * length
+        with self.tile.program.loop(0, (self.n_frames - first + step - 1) // step) as index:
+            yield first + index * step, (first + index * step + length).at_most(self.n_frames)
 
     def place(self, channel: Index, frame: Index) -> Index:
         return (self.tile.item * self.n_mics + channel) * self.tile.n_frames + frame
 
-    def load(self, spec: Index, n_frames: Index) -> tuple[Real, Real]:
+    def load(self) -> tuple[Real, Real]:
         """Fill `observed`, scaled so that no square leaves the range. Returns that scale and the mean power."""
+        spec, n_frames = self.task.spec, self.n_frames
         program, tiny, sums = self.tile.program, limits(self.tile.program)[1], self.tile.program.zeros(2)
         with program.loop(0, self.n_mics) as m, program.loop(0, n_frames) as t:
             value = self.tile.load(spec, self.place(m, t))
@@ -87,23 +136,23 @@ class _Work:
         return scale, sums[1] * n_frames.to_real(program).reciprocal() + tiny**0.5
 
     @contextmanager
-    def _blocks_of_pairs(self, n_frames: Index) -> Iterator[tuple[Index, Index, Index, Index]]:
+    def blocks_of_pairs(self) -> Iterator[tuple[Index, Index, Index, Index]]:
         """A loop over blocks of frames and channels m ≥ n: the block's start and size, m and n."""
-        loop = self.tile.program.loop
-        with loop(0, n_frames, _FRAME_BLOCK) as first, loop(0, self.n_mics) as m, loop(0, m + 1) as n:
-            yield first, (n_frames - first).at_most(_FRAME_BLOCK), m, n
+        loop, n_frames = self.tile.program.loop, self.n_frames
+        with loop(0, n_frames, FRAME_BLOCK) as first, loop(0, self.n_mics) as m, loop(0, m + 1) as n:
+            yield first, (n_frames - first).at_most(FRAME_BLOCK), m, n
 
-    def whiten(self, n_frames: Index, mean_power: Real) -> None:
+    def whiten(self, mean_power: Real) -> None:
         program, size, table = self.tile.program, self.n_mics, self.whitening
-        zero, share = program.constant(0), n_frames.to_real(program).reciprocal()
-        with self._blocks_of_pairs(n_frames) as (first, count, m, n):
+        zero, share = program.constant(0), self.n_frames.to_real(program).reciprocal()
+        with self.blocks_of_pairs() as (first, count, m, n):
             left, right = (self.observed.row(own).shifted(first * (2 * LANES)) for own in (m, n))
             table.add(m, n, inner(program, left, right, count) * share)
         with program.loop(0, size) as m:
             table.add(m, m, Complex(mean_power * WHITENING_FLOOR, zero))
             table.add(size + m, m, Complex(program.constant(1), zero))
         factor(program, table, size, ROUNDING_LOAD)
-        with self._blocks_of_pairs(n_frames) as (first, count, m, n):
+        with self.blocks_of_pairs() as (first, count, m, n):
             gain, target = table.row(size + n).entry(m).conj(), self.white.row(m).shifted(self.lead * (2 * LANES))
             with program.loop(first, first + count) as t:
                 target.set_entry(t, target.entry(t).plus(gain, self.observed.row(n).entry(t)))
@@ -113,7 +162,7 @@ class _Work:
     def _correlate_block(self, part: Program, sums: Memory, frames: tuple[Index, Index], m: Index, n: Index) -> None:
         """On one slice of the lanes, into `sums` (lags and then the prediction, taps)."""
         taps, most = self.tile.n_rows, part.n_accumulators // 2
-        rows = self.white.row(m), self.white.row(n), self.observed.row(m), self.weights
+        rows = self.white.row(m), self.white.row(n), self.observed.row(m), self.changes
         later, earlier, observed, weights = map(part.view, rows)
 
         def lagged(frame: Index, lag: int, tap: int, value: Complex) -> Complex:
@@ -131,74 +180,106 @@ class _Work:
                     Table(part.view(sums), part.index(taps)).add(lag, tap, held.entry(index))
 
         with part.loop(n, (n + 1).at_most(m + 1)):
-            add_up(_in_registers([0], taps, most), lagged)
-        add_up(_in_registers(range(1, taps), taps, most), lagged)
-        add_up([[(taps, tap) for _, tap in group] for group in _in_registers([0], taps, most)], predicted)
+            add_up(in_registers([0], taps, most), lagged)
+        add_up(in_registers(range(1, taps), taps, most), lagged)
+        add_up([[(taps, tap) for _, tap in group] for group in in_registers([0], taps, most)], predicted)
 
-    def correlate(self, last: Index, m: Index, n: Index) -> None:
-        """Add the frames up to `last` of channels m and n to `system`. Above its diagonal nothing is read."""
+    def _correlate(self, first: Index, last: Index, m: Index, n: Index) -> None:
+        """Add some frames of channels m and n to `sums`. Above its diagonal nothing is read."""
         program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
         sums = program.scratch(2 * taps * (taps + 1))
         clear(program, sums, program.index(taps * (taps + 1)))
-        with program.loop(0, last, _FRAME_BLOCK) as start, program.slices() as part:
-            self._correlate_block(part, sums, (start, (start + _FRAME_BLOCK).at_most(last)), m, n)
+        with program.loop(first, last, FRAME_BLOCK) as start, program.slices() as part:
+            self._correlate_block(part, sums, (start, (start + FRAME_BLOCK).at_most(last)), m, n)
         with program.loop(0, taps) as tap:
-            self.system.add(size * taps + m, size * tap + n, sums.entry(tap + taps**2))
+            self.sums.add(size * taps + m, size * tap + n, sums.entry(tap + taps**2))
             with program.loop(tap, taps) as other:
-                self.system.add(size * other + m, size * tap + n, sums.entry((other - tap) * taps + tap))
+                self.sums.add(size * other + m, size * tap + n, sums.entry((other - tap) * taps + tap))
 
-    def fit(self, n_frames: Index, floor: Real, loading: Real) -> None:
-        program, taps, size, diagonal = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.program.zeros(1)
-        with program.loop(0, n_frames) as t:
-            self.weights[t] = (self.power[t] + floor).reciprocal()
+    def fit(self, iteration: Index, mean_power: Real, system: Table) -> None:
+        """Weigh some frames by `power`, and solve for the filters."""
+        program, taps, size, zero = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.program.constant(0)
+        floor, n_entries = self.floors[0] * mean_power + limits(program)[1] ** 0.75, system.width * size * (taps + 1)
+        with (self.n_parts - 2).if_nonzero():  # starting afresh spares the rounding of a difference
+            clear(program, self.sums.memory, n_entries)
+            clear(program, self.weights, (self.n_frames + 1) // 2)
+        with self.stretches(iteration) as (first, last):
+            with program.loop(first, last) as t:
+                weight = (self.power[t] + floor).reciprocal()
+                self.changes[t], self.weights[t] = weight - self.weights[t], weight
+            with program.loop(0, size) as m, program.loop(0, size) as n:
+                self._correlate(first, last + taps, m, n)
+            with program.loop(first, last) as t:
+                self.changes[t] = zero
+        diagonal = program.zeros(1)
+        with program.loop(0, self.n_frames) as t:
             diagonal[0] = diagonal[0] + self.weights[t] * self.past_power[t]
-        clear(program, self.system.memory, self.system.width * size * (taps + 1))
-        with program.loop(0, size) as m, program.loop(0, size) as n:
-            self.correlate(n_frames + taps, m, n)
-        load = loading * (diagonal[0] * (1 / taps) + 1)
+        load = self.floors[1] * (diagonal[0] * (1 / taps) + 1)
+        with program.loop(0, size * (taps + 1)) as row:
+            copy(program, self.sums.row(row), system.row(row), (row + 1).at_most(system.width) * 2)
         with program.loop(0, taps) as tap, program.loop(0, size) as m, program.loop(0, m + 1) as n:
-            self.system.add(tap * size + m, tap * size + n, self.ridge.row(m).entry(n) * load)
-        factor(program, self.system, size, ROUNDING_LOAD)
-        finish_solving(program, self.system, size)
+            system.add(tap * size + m, tap * size + n, self.ridge.row(m).entry(n) * load)
+        factor(program, system, size, ROUNDING_LOAD)
+        finish_solving(program, system, size)
 
-    def subtract(self, n_frames: Index, scale: Real, output: Index) -> None:
-        """Update `power`, and write the estimate unless `output` is null."""
-        program, taps, size = self.tile.program, self.tile.n_rows, self.n_mics
-        count, share = min(_MOST_FRAMES_AT_ONCE, program.registers.count // 4), size.to_real(program).reciprocal()
-        with program.loop(0, n_frames, count) as first:
-            for offset in range(count):
-                self.power[first + offset] = program.constant(0)
-            with program.loop(0, size) as m:
-                filters, sums = self.system.row(size * taps + m), program.scratch(2 * count)
-                sums.set_row(0, [self.observed.row(m).entry(first + offset) for offset in range(count)])
-                for line in range(2 * count):
-                    for table in (self.observed, self.white):
-                        table.row(m).prefetch((first + (taps + count)) * 2 + line)
-                with program.slices() as part:
-                    held = part.scratch(2 * count)
-                    held.set_row(0, part.view(sums).row(0, count))
-                    with program.loop(0, size) as n, program.loop(0, taps) as tap:
-                        gain = -part.view(filters).entry(tap * size + n)
-                        past = part.view(self.white.row(n)).shifted((first + tap) * (2 * LANES))
-                        held.set_row(0, [held.entry(i).plus(gain, past.entry(i)) for i in range(count)])
-                    part.view(sums).set_row(0, held.row(0, count))
-                for offset, value in enumerate(sums.row(0, count)):
-                    self.power[first + offset] = self.power[first + offset] + value.abs2() * share
-                    with output.if_nonzero(), program.loop(first + offset, (first + offset + 1).at_most(n_frames)) as t:
-                        self.tile.store(output, self.place(m, t), value * scale)
+    @property
+    def frames_at_once(self) -> int:
+        return min(_MOST_FRAMES_AT_ONCE, self.tile.program.registers.count // 4)
+
+    def convolved(self, values: Vector, term: Callable[[Program, Index, Index], tuple[Complex, Memory]]) -> Vector:
+        """Consecutive `values` plus Σ gain · frames over all channels and taps, for term(part, channel, tap)."""
+        program, count = self.tile.program, len(values)
+        sums = program.scratch(2 * count)
+        sums.set_row(0, values)
+        with program.slices() as part:
+            held = part.scratch(2 * count)
+            held.set_row(0, part.view(sums).row(0, count))
+            with program.loop(0, self.n_mics) as channel, program.loop(0, self.tile.n_rows) as tap:
+                gain, frames = term(part, channel, tap)
+                held.set_row(0, [held.entry(i).plus(gain, part.view(frames).entry(i)) for i in range(count)])
+            part.view(sums).set_row(0, held.row(0, count))
+        return sums.row(0, count)
+
+    def less_prediction(self, values: Vector, filters: Memory, first: Index) -> Vector:
+        """Of the frames from `first` on."""
+
+        def term(part: Program, n: Index, tap: Index) -> tuple[Complex, Memory]:
+            return -part.view(filters).entry(tap * self.n_mics + n), from_entry(self.white.row(n), first + tap)
+
+        return self.convolved(values, term)
+
+    def subtract(self, system: Table, frames: tuple[Index, Index], use: Callable[[Index, Index, Complex], None]) -> None:
+        """Give `use` the channel, the frame and the value of each estimate."""
+        program, taps, count = self.tile.program, self.tile.n_rows, self.frames_at_once
+        with program.loop(*frames, count) as first, program.loop(0, self.n_mics) as m:
+            for line, table in product(range(2 * count), (self.observed, self.white)):
+                table.row(m).prefetch((first + (taps + count)) * 2 + line)
+            observed = from_entry(self.observed.row(m), first).row(0, count)
+            for offset, value in enumerate(self.less_prediction(observed, self.filters(system).row(m), first)):
+                with program.loop(first + offset, (first + offset + 1).at_most(frames[1])) as t:
+                    use(m, t, value)
+
+    def iterate(self, mean_power: Real, system_of: Callable[[Index], Table], fitted: Callable[[Index], None]) -> None:
+        """All fits. Each goes to `system_of(iteration)`, and is followed by `fitted(iteration)`."""
+        program, share = self.tile.program, self.n_mics.to_real(self.tile.program).reciprocal()
+
+        def add_power(m: Index, t: Index, value: Complex) -> None:
+            self.power[t] = self.power[t] + value.abs2() * share
+
+        with program.loop(0, self.task.n_iter) as iteration:
+            with iteration.if_nonzero(), self.stretches(iteration) as frames:
+                with program.loop(*frames) as t:
+                    self.power[t] = program.constant(0)
+                self.subtract(system_of(iteration - 1), frames, add_power)
+            self.fit(iteration, mean_power, system_of(iteration))
+            fitted(iteration)
 
 
-def wpe(
-    tile: Tile, spec: Index, counts: Index, output: Index, n_mics: Index, delay: Index, n_iter: Index, floors: Index
-) -> None:
-    """From spec to output, both (batch, M, frames, bins), on the first counts (batch,) frames.
-
-    `tile.n_rows` is the number of taps, and `floors` holds the power's floor and the loading.
-    """
-    program, work, n_frames = tile.program, _Work.of(tile, n_mics, delay), counts.integer_at(tile.item)
-    power_floor, loading = (program.memory(floors).broadcast(index) for index in range(2))
-    scale, mean_power = work.load(spec, n_frames)
-    work.whiten(n_frames, mean_power)
-    with program.loop(1, n_iter + 1) as iteration:
-        work.fit(n_frames, power_floor * mean_power + limits(program)[1] ** 0.75, loading)
-        work.subtract(n_frames, scale, output * (iteration // n_iter))
+def wpe(tile: Tile, task: Task, output: Index) -> None:
+    """Into (batch, M, frames, bins), whose padding is left alone."""
+    work = Work.of(tile, task)
+    scale, mean_power = work.load()
+    work.whiten(mean_power)
+    work.iterate(mean_power, lambda _: work.system, lambda _: None)
+    frames = tile.program.index(0), work.n_frames
+    work.subtract(work.system, frames, lambda m, t, value: tile.store(output, work.place(m, t), value * scale))
