@@ -1,7 +1,7 @@
 # Settings of scripts/train_ctc.py.
 format: 1
 seed: 0
-steps: 900
+steps: 500
 batch_size: 2 # per process
 seconds: 4.0 # of an utterance. Longer ones are cut up in a plain folder, and left out of a Lhotse or Kaldi set.
 utterances: 700 # that are drawn from, or 0 for all. What the recogniser makes of each clean one is kept.

@@ -13,7 +13,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 from torchgiva.backends.cuda.operators import KERNELS, block_sizes
-from torchgiva.backends.cuda.tiles import is_integer
+from torchgiva.backends.cuda.tiles import argument_type
 
 COMMON_SIZES = [(2, 2), (3, 3), (4, 2), (4, 4), (6, 3), (8, 2), (8, 4), (8, 8)]  # microphones, rows
 VARIANTS: dict[str, list[dict[str, int]]] = {
@@ -25,6 +25,7 @@ VARIANTS: dict[str, list[dict[str, int]]] = {
     "accumulate_backward": [{"WANTS_SPEC": flag} for flag in (0, 1)],
     "matmul": [{"DOUBLE": flag} for flag in (0, 1)],
     "factor": [{"HAS_LOAD": flag} for flag in (0, 1)],
+    "wpe_subtract": [{"IS_LAST": flag} for flag in (0, 1)],
 }
 
 
@@ -48,11 +49,11 @@ def resource_usage(cubin: bytes) -> tuple[int, int]:
 def compile_all(architecture: int, n_mics: int, n_rows: int) -> Iterator[Usage]:
     for name, sizes in block_sizes(n_mics, n_rows).items():
         kernel = KERNELS[name]
-        for variant in VARIANTS[name]:
+        for variant in VARIANTS.get(name, [{}]):
             constants = sizes | variant
             pointer = "*fp64" if variant.get("DOUBLE") or variant.get("HAS_LOAD") else "*fp32"
             signature = {
-                argument: "constexpr" if argument in constants else "i32" if is_integer(argument) else pointer
+                argument: "constexpr" if argument in constants else argument_type(argument, pointer)
                 for argument in kernel.arg_names
             }
             source, target = ASTSource(kernel, signature, constants), GPUTarget("cuda", architecture, 32)

@@ -12,8 +12,13 @@ from torch.utils._pytree import tree_leaves
 
 import torchgiva as tg
 import torchgiva.functional as F
+from torchgiva.backends import postfilter_disagreement_db
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.models.low_band import LowBand
+from torchgiva.signal.bands import Bands
+from torchgiva.signal.parts import Parts
+from torchgiva.signal.wpe import Prediction, plain_wpe
+from torchgiva.stages.postfilter.evidence import LAYOUT
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import PLAIN
 
@@ -138,7 +143,11 @@ def operator_samples(prefix, device):
         positive(1, 2, 2, 2, 17),
     )
     prior = matrices, torch.rand(17, device=device), True
+    parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long, device=device)
     shared = {
+        "wpe": (normal(1, 2, 40, 3), torch.tensor([33], device=device), 3, 1, 2, 1e-2, 1e-7, False),
+        "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
+        "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10, device=device), 2, 17, 6, 10),
         "power": (data, noise, rows, 5),
         "bin_power": (data, noise, rows, 5),
         "covariances": (data, noise, weights[:, :, :1].clone()),
@@ -155,8 +164,7 @@ def operator_samples(prefix, device):
         }
     else:
         iteration = data, noise, rows, weights, *prior
-        parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long)
-        hidden = normal(1, 3, 6, 16, dtype=torch.float32)
+        layer = torch.randn(1, 3, 6, 16), torch.ones(1, 3, 1, 1), 0.1 * torch.randn(16, 16, 3, 3)
         own = {
             "pack": (spec, True),
             "whiten": (data.clone(), noise, 5),
@@ -169,10 +177,11 @@ def operator_samples(prefix, device):
                 weights + 1,
                 *[True] * 5,
             ),
-            "wpe": (normal(1, 2, 40, 3), torch.tensor([33]), 3, 1, 2, 1e-4, 1e-7),
-            "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
-            "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10), 2, 17, 6, 10),
-            "residual": (hidden, torch.ones(1, 3, 1, 1), 0.1 * torch.randn(16, 16, 3, 3), torch.randn(16), 1),
+            "wpe_backward": (*shared["wpe"], normal(1, 2, 40, 3)),
+            "measure_parts_backward": (*shared["measure_parts"], torch.randn(1, 16, 5, 10)),
+            "combine_parts_backward": (*shared["combine_parts"], normal(1, 2, 5, 17)),
+            "residual": (*layer, torch.randn(16), 1),
+            "residual_backward": (*layer, torch.randn(1, 3, 6, 16), 1),
         }
     return {f"{prefix}_{name}": arguments for name, arguments in (shared | own).items()}
 
@@ -192,12 +201,34 @@ def check_operator(operator, arguments):
 
 
 def check_operators(device):
-    from torchgiva.backends.cuda import operators  # noqa: F401
+    from torchgiva.backends.cuda import dereverb, operators, postfilter  # noqa: F401
 
     samples = operator_samples("cuda", device)
     assert samples.keys() == {name for name in OPERATORS if name.startswith("cuda")}
     for name, arguments in samples.items():
         check_operator(OPERATORS[name], arguments)
+
+
+def check_wpe(device, n_mics, n_frames, how, level=1):
+    """Padded, and with a silent bin."""
+    from torchgiva.backends.cuda.dereverb import fused_wpe
+
+    spec, counts = random_spec(2, n_mics, 2, n_frames).to(device), torch.tensor([n_frames, n_frames // 2], device=device)
+    spec[1, :, :, n_frames // 2 :], spec[1, :, 1] = torch.nan, 0
+    found = fused_wpe((spec * level).to(torch.complex64), counts, how)
+    assert error_db(found.to(spec) / level, plain_wpe(spec, counts, how)) < -60
+
+
+def check_parts(device, n_bins):
+    """Bins may stop short of the measured ones, or go beyond them."""
+    from torchgiva.backends.cuda.postfilter import TritonParts
+
+    spectra, bands = torch.randn(1, 5, 1, n_bins, dtype=torch.complex64, device=device), LAYOUT
+    given = spectra[:, :2], spectra[:, 2:], torch.ones(1, 1, dtype=torch.long, device=device), 1
+    fused, plain = (kind(*given, Bands(bands, n_bins, spectra)) for kind in (TritonParts, Parts))
+    gains = torch.randn(3, 1, 1, 1, bands.n_bands, device=device)
+    assert error_db(fused.measure(None).products, plain.measure(None).products) < -100
+    assert error_db(fused.combine(gains), plain.combine(gains)) < -100
 
 
 def check_every_kernel(device):
@@ -209,6 +240,8 @@ def check_every_kernel(device):
     with mock.patch("torchgiva.backends.fused.has_sound_gradient", return_value=True):  # it is slow when interpreted
         check_gradients("triton", device, 3, 2, 17, 7, "adaptive", firsts=[0])
     check_launches(device, 2, n_mics=2, n_frames=3)
+    check_wpe(device, 3, 30, Prediction(taps=2, delay=2, n_iter=2, loading=1e-2))
+    assert postfilter_disagreement_db("triton", device) < -100
 
 
 def check_more_cases(device):
@@ -216,8 +249,16 @@ def check_more_cases(device):
         check_shape("triton", device, *case)
     check_per_bin("triton", device, ["iss"])
     check_degenerate("triton", device)
+    check_wpe(device, 2, 20, Prediction(taps=1, n_iter=1), level=1e18)
+    for n_bins in (257, 700):
+        check_parts(device, n_bins)
     for n_items in (1, 3):
         check_launches(device, n_items)
+
+
+def check_long_wpe(device):
+    """Several tiles of the system, and iterations that take half of the frames."""
+    check_wpe(device, 8, 470, Prediction(taps=4, delay=1, n_iter=2, incremental=True))
 
 
 def hasten_the_interpreter():

@@ -17,6 +17,7 @@ class Revision:
     array_defaults: Mapping[str, Any] = field(default_factory=dict)  # and for more than two microphones
 
     double_precision_wpe: bool = True
+    incremental_wpe: bool = False
     finds_distances: bool = False  # of the talkers, for a wide array
     corrects_steering: bool = False  # for a dominant talker and a wide array, from the recording
     early_pair_fade: bool = False  # the prior ends sooner with two microphones
@@ -52,6 +53,7 @@ _THIRD = replace(
     array_defaults={"n_iter": 10},
     offline_weights="offline-2.npz",
     causal_weights="causal-2.npz",
+    incremental_wpe=True,
     refits=True,
     checks_wide_pairs=True,
     keeps_given_direction=True,

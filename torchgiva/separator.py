@@ -378,10 +378,12 @@ class GuidedIVA(nn.Module):
             return as_one_operation(self._with_state, state_of(self), waveform, **given, **more)
         check = self.settings.check_values
         batch = as_batch(with_traced_shape(waveform), lengths, len(self.positions), check)
-        cues = collect_cues(batch, self._array().shape, self.stft, check, given | {"start": start})
+        array = self._array(batch.waveform)
+        cues = collect_cues(batch, array.shape, self.stft, check, given | {"start": start})
         require_separable(cues, len(self.positions), self.settings.n_sources, self.postfilter is not None)
         results = [
             self._run(
+                array,
                 batch.waveform[items],
                 None if batch.lengths is None else batch.lengths[items],
                 cues.select(items),
@@ -409,20 +411,21 @@ class GuidedIVA(nn.Module):
         size = max(1, _CPU_GROUP_ELEMENTS * torch.get_num_threads() // n_elements)
         return [slice(first, first + size) for first in range(0, n_items, size)]
 
-    def _array(self) -> Array:
+    def _array(self, waveform: Tensor) -> Array:
         # Reading positions back would make a GPU wait, and a trace cannot read them at all.
         is_readable = self.positions.device.type == "cpu" and has_data(self.positions.detach())
         shape = shape_of(self.positions) if is_readable else self._shape
-        return Array(self.positions, shape, self.settings.speed_of_sound)
+        positions = self.positions if waveform.is_cpu else self.positions.to(waveform.dtype)
+        return Array(positions, shape, self.settings.speed_of_sound)
 
     def _run(
-        self, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool, place: tuple[int, int]
+        self, array: Array, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool, place: tuple[int, int]
     ) -> Separation:
         """The stages, on a flat and checked group. `place` is its first item's number, and the batch's size."""
         settings = self.settings
         postfilter = self.postfilter if cues.is_guided or settings.postfilter == "neural" else None
         waveform, gain = normalize_level(waveform, lengths)
-        heard = Heard(waveform, lengths, self.sample_rate, self._array(), self.stft)
+        heard = Heard(waveform, lengths, self.sample_rate, array, self.stft)
         if settings.check_values and has_data(waveform):
             warn_about_recording(heard, cues, settings.ref_mic, *place)
         reference = first_live(channel_power(waveform, lengths)) if settings.ref_mic is None else settings.ref_mic

@@ -183,7 +183,6 @@ RECOGNITION: Mapping[str, Any] = MappingProxyType(
         "dereverb": True,
         "dereverb_window": 0.064,
         "dereverb_overlap": 0.625,
-        "dereverb_iterations": 2,
         "dereverb_taps": None,
         "dereverb_delay": 1,
         "beam": True,

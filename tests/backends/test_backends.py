@@ -222,7 +222,7 @@ def test_triton_fuses_multiply_adds_and_compiles_one_variant_for_all_lengths():
 
 
 @needs_triton
-@pytest.mark.parametrize("cases", ["every_kernel", slow("more_cases"), slow("operators")])
+@pytest.mark.parametrize("cases", ["every_kernel", slow("more_cases"), slow("operators"), slow("long_wpe")])
 def test_triton_matches_the_reference(device, cases):
     interpret = "1" if device.type == "cpu" else "0"
     assert "all agree" in run_python(ROOT / "tests/kernel_cases.py", device, cases, TRITON_INTERPRET=interpret)

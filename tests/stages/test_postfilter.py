@@ -6,9 +6,9 @@ from helpers import DOA, PAIR, QUICK, RATE, ROOT, array_of, error_db, spoken
 from scipy.signal import resample_poly
 
 import torchgiva as tg
+from torchgiva.backends import choose_postfilter
 from torchgiva.revisions import REVISIONS
 from torchgiva.signal.parts import Parts
-from torchgiva.stages.postfilter.choice import choose_offline
 
 
 def test_a_silent_talker_is_silent_and_the_other_whole():
@@ -101,7 +101,7 @@ def test_its_kernels_match_the_plain_path(n_mics, doa, rate, dtype, monkeypatch)
     separator = tg.GuidedIVA(array_of(n_mics), rate, backend="torch", check_values=False, **QUICK)
     expected = separator(batch, doa, lengths=[20_800, 13_001])
     separator.postfilter.backend = "numba"
-    choose_offline("numba", batch)  # its own check runs the plain path
+    choose_postfilter("numba", batch, False)  # its own check runs the plain path
     monkeypatch.setattr(Parts, "pieces", property(lambda self: pytest.fail("the plain path ran")))
     found = separator(batch, doa, lengths=[20_800, 13_001])
     assert error_db(found, expected) < (-80 if dtype == torch.float32 else -200)

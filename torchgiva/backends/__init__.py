@@ -3,13 +3,17 @@
 import importlib
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchgiva.backends.agreement import difference_db, disagreement_db, is_trusted, small_input
+from torchgiva.backends.wpe import LIMITS as WPE_LIMITS
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice
+from torchgiva.signal.parts import Parts
+from torchgiva.signal.residual import residual_layer
 from torchgiva.signal.wpe import Prediction, plain_wpe
 from torchgiva.tensors.precision import needs_grad, own_graph
 from torchgiva.tensors.shapes import has_data
@@ -21,9 +25,12 @@ KERNELS = {
 }
 BACKENDS = ("auto", "torch", *KERNELS)
 LARGEST_KERNEL_ARRAY = 8
-_MOST_KERNEL_TAPS = 32  # the code grows with their square
 
 Wpe = Callable[[Tensor, Tensor, Prediction], Tensor]
+
+
+def device_kernels(device: torch.device) -> str | None:
+    return next((name for name, (_, _, kind) in KERNELS.items() if kind == device.type), None)
 
 
 def load_kernel(name: str) -> type[Mixture]:
@@ -37,7 +44,7 @@ def choose_backend(backend: str, spec: Tensor) -> type[Mixture]:
     if backend == "torch" or n_mics > LARGEST_KERNEL_ARRAY or not has_data(spec):
         return Mixture
     if backend == "auto":
-        name = next((name for name, (_, _, kind) in KERNELS.items() if kind == spec.device.type), None)
+        name = device_kernels(spec.device)
         label, device = f"the {name} back end on {spec.device}", spec.device
         if name is None or not is_trusted(
             (label, n_mics), label, lambda: disagreement_db(load_kernel(name), device, n_mics)
@@ -50,8 +57,21 @@ def choose_backend(backend: str, spec: Tensor) -> type[Mixture]:
         raise InputError(f"backend={backend!r} cannot be loaded ({error}): install it, or use 'auto'") from error
 
 
-def _wpe_kernel(name: str) -> Wpe:
-    return importlib.import_module(f"{KERNELS[name][0].rpartition('.')[0]}.dereverb").fused_wpe
+def kernel_module(name: str, job: str) -> Any:
+    """Each back end has a `dereverb` and a `postfilter` beside its mixture."""
+    return importlib.import_module(f"{KERNELS[name][0].rpartition('.')[0]}.{job}")
+
+
+def kernel_name(backend: str, like: Tensor) -> str | None:
+    """Of the back end whose kernels take this tensor, if they are wanted."""
+    require_choice("backend", backend, BACKENDS)
+    own = device_kernels(like.device)
+    return own if backend in ("auto", own) and has_data(like) and like.numel() else None
+
+
+def _has_sound_kernel(job: str, like: Tensor, gradient: bool, measure_db: Callable[[bool], float], size: int = 0) -> bool:
+    labels = {own: f"{'the gradient of ' * own}{job} kernel on {like.device}" for own in (False, gradient)}
+    return all(is_trusted((label, size), label, partial(measure_db, own)) for own, label in labels.items())
 
 
 def wpe_disagreement_db(name: str, device: torch.device, taps: int, gradient: bool = False) -> float:
@@ -64,18 +84,25 @@ def wpe_disagreement_db(name: str, device: torch.device, taps: int, gradient: bo
         return torch.autograd.grad(found[:, 0].abs().square().sum(), spec)[0] if gradient else found
 
     with torch.inference_mode(False), own_graph(gradient):
-        return difference_db(run(_wpe_kernel(name)), run(plain_wpe))
+        return difference_db(run(kernel_module(name, "dereverb").fused_wpe), run(plain_wpe))
 
 
 def choose_wpe(backend: str, spec: Tensor, how: Prediction) -> Wpe:
-    require_choice("backend", backend, BACKENDS)
-    name = next((name for name, (_, _, kind) in KERNELS.items() if kind == spec.device.type), None)
-    if name is None or backend not in ("auto", name) or not (has_data(spec) and spec.numel()):
+    name = kernel_name(backend, spec)
+    if name is None or not how.n_iter or how.taps > WPE_LIMITS["taps"]:
         return plain_wpe
-    if not (how.n_iter and how.taps <= _MOST_KERNEL_TAPS):
-        return plain_wpe
-    for gradient in {False, needs_grad(spec)}:
-        label = f"{'the gradient of ' * gradient}the WPE kernel on {spec.device}"
-        if not is_trusted((label, how.taps), label, partial(wpe_disagreement_db, name, spec.device, how.taps, gradient)):
-            return plain_wpe
-    return _wpe_kernel(name)
+    check = partial(wpe_disagreement_db, name, spec.device, how.taps)
+    is_sound = _has_sound_kernel("the WPE", spec, needs_grad(spec), check, how.taps)
+    return kernel_module(name, "dereverb").fused_wpe if is_sound else plain_wpe
+
+
+def postfilter_disagreement_db(name: str, device: torch.device, gradient: bool = False) -> float:
+    return kernel_module(name, "postfilter").disagreement_db(device, gradient)
+
+
+def choose_postfilter(backend: str, like: Tensor, gradient: bool) -> tuple[type[Parts], Callable[..., Tensor]]:
+    """The kind of parts, and the residual layer."""
+    name = kernel_name(backend, like)
+    if name and _has_sound_kernel("the post-filter's", like, gradient, partial(postfilter_disagreement_db, name, like.device)):
+        return kernel_module(name, "postfilter").KERNELS
+    return Parts, residual_layer

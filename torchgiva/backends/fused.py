@@ -14,7 +14,7 @@ from torchgiva.models.base import Resolution
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import PLAIN, Algebra
-from torchgiva.tensors.precision import needs_grad, widen
+from torchgiva.tensors.precision import needs_grad
 from torchgiva.updates import UpdateRule
 from torchgiva.updates.ip import iterative_projection
 
@@ -54,7 +54,7 @@ class FusedMixture(Mixture):
         if self.algebra is PLAIN:
             return super().covariance()
         dtype = self.spec.dtype if self.is_rough else torch.complex128
-        return widen(self.algebra.matmul(self.spec.mT, lanes.adjoint(self.spec.mT), dtype))
+        return self.algebra.matmul(self.spec.mT, lanes.adjoint(self.spec.mT), dtype)
 
     def apply(self, rows: Tensor) -> Tensor:
         if self.algebra is PLAIN:

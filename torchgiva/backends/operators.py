@@ -18,9 +18,9 @@ from torchgiva.tensors.opaque import item_by_item, pull_back
 
 LIBRARY = torch.library.Library("torchgiva", "FRAGMENT")
 OPERATORS: dict[str, "Operator"] = {}
-Gradient = Callable[..., Sequence[Tensor | None]]
+Gradient = Callable[..., Sequence[Tensor | None] | None]
 
-_PLAIN_TYPES = {"int": "int", "size": "SymInt", "bool": "bool", "float": "float"}
+_PLAIN_TYPES = {"int": "int", "ints": "int[]", "size": "SymInt", "bool": "bool", "float": "float"}
 _DERIVED: dict[str, tuple[str, Callable[[Any], Any]]] = {
     "bands": ("bins", lambda bins: (bins + BAND_BINS - 1) // BAND_BINS),
     "padded_frames": ("frames", lambda frames: (frames + BAND_BINS - 1) // BAND_BINS * BAND_BINS),
@@ -30,7 +30,8 @@ _MOST_REMEMBERED = 256
 
 def resolved(tensor: Tensor) -> Tensor:
     """Contiguous and without a pending conjugation or negation."""
-    return (tensor.clone() if tensor.is_conj() or tensor.is_neg() else tensor).contiguous()
+    is_ready = tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg())
+    return tensor if is_ready else fresh(tensor, tensor.shape).copy_(tensor)
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,10 @@ class Operator:
         return self.overload(*arguments)
 
     def differentiate_by(self, rule: Gradient, kept_outputs: int = 0, is_twice_differentiable: bool = False) -> None:
-        """rule(which gradients are wanted, *arguments, *the first `kept_outputs` outputs, *the outputs' gradients)"""
+        """rule(which gradients are wanted, *arguments, *the first `kept_outputs` outputs, *the outputs' gradients)
+
+        Where it returns None, the reference gives the gradient.
+        """
         self._gradient, self._kept_outputs, self._is_twice_differentiable = rule, kept_outputs, is_twice_differentiable
 
     def _refuse(self, declared: _Declared, problem: str) -> ValueError:
@@ -168,7 +172,7 @@ class Operator:
         return resolved(tensor)
 
     def _implementation(self, *arguments: Any) -> Any:
-        key = tuple((own.shape, own.dtype, own.device) if isinstance(own, Tensor) else own for own in arguments)
+        key = tuple([(a.shape, a.dtype, a.device) if isinstance(a, Tensor) else repr(a) for a in arguments])
         if (sizes := self._checked.get(key)) is None:
             sizes = self._sizes(arguments)
             if self.device not in ("any", arguments[0].device.type):
@@ -198,7 +202,8 @@ class Operator:
         arguments = [own if tensor is None else tensor for own, tensor in zip(ctx.plain, saved, strict=False)]
         if self._gradient is not None and (self._is_twice_differentiable or not torch.is_grad_enabled()):
             found = self._gradient(wanted, *arguments, *saved[len(arguments) :], *grads)
-            return (*found, *[None] * (len(arguments) - len(found)))
+            if found is not None:
+                return (*found, *[None] * (len(arguments) - len(found)))
         pulled = iter(pull_back(self.plainly, wanted, *arguments, *grads))
         return tuple(next(pulled) if wants else None for wants in wanted)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.core.penalty import whiten_prior
-from torchgiva.core.whitening import Floors, whiten
+from torchgiva.core.whitening import ROUNDING_FLOOR, Floors, whiten
 from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel, bins_per_cell
 from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
@@ -24,7 +24,6 @@ from torchgiva.tensors.shapes import flatten_batch, prefix_mask
 from torchgiva.updates import UpdateRule, on_algebra
 
 _BLOCK_ELEMENTS = 1 << 18  # of a spectrogram, converted at a time on a CPU: temporaries then stay in the cache
-_ROUNDING_FLOOR = 1e-5
 
 
 def _sum_of_outers(spec: Tensor) -> Tensor:
@@ -119,13 +118,13 @@ class Mixture:
     @property
     def is_rough(self) -> bool:
         """Most GPUs are slow in double precision, and a high enough floor covers single precision's rounding."""
-        return self.spec.device.type != "cpu" and (self.floors.sensor or 0) >= _ROUNDING_FLOOR
+        return self.spec.device.type != "cpu" and (self.floors.sensor or 0) >= ROUNDING_FLOOR
 
     def covariance(self) -> Tensor:
-        """Σ x xᴴ over frames, as a double-precision tensor: (batch, M, M, bins)."""
+        """Σ x xᴴ over frames, in double precision unless it `is_rough`: (batch, M, M, bins)."""
         blocks = (self.spec[:, :, bins] for bins in self._bin_blocks())
         sums = [recomputed(_sum_of_outers if self.is_rough else _wide_sum_of_outers, block) for block in blocks]
-        return widen(torch.cat(sums, -1)).contiguous()
+        return torch.cat(sums, -1).contiguous()
 
     @cached_property
     def products(self) -> Tensor:

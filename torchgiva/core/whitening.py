@@ -8,6 +8,8 @@ from torch import Tensor
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
 
+ROUNDING_FLOOR = 1e-5  # the sensor floor that covers the rounding of a covariance in single precision
+
 
 @dataclass(frozen=True)
 class Floors:
@@ -26,12 +28,15 @@ class Floors:
 
 @dataclass(frozen=True)
 class Whitening:
-    """z = L⁻¹ x has unit covariance, sensor noise included. Matrices are (batch, M, M, bins)."""
+    """z = L⁻¹ x has unit covariance, sensor noise included. 
 
-    covariance: Tensor  # without the floors, in double precision
-    factor: Tensor  # L, in double precision
-    inverse: Tensor  # L⁻¹, in double precision
-    level: Tensor  # mean power per microphone, (batch, 1, 1, bins), in double precision
+    Matrices are (batch, M, M, bins). All but `noise` have the covariance's precision, which on a CPU is double.
+    """
+
+    covariance: Tensor  # without the floors
+    factor: Tensor  # L
+    inverse: Tensor  # L⁻¹
+    level: Tensor  # mean power per microphone, (batch, 1, 1, bins)
     noise: Tensor  # covariance of both floors, after whitening
     diffuse: float
 
@@ -39,13 +44,13 @@ class Whitening:
 def whiten(
     covariance: Tensor, n_frames: Tensor | int, floors: Floors, dtype: torch.dtype, algebra: Algebra
 ) -> Whitening:
-    """Factor a double-precision covariance (batch, M, M, bins) of `n_frames` (batch, 1, 1, 1).
+    """Factor a covariance (batch, M, M, bins) of `n_frames` (batch, 1, 1, 1).
 
     The iterations will run in the complex `dtype`.
     """
     single = dtype == torch.complex64
-    least_sensor = 1e-5 if covariance.dtype == torch.complex64 else 1e-8 if single else 1e-13
-    sensor: float | Tensor = max(floors.sensor or 0, least_sensor)
+    least_sensor = 1e-8 if single else 1e-13
+    sensor: float | Tensor = max(floors.sensor or 0, ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor)
     if floors.short_clip:
         sensor = sensor + floors.short_clip * covariance.shape[-2] ** 2 / n_frames**2
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)

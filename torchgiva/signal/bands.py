@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.precision import exact_matmul
 
-_TOP_BANDS = 4
+TOP_BANDS = 4
 
 
 class Layout(NamedTuple):
@@ -27,7 +27,7 @@ class Bands:
         # No bin lies within rounding of an edge, so every device agrees on them.
         band = (((bins + 0.5) / n_single).log() * (n_wide / math.log(n_measured / n_single))).floor()
         wide = torch.arange(n_wide, device=like.device)
-        self._wide = torch.where(bins < n_measured, band == wide, (wide >= n_wide - _TOP_BANDS) / _TOP_BANDS).to(bins)
+        self._wide = torch.where(bins < n_measured, band == wide, (wide >= n_wide - TOP_BANDS) / TOP_BANDS).to(bins)
         self.widths = self.sum(bins.new_ones(1, n_bins)).clamp_min(1)
 
     def sum(self, values: Tensor) -> Tensor:

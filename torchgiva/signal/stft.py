@@ -64,9 +64,10 @@ def _kept_parts(like: Tensor, n_bins: int, n_fft: int) -> Tensor:
     return torch.stack([torch.ones_like(is_complex), is_complex], -1).to(like.dtype.to_real())
 
 
-def _mirrorings(like: Tensor, n_fft: int) -> Tensor:
-    """How often the whole spectrum holds each bin, (freq, 1)."""
-    return 1 + _kept_parts(like, n_fft // 2 + 1, n_fft)[:, 1:]
+@constant
+def _bin_weights(like: Tensor, n_fft: int, exponent: int) -> Tensor:
+    """A power of each bin's weight in the inverse FFT, which counts all but the real bins twice."""
+    return (((1 + _kept_parts(like, n_fft // 2 + 1, n_fft)[:, 1]) / n_fft) ** exponent).to(like.dtype)
 
 
 def with_real_ends(spec: Tensor, n_fft: int) -> Tensor:
@@ -102,28 +103,26 @@ class Stft:
 
     def analyze(self, waveform: Tensor, n_frames: int | None = None) -> Tensor:
         """(..., samples) -> complex (..., freq, time). `n_frames` can ask for more frames than touch the signal."""
-        samples = waveform.shape[-1]
-
-        def adjoint(grad: Tensor) -> tuple[Tensor]:
-            return (self._overlapped(grad * (self.n_fft / _mirrorings(grad, self.n_fft)), samples),)
-
-        transform = partial(self._transform, n_frames=n_frames or self.n_frames(samples))
-        return gradient_by(adjoint, keeps="nothing")(transform)(waveform)
+        return self._transformed(waveform, n_frames or self.n_frames(waveform.shape[-1]), False)
 
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
         """Complex (..., freq, time) -> (..., samples). As `torch.istft`, which is slower and makes a GPU wait."""
         is_short = spec.shape[-1] * self.hop <= _LONGEST_KEPT_ENVELOPE
         gains = (_inverse_envelope if is_short else _inverse_envelope.__wrapped__)(spec, self, spec.shape[-1])[:samples]  # type: ignore[attr-defined]
-        summed = self._overlapped(spec, samples)
+        summed = self._overlapped(spec, samples, False)
         return summed * gains if needs_grad(summed) else summed.mul_(gains)
 
-    def _overlapped(self, spec: Tensor, samples: int) -> Tensor:
-        n_frames = spec.shape[-1]
+    def _transformed(self, waveform: Tensor, n_frames: int, is_adjoint: bool) -> Tensor:
+        """The frames' spectra, or the adjoint of `_overlapped`, which only weighs their bins otherwise."""
+        samples, transform = waveform.shape[-1], partial(self._transform, n_frames=n_frames, is_adjoint=is_adjoint)
+        rule = gradient_by(lambda grad: (self._overlapped(grad, samples, not is_adjoint),), keeps="nothing")
+        return rule(transform)(waveform)
 
-        def adjoint(grad: Tensor) -> tuple[Tensor]:
-            return (self.analyze(grad, n_frames) * (_mirrorings(grad, self.n_fft) / self.n_fft),)
-
-        return gradient_by(adjoint, keeps="nothing")(partial(self._add_up, samples=samples))(spec)
+    def _overlapped(self, spec: Tensor, samples: int, is_adjoint: bool) -> Tensor:
+        """The windowed frames, overlapped and added, or the adjoint of `_transformed`."""
+        n_frames, add_up = spec.shape[-1], partial(self._add_up, samples=samples, is_adjoint=is_adjoint)
+        rule = gradient_by(lambda grad: (self._transformed(grad, n_frames, not is_adjoint),), keeps="nothing")
+        return rule(add_up)(spec)
 
     def _blocks(self, n_signals: int, n_frames: int) -> Iterator[tuple[slice, int, int]]:
         """Some signals, and their first and last frame, that fit a CPU's cache."""
@@ -142,25 +141,33 @@ class Stft:
             return torch.stft(part, self.n_fft, self.hop, window=window, center=False, return_complex=True)
         return spectrogram(part, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
 
-    def _transform(self, waveform: Tensor, n_frames: int) -> Tensor:
+    def _transform(self, waveform: Tensor, n_frames: int, is_adjoint: bool) -> Tensor:
         signals = waveform.reshape(-1, waveform.shape[-1])
-        if is_in_main_memory(signals):
-            spec = fresh(signals, (len(signals), n_frames, self.n_bins), signals.dtype.to_complex()).mT
-            for own, first, last in self._blocks(len(signals), n_frames):
-                spec[own, :, first:last] = self._spectra(signals[own], first, last)
-        else:
-            spec = self._spectra(signals, 0, n_frames)
-        return spec.reshape(*waveform.shape[:-1], self.n_bins, n_frames)
 
-    def _add_up(self, spec: Tensor, samples: int) -> Tensor:
-        """The windowed frames, overlapped and added."""
+        def spectra(signals: Tensor, first: int, last: int) -> Tensor:
+            spec = self._spectra(signals, first, last).mT
+            return spec.mul_(_bin_weights(spec, self.n_fft, 1)) if is_adjoint else spec
+
+        if is_in_main_memory(signals):
+            spec = fresh(signals, (len(signals), n_frames, self.n_bins), signals.dtype.to_complex())
+            for own, first, last in self._blocks(len(signals), n_frames):
+                spec[own, first:last] = spectra(signals[own], first, last)
+        else:
+            spec = spectra(signals, 0, n_frames)
+        return spec.view(*waveform.shape[:-1], n_frames, self.n_bins).mT
+
+    def _add_up(self, spec: Tensor, samples: int, is_adjoint: bool) -> Tensor:
         window, kept, n_frames = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples), spec.shape[-1]
+
+        def frames(spectra: Tensor) -> Tensor:
+            return inverse_fft(spectra * _bin_weights(spec, self.n_fft, -1) if is_adjoint else spectra, self.n_fft)
+
         if not is_in_main_memory(spec):
-            return overlap_add(inverse_fft(spec.mT, self.n_fft).mul_(window), self.hop)[..., kept]
+            return overlap_add(frames(spec.mT).mul_(window), self.hop)[..., kept]
         spectra, tapers = spec.reshape(-1, *spec.shape[-2:]).mT, window.split(self.hop)
         summed = fresh(window, (len(spectra), n_frames + len(tapers) - 1, self.hop)).zero_()
         for own, first, last in self._blocks(len(spectra), n_frames):
-            parts = inverse_fft(spectra[own, first:last], self.n_fft).split(self.hop, -1)
+            parts = frames(spectra[own, first:last]).split(self.hop, -1)
             for shift, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
                 summed[own, first + shift : last + shift, : len(taper)].addcmul_(part, taper)
         return summed.view(*spec.shape[:-2], -1)[..., kept]

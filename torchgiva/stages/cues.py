@@ -11,7 +11,7 @@ from torchgiva.signal.stft import Stft
 from torchgiva.spatial.shape import Shape
 from torchgiva.stages.inputs import Batch, as_angles, require_finite, warn_about_directions
 from torchgiva.tensors import lanes
-from torchgiva.tensors.precision import wide_dtype, widen
+from torchgiva.tensors.precision import geometry_dtype, widen
 from torchgiva.tensors.shapes import flatten_batch, has_data, prefix_mask
 
 
@@ -58,8 +58,8 @@ def direction_cues(batch: Batch, shape: Shape, doa: Any, elevation: Any, std: An
         warn_about_directions(shape, azimuth, height)
         if spread is not None and has_data(spread) and (spread < 0).any():
             raise InputError("doa_std is negative: give a standard deviation in degrees, or 0 for an exact direction")
-    device = batch.waveform.device
-    return Cues(*(None if cue is None else cue.to(device, wide_dtype(device)) for cue in (azimuth, height, spread)))
+    place = batch.waveform.device, geometry_dtype(batch.waveform)
+    return Cues(*(None if cue is None else cue.to(*place) for cue in (azimuth, height, spread)))
 
 
 def steering_cue(batch: Batch, steering: Any, stft: Stft, check_values: bool) -> Tensor:

@@ -9,29 +9,38 @@ from torchgiva.functional import wpe
 from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
 from torchgiva.signal.stft import Stft, fft_size
+from torchgiva.tensors.memory import joined
 from torchgiva.tensors.precision import widen
 from torchgiva.tensors.shapes import has_data
 
-_TAP_CHOICES = (2, 5, 10, 14, 20)  # few, since each is a kernel of its own
+_HALF_TAPS = {2: 2, 5: 2, 10: 5, 14: 5, 20: 10}  # the choices are few, since each is a kernel of its own
+# Above it a room rings for less long, and a filter that is chosen for the user has half the taps. Lower is faster:
+# `scripts/evaluate.py words recognition` and `scripts/benchmark.py meeting`.
+_LOW_BAND_HZ = 3000.0
 _FRAMES_PER_WEIGHT = 25  # with fewer, the filter learns the speech itself and takes it away
 
 
 def supported_taps(n_frames: int, n_mics: int) -> int:
     """The longest filter that this much audio can fit."""
-    return max(taps for taps in _TAP_CHOICES if taps * n_mics * _FRAMES_PER_WEIGHT <= n_frames or taps == 2)
+    return max(taps for taps in _HALF_TAPS if taps * n_mics * _FRAMES_PER_WEIGHT <= n_frames or taps == 2)
 
 
 def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, settings: Settings) -> Tensor:
     """WPE on (batch, channels, samples), with an STFT of its own: the separation's window hides most reverberation."""
     n_fft, (n_items, n_mics, n_samples) = fft_size(settings.dereverb_window, sample_rate), waveform.shape
     stft = Stft(n_fft, max(1, int(n_fft * (1 - settings.dereverb_overlap))))
-    how: dict[str, Any] = {"delay": settings.dereverb_delay, "n_iter": settings.dereverb_iterations}
+    how: dict[str, Any] = {"delay": settings.dereverb_delay, "backend": settings.backend}
+    how["incremental"], n_iter = settings.method.incremental_wpe, settings.dereverb_iterations
+    n_low = stft.n_bins if settings.dereverb_taps else round(_LOW_BAND_HZ * n_fft / sample_rate)
 
     def run(waveform: Tensor, lengths: Tensor | None, taps: int) -> Tensor:
         spec = widen(stft.analyze(waveform)) if settings.method.double_precision_wpe else stft.analyze(waveform)
         frames = None if lengths is None else stft.n_frames(lengths)
-        spec = wpe(spec, taps=taps, frames=frames, backend=settings.backend, **how)
-        return clear_padding(stft.synthesize(spec.to(waveform.dtype.to_complex()), n_samples), lengths)
+        parts = [wpe(spec[:, :, :n_low], taps=taps, n_iter=n_iter, frames=frames, **how).mT]
+        if n_low < stft.n_bins:
+            parts.append(wpe(spec[:, :, n_low:], taps=_HALF_TAPS[taps], n_iter=min(n_iter, 2), frames=frames, **how).mT)
+        spec = joined(parts, -1).mT.to(waveform.dtype.to_complex())
+        return clear_padding(stft.synthesize(spec, n_samples), lengths)
 
     if settings.dereverb_taps or lengths is None or not has_data(lengths):
         return run(waveform, lengths, settings.dereverb_taps or supported_taps(stft.n_frames(n_samples), n_mics))

@@ -8,6 +8,8 @@ from torch import Tensor
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.shape import Shape
+from torchgiva.tensors.constants import counting
+from torchgiva.tensors.precision import geometry_dtype
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,8 @@ class Heard:
 
     @cached_property
     def frequencies(self) -> Tensor:
-        return self.stft.frequencies(self.sample_rate, self.waveform.device)
+        like = self.waveform.new_empty(0, dtype=geometry_dtype(self.waveform))
+        return counting(like, 0, self.stft.n_bins, 1, self.sample_rate / self.stft.n_fft)
 
     @property
     def frames(self) -> Tensor | None:

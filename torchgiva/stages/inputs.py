@@ -13,7 +13,7 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.spatial.array import as_real_tensor
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import path_leads
-from torchgiva.tensors.precision import no_grad, wide_dtype
+from torchgiva.tensors.precision import no_grad
 from torchgiva.tensors.shapes import flatten_batch, has_data
 
 _INDISTINCT_PATHS = 0.01  # of the array's size
@@ -130,7 +130,7 @@ def as_angles(values: Any, name: str, batch: Batch, check_values: bool, count: i
         _check_not_collated(angles.shape, batch.shape, name)
     if not angles.shape[-1] or (count is not None and angles.shape[-1] not in (1, count)):
         raise InputError(f"{name} has {angles.shape[-1]} values: give one for each talker in doa")
-    angles = flatten_batch(angles, batch.shape, 1, name).to(wide_dtype(angles.device))
+    angles = flatten_batch(angles, batch.shape, 1, name).to(torch.float64 if angles.is_cpu else batch.waveform.dtype)
     if check_values:
         require_finite(angles, batch.shape, name)
     return angles.expand(-1, count or -1)

@@ -25,6 +25,7 @@ from torchgiva.stages.subspace import channels_to_keep, principal_channels
 from torchgiva.stages.wide_pair import with_measured_delays
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
+from torchgiva.tensors.memory import joined
 from torchgiva.tensors.precision import exact_matmul, no_grad
 from torchgiva.updates.gradient import natural_gradient
 
@@ -87,10 +88,6 @@ def _in_basis(guide: Guide, basis: Tensor) -> Guide:
     return replace(guide, steering=steering, start=None if start is None else exact_matmul(start.to(basis), basis.mH))
 
 
-def _joined(parts: list[Tensor], axis: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
-
-
 def _waveforms(heard: Heard, spec: Tensor) -> Tensor:
     return clear_padding(heard.stft.synthesize(spec, heard.waveform.shape[-1]), heard.lengths)
 
@@ -141,13 +138,13 @@ def separate(
         runs = [iterations.run(mixture, own, wideness, 1) for own in one_guide_each(reduced, n_mics)]
     else:
         runs = [iterations.run(mixture, reduced, wideness, guide.n_rows)]
-    demix = _joined([demixing_matrices(mixture, run.state)[:, :, : run.n_kept] for run in runs], 2)
+    demix = joined([demixing_matrices(mixture, run.state)[:, :, : run.n_kept] for run in runs], 2)
     demix = demix if basis is None else exact_matmul(demix, basis)
     costs = [
         None if parts[0] is None else torch.stack(parts).sum(0) for parts in zip(*(r.costs for r in runs), strict=True)
     ]
     if settings.beam:
-        mixing = _joined([mixing_vectors(mixture, run.state)[:, : run.n_kept] for run in runs], 1)
+        mixing = joined([mixing_vectors(mixture, run.state)[:, : run.n_kept] for run in runs], 1)
         if basis is not None:
             mixing = exact_matmul(mixing.movedim(-1, 1), basis.conj()).movedim(1, -1)
         algebra = mixture.algebra
@@ -159,4 +156,4 @@ def separate(
         for run in runs
     ]
     del mixture, runs
-    return _at_microphone(heard, guide, _joined(sources, 1)), demix, costs[0], costs[1]
+    return _at_microphone(heard, guide, joined(sources, 1)), demix, costs[0], costs[1]

@@ -20,6 +20,11 @@ def wide_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def geometry_dtype(waveform: Tensor) -> torch.dtype:
+    """Of angles and steering vectors: double where that is cheap, and else the waveform's own."""
+    return torch.float64 if waveform.device.type == "cpu" else waveform.dtype
+
+
 def widen(tensor: Tensor) -> Tensor:
     dtype = wide_dtype(tensor.device)
     return tensor.to(dtype.to_complex() if tensor.is_complex() else dtype)

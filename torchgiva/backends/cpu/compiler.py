@@ -16,15 +16,16 @@ import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, wpe, wpe_backward
+from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, parts_backward, wpe, wpe_backward
 from torchgiva.backends.cpu.program import Program, Registers
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index
 
-_MODULES = (kernels, backward, wpe, wpe_backward, algebra, live, parts, convolution)
+_MODULES = (kernels, backward, wpe, wpe_backward, algebra, live, parts, parts_backward, convolution)
 _KERNELS: dict[str, Any] = {name: value for module in _MODULES for name, value in vars(module).items()}
 # Numba watches only this file, so the name of a cached kernel has to change with the other sources.
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(__file__).parents[2] / "signal" / "wpe.py"]
+_SHARED = [Path(__file__).parents[2] / "signal" / name for name in ("wpe.py", "causal_network.py")]
+_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), *_SHARED]
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:8]
 
 
@@ -35,7 +36,7 @@ def _host_registers() -> Registers:
     return Registers(16, 256) if features.get("avx") else Registers(32, 128)  # the last as on ARM
 
 
-def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int, double: bool) -> None:
+def _emit_worker(builder: Any, pointer: Any, name: str, sizes: tuple[int, ...], double: bool) -> None:
     program, kernel = Program(builder, double, _host_registers()), _KERNELS[name]
     counter = builder.bitcast(pointer, INT64.as_pointer())
     values = (Index(builder, builder.load(builder.gep(counter, [INT64(place)]))) for place in count(1))
@@ -45,23 +46,24 @@ def _emit_worker(builder: Any, pointer: Any, name: str, n_mics: int, n_rows: int
     with program.loop(0, n_shares):
         share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))
         with program.loop(share * n_tiles // n_shares, ((share + 1) * n_tiles // n_shares).at_most(n_tiles)) as task:
-            kernel(Tile(program, n_mics, n_rows, share, task, n_bins, n_frames, tiles), *own)
+            kernel(Tile(program, *sizes[:2], share, task, n_bins, n_frames, tiles, sizes[2:]), *own)
 
 
 @intrinsic(prefer_literal=True)
 def _worker(typing_context: Any, pointer: Any, variant: Any) -> Any:
-    name, n_mics, n_rows, bits = variant.literal_value.rsplit("_", 3)
+    name, sizes, bits = variant.literal_value.rsplit("_", 2)
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _emit_worker(builder, arguments[0], name, int(n_mics), int(n_rows), bits == "64")
+        _emit_worker(builder, arguments[0], name, tuple(map(int, sizes.split("x"))), bits == "64")
         return context.get_dummy_value()
 
     return numba.void(pointer, variant), generate
 
 
 @cache
-def compile_kernel(name: str, n_mics: int, n_rows: int, bits: int, use_cache: bool = True) -> Any:
-    variant = f"{name}_{n_mics}_{n_rows}_{bits}"
+def compile_kernel(name: str, *sizes: int, use_cache: bool = True) -> Any:
+    """`sizes` are the microphones, the rows, any more that the kernel is written for, and the bits of a number."""
+    variant = f"{name}_{'x'.join(map(str, sizes[:-1]))}_{sizes[-1]}"
 
     def entry(pointer: Any) -> None:
         _worker(pointer, variant)

@@ -13,18 +13,14 @@ from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.cpu.wpe import workspace_shape
 from torchgiva.backends.cpu.wpe_backward import backward_workspace
 from torchgiva.backends.operators import Operator
-from torchgiva.signal.wpe import Prediction, plain_wpe
+from torchgiva.backends.wpe import ARGUMENTS, HOW, LIMITS, SPEC, declare_wpe
+from torchgiva.signal.wpe import Prediction
 from torchgiva.tensors.memory import fresh
 from torchgiva.tensors.opaque import pull_back
 
-_SPEC = "complex batch mics frames bins"
-_GIVEN = {"spec": _SPEC, "counts": "index batch"}
-_HOW = {"taps": "int", "delay": "int", "n_iter": "int", "power_floor": "float", "loading": "float", "incremental": "bool"}
-_LIMITS = {"taps": 32, "delay": 1 << 20, "n_iter": 1 << 20}  # the code grows with the square of the taps
-
 
 def _run(name: str, n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:
-    how, tensors, n_tiles = Prediction(*rest[: len(_HOW)]), rest[len(_HOW) :], n.batch * n.bands
+    how, tensors, n_tiles = Prediction(*rest[: len(HOW)]), rest[len(HOW) :], n.batch * n.bands
     if not 1 <= counts.min() <= counts.max() <= n.frames:
         raise ValueError(f"torchgiva::cpu_{name}: counts have to be from 1 to the {n.frames} frames")
     if counts.min() < n.frames:
@@ -36,23 +32,19 @@ def _run(name: str, n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any
     launch(name, n, (1, n.taps), n_tiles, n.bins, n.frames, work, *task, *tensors, n_threads=n_threads)
 
 
-def _plain(spec: Tensor, counts: Tensor, *how: Any) -> Tensor:
-    return plain_wpe(spec.mT, counts, Prediction(*how)).mT
-
-
 def _plain_backward(*given: Any) -> tuple[Tensor, ...]:
     return pull_back(wpe.plainly, [True] + [False] * (len(given) - 2), *given)
 
 
-wpe = Operator("cpu_wpe", "cpu", _GIVEN | _HOW, {"output": _SPEC}, partial(_run, "wpe"), _plain, _LIMITS)
+wpe = declare_wpe("cpu", "cpu", partial(_run, "wpe"))
 wpe_backward = Operator(
     "cpu_wpe_backward",
     "cpu",
-    _GIVEN | _HOW | {"grad": _SPEC},
-    {"spec_grad": _SPEC},
+    ARGUMENTS | {"grad": SPEC},
+    {"spec_grad": SPEC},
     partial(_run, "wpe_backward"),
     _plain_backward,
-    _LIMITS,
+    LIMITS,
 )
 wpe.differentiate_by(lambda wanted, *given: (wpe_backward(*given),))
 

@@ -1,147 +1,135 @@
-"""The CPU kernel of a stream's post-filter. It mirrors `stages.postfilter.causal`, with the bands as lanes.
+"""The CPU kernel of a stream's post-filter. It runs `signal.causal_network`, with the bands as lanes.
 
 In PyTorch one frame is some 150 tiny operations, whose overhead alone takes a tenth of real time.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 
 from torchgiva.backends.cpu.parts import BandTables, Frame, Spectra
 from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Index, Real, lane_sums, total
+from torchgiva.signal.causal_network import N_FEATURES, features_of, floor_of, network_outputs, three_gains
 
-N_BANDS, MOST_TALKERS = 40, 8
-PLANE = 4 * LANES  # numbers: one per band, and then zeros, which the neighbours of the outer bands read
-FEATURES, FIRST, ACROSS, STATE, MIXED, EXIT = 15, 32, 4, 48, 32, 5  # channels
-_PARTS = 3  # vectors that hold the bands
-_LAYERS = (  # inputs and outputs
-    (3 * FEATURES, FIRST),
-    (FIRST, ACROSS),
-    (FIRST + ACROSS, 3 * STATE),
-    (STATE, 3 * STATE),
-    (STATE, ACROSS),
-    (2 * STATE + FIRST + ACROSS, MIXED),
-    (3 * MIXED, EXIT),
-)
-N_WEIGHTS = sum((n_in + PLANE) * n_out for n_in, n_out in _LAYERS) + 2 * ACROSS * PLANE * (1 + ACROSS * N_BANDS)
+MOST_TALKERS = 8
+
+
+def plane_size(n_bands: int) -> int:
+    """Numbers: one per band, and then zeros, which the neighbours of the outer bands read."""
+    return (-(-n_bands // LANES) + 1) * LANES
 
 
 @dataclass(frozen=True)
 class _Planes:
-    """Channels of one number per band."""
+    """`count` channels of one number per band."""
 
     program: Program
+    n_bands: int
     memory: Memory
+    count: int
 
-    @classmethod
-    def scratch(cls, program: Program, count: int) -> "_Planes":
-        memory = program.scratch(1 + count * PLANE // LANES)
-        with program.loop(0, 1 + count * PLANE // LANES) as index:
-            memory[index] = program.constant(0)
-        return cls(program, memory.shifted(LANES))
+    @property
+    def n_parts(self) -> int:
+        """Vectors that hold the bands."""
+        return -(-self.n_bands // LANES)
+
+    def new(self, count: int, value: Callable[[Index, Index], Real] | None = None) -> "_Planes":
+        size, zero = plane_size(self.n_bands) // LANES, self.program.constant(0)
+        memory = self.program.scratch(1 + count * size)
+        with self.program.loop(0, 1 + count * size, size if value else 1) as index:
+            memory[index] = zero
+        planes = replace(self, memory=memory.shifted(LANES), count=count)
+        return planes.fill(value) if value else planes
 
     def __getitem__(self, channel: Index | int) -> Memory:
-        return self.memory.shifted(channel * PLANE)
+        return self.memory.shifted(channel * plane_size(self.n_bands))
 
-    def after(self, count: Index | int) -> "_Planes":
-        return _Planes(self.program, self[count])
+    def channels(self, first: Index | int, count: int) -> "_Planes":
+        return replace(self, memory=self[first], count=count)
 
-    def fill(self, count: int, value: Callable[[Index, Index], Real]) -> None:
+    def fill(self, value: Callable[[Index, Index], Real]) -> "_Planes":
         """From value(channel, part)."""
-        with self.program.loop(0, count) as channel, self.program.loop(0, _PARTS) as part:
-            self[channel][part] = value(channel, part).first(part * -LANES + N_BANDS)
+        with self.program.loop(0, self.count) as channel, self.program.loop(0, self.n_parts) as part:
+            self[channel][part] = value(channel, part).first(part * -LANES + self.n_bands)
+        return self
 
-    def add(self, count: int, numbers: Memory, stride: int, source: "_Planes", n_terms: Index | int) -> None:
-        """self[c] += Σ numbers[c · stride + i] · source[i]."""
-        program, group = self.program, next(size for size in (4, 5, 1) if count % size == 0)
-        places = list(enumerate((channel, part) for channel in range(group) for part in range(_PARTS)))
-        with program.loop(0, count, group) as first, program.slices() as lanes:
+    def add(self, numbers: Memory, source: "_Planes") -> None:
+        """self[c] += Σ numbers[c, i] · source[i]."""
+        program, group = self.program, next(size for size in (4, 5, 1) if self.count % size == 0)
+        places = list(enumerate((channel, part) for channel in range(group) for part in range(self.n_parts)))
+        with program.loop(0, self.count, group) as first, program.slices() as lanes:
             sums, view = lanes.zeros(len(places)), lanes.view
-            with program.loop(0, n_terms) as term:
+            with program.loop(0, source.count) as term:
                 for index, (channel, part) in places:
-                    factor = view(numbers).broadcast((first + channel) * stride + term)
+                    factor = view(numbers).broadcast((first + channel) * source.count + term)
                     sums[index] = sums[index] + factor * view(source[term])[part]
             for index, (channel, part) in places:
                 target = view(self[first + channel])
                 target[part] = target[part] + sums[index]
 
     def mean(self, channel: Index | int) -> Real:
-        return lane_sums([total(self[channel][part] for part in range(_PARTS))] * LANES) * (1 / N_BANDS)
-
-    def with_neighbours(self, count: int) -> "_Planes":
-        wide = _Planes.scratch(self.program, 3 * count)
-        for shift in range(3):
-            wide.after(shift * count).fill(count, lambda c, part, by=shift - 1: self[c].shifted(by)[part])  # type: ignore[misc]
-        return wide
+        return lane_sums([total(self[channel][part] for part in range(self.n_parts))] * LANES) * (1 / self.n_bands)
 
 
-def _sigmoid(value: Real) -> Real:
-    """With exp(x) = exp(x / 64)⁶⁴ from a series, because LLVM would call the C library once per lane."""
-    small, power = value.clamp(-20, 20) * (-1 / 64), value.constant(1 / math.factorial(6))
-    for order in reversed(range(6)):
-        power = power * small + 1 / math.factorial(order)
-    for _ in range(6):
-        power = power * power
-    return (power + 1).reciprocal()
+class _Layers:
+    """Reads the weights in the order in which they are used. `widths` are the outputs of each layer that has a bias."""
 
-
-class _Network:
-    """Reads the layers one after another: each one's bias as planes, and then its weights."""
-
-    def __init__(self, program: Program, weights: Memory) -> None:
-        self.program, self.weights = program, weights
+    def __init__(self, weights: Memory, widths: Iterator[int], state: _Planes) -> None:
+        self.weights, self.widths, self.state = weights, widths, state
 
     def _take(self, count: int) -> Memory:
         taken, self.weights = self.weights, self.weights.shifted(count)
         return taken
 
-    def _biased(self, count: int, target: _Planes | None) -> _Planes:
-        bias, target = _Planes(self.program, self._take(count * PLANE)), target or _Planes.scratch(self.program, count)
-        target.fill(count, lambda c, part: bias[c][part])
+    def _take_planes(self, count: int) -> _Planes:
+        return replace(self.state, memory=self._take(count * plane_size(self.state.n_bands)), count=count)
+
+    def linear(self, name: str, source: _Planes) -> _Planes:
+        bias = self._take(count := next(self.widths))
+        target = source.new(count, lambda c, _: bias.broadcast(c))
+        target.add(self._take(count * source.count), source)
         return target
 
-    def _rectify(self, planes: _Planes, count: int) -> _Planes:
-        planes.fill(count, lambda c, part: planes[c][part].at_least(self.program.constant(0)))
-        return planes
-
-    def _layer(self, source: _Planes, n_in: int, n_out: int, target: _Planes | None = None) -> _Planes:
-        target = self._biased(n_out, target)
-        target.add(n_out, self._take(n_out * n_in), n_in, source, n_in)
+    def across(self, name: str, source: _Planes) -> _Planes:
+        count, n_bands, loop = source.count, source.n_bands, source.program.loop
+        bias, weights = self._take_planes(count), self._take_planes(count * count * n_bands)
+        target = source.new(count, lambda c, part: bias[c][part])
+        with loop(0, count) as out, loop(0, count) as own:
+            target.channels(out, 1).add(source[own], weights.channels((out * count + own) * n_bands, n_bands))
         return target
 
-    def _across(self, source: _Planes, n_in: int, target: _Planes) -> None:
-        narrow, target = self._layer(source, n_in, ACROSS), self._biased(ACROSS, target)
-        weights = _Planes(self.program, self._take(ACROSS**2 * N_BANDS * PLANE))
-        with self.program.loop(0, ACROSS) as out, self.program.loop(0, ACROSS) as own:
-            target.after(out).add(1, narrow[own], 0, weights.after((out * ACROSS + own) * N_BANDS), N_BANDS)
-        self._rectify(target, ACROSS)
+    def placed(self, name: str, source: _Planes) -> _Planes:
+        places = self._take_planes(source.count)
+        return source.fill(lambda c, part: source[c][part] + places[c][part])
 
-    def __call__(self, features: _Planes, state: _Planes) -> _Planes:
-        """The three gains. `state` is brought up to date."""
-        joined = _Planes.scratch(self.program, 2 * STATE + FIRST + ACROSS)
-        first, across, means = (joined.after(count) for count in (STATE, STATE + FIRST, STATE + FIRST + ACROSS))
-        self._rectify(self._layer(features.with_neighbours(FEATURES), 3 * FEATURES, FIRST, first), FIRST)
-        self._across(first, FIRST, across)
-        new, old = self._layer(first, FIRST + ACROSS, 3 * STATE), self._layer(state, STATE, 3 * STATE)
+    def recurrent(self, source: _Planes) -> _Planes:
+        state, size = self.state, self.state.count
+        new, old = self.linear("input", source), self.linear("state", state)
 
         def updated(c: Index, part: Index) -> Real:
-            reset, keep = (_sigmoid(new[c + gate][part] + old[c + gate][part]) for gate in (0, STATE))
-            candidate = _sigmoid((new[c + 2 * STATE][part] + reset * old[c + 2 * STATE][part]) * 2) * 2 - 1
+            reset, keep = ((new[c + gate][part] + old[c + gate][part]).sigmoid() for gate in (0, size))
+            candidate = ((new[c + 2 * size][part] + reset * old[c + 2 * size][part]) * 2).sigmoid() * 2 - 1
             return candidate + keep * (state[c][part] - candidate)
 
-        state.fill(STATE, updated)
-        joined.fill(STATE, lambda c, part: state[c][part])
-        means.fill(STATE, lambda c, part: state.mean(c))
-        self._across(state, STATE, across)
-        mixed = self._rectify(self._layer(joined, 2 * STATE + FIRST + ACROSS, MIXED), MIXED)
-        outputs = self._layer(mixed.with_neighbours(MIXED), 3 * MIXED, EXIT)
-        with self.program.loop(0, _PARTS) as part:
-            audible, whole = _sigmoid(outputs[0][part] + 2), _sigmoid(outputs[1][part] - 2)
-            for c, offset in enumerate((1, 0, 0)):
-                outputs[c][part] = audible * (whole - (whole - 1) * (outputs[c + 2][part] + offset).clamp(-2, 3))
-        return outputs
+        return state.fill(updated)
+
+    def with_neighbours(self, source: _Planes) -> _Planes:
+        return self.joined(*(replace(source, memory=source.memory.shifted(by)) for by in (-1, 0, 1)))
+
+    def mean(self, source: _Planes) -> _Planes:
+        return source.new(source.count, lambda c, _: source.mean(c))
+
+    def joined(self, *sources: _Planes) -> _Planes:
+        target, first = self.state.new(sum(source.count for source in sources)), 0
+        for source in sources:
+            target.channels(first, source.count).fill(lambda c, part: source[c][part])  # noqa: B023 - called at once
+            first += source.count
+        return target
+
+    def rectified(self, *terms: _Planes) -> _Planes:
+        zero = self.state.program.constant(0)
+        return terms[0].fill(lambda c, part: total(term[c][part] for term in terms).at_least(zero))
 
 
 @dataclass(frozen=True)
@@ -153,43 +141,35 @@ class Listening:
 
 def _features(frame: Frame, talker: Index, heard: Listening, sums: _Planes) -> _Planes:
     """From the channels of `Frame.measure`. The first talker's call brings the usual level up to date."""
-    program, given = frame.program, frame.spectra
-    features, mean = _Planes.scratch(program, FEATURES), sums.mean(0) + 1e-24
-    usual = program.memory(heard.usual).shifted(frame.item * PLANE)
-    diffuse = program.memory(heard.diffuse).shifted((frame.item * given.n_talkers + talker) * PLANE)
-    with program.loop(0, _PARTS) as part:
+    program, given, size = frame.program, frame.spectra, plane_size(sums.n_bands)
+    features, mean = sums.new(N_FEATURES), sums.mean(0) + 1e-24
+    usual = program.memory(heard.usual).shifted(frame.item * size)
+    diffuse = program.memory(heard.diffuse).shifted((frame.item * given.n_talkers + talker) * size)
+    facts = given.n_mics.to_real(program).reciprocal() * 2, (given.n_talkers.at_most(2) * -1 + 2).to_real(program)
+    with program.loop(0, sums.n_parts) as part:
         products = [sums[given.n_talkers + talker * 6 + (2 + index)][part] for index in range(6)]
-        floor, beam, rival = mean * 1e-7 + sums[0][part] * 1e-4, sums[talker + 2][part], program.zeros(1)
+        mic, floor, rival = sums[0][part], floor_of(sums[0][part], mean), program.zeros(1)
         with program.loop(0, given.n_talkers) as other, (other - talker).if_nonzero():
             rival[0] = rival[0].at_least(sums[other + 2][part])
-        mic, array_power = sums[0][part] + floor, sums[1][part] + floor
-        level, sizes = mic.log(), [(power + floor).sqrt().reciprocal() for power in products[:3]]
         with program.loop(talker, 1):
             step = program.memory(heard.novelty_steps).broadcast(frame.index)
-            usual[part] = usual[part] + (level - usual[part]) * step
-        values = [
-            *(level * -0.3 - size.log() * 0.6 for size in sizes),
-            *(products[3 + i] * sizes[a] * sizes[b] for i, (a, b) in enumerate(((0, 1), (0, 2), (1, 2)))),
-            (level - usual[part]) * 0.3,
-            (level - mean.log()) * 0.2,
-            (array_power * mic.reciprocal()).log(),
-            (products[0] + products[3] + products[4]) * mic.reciprocal(),
-            (beam * array_power.reciprocal() - diffuse[part]) * 3,
-            (beam - rival[0]) * array_power.reciprocal() * 3,
-            diffuse[part] * 2,
-            given.n_mics.to_real(program).reciprocal() * 2,
-            (given.n_talkers.at_most(2) * -1 + 2).to_real(program),
-        ]
-        for index, value in enumerate(values):
-            features[index][part] = value.clamp(-3, 3).first(part * -LANES + N_BANDS)
+            usual[part] = usual[part] + ((mic + floor).log() - usual[part]) * step
+        powers = mic, mean, sums[1][part], sums[talker + 2][part], rival[0]
+        for index, value in enumerate(features_of(powers, products, floor, usual[part], diffuse[part], facts)):
+            features[index][part] = value.first(part * -LANES + sums.n_bands)
     return features
 
 
 def live_filter(
     tile: Tile, spectra: Spectra, bands: BandTables, heard: Listening, weights: Index, states: Index, output: Index
 ) -> None:
-    """One item's frames, into output (batch, talkers, frames, bins). `states` is (batch, talkers, channels) planes."""
-    program, sums = tile.program, _Planes.scratch(tile.program, 2 + 7 * MOST_TALKERS)
+    """One item's frames, into output (batch, talkers, frames, bins). `states` is (batch, talkers, channels) planes.
+
+    It is compiled for the bands, the channels of a state, and the layers' widths.
+    """
+    program, (n_bands, n_states, *widths) = tile.program, tile.more_sizes
+    all_states = _Planes(program, n_bands, program.memory(states), n_states)
+    sums = all_states.new(2 + 7 * MOST_TALKERS)
 
     def store(channel: Index, band: Index, values: Real) -> None:
         sums[channel].shifted(band)[0] = values
@@ -198,6 +178,10 @@ def live_filter(
         frame = Frame(program, spectra, bands, tile.n_frames, tile.item, index)
         frame.measure(store)
         with program.loop(0, spectra.n_talkers) as talker:
-            state = _Planes(program, program.memory(states)).after((tile.item * spectra.n_talkers + talker) * STATE)
-            gains = _Network(program, program.memory(weights))(_features(frame, talker, heard, sums), state)
-            frame.combine(talker, [gains[part] for part in range(3)], output)
+            state = all_states.channels((tile.item * spectra.n_talkers + talker) * n_states, n_states)
+            layers = _Layers(program.memory(weights), iter(widths), state)
+            outputs = network_outputs(layers, _features(frame, talker, heard, sums))
+            with program.loop(0, outputs.n_parts) as part:
+                for number, gain in enumerate(three_gains([outputs[c][part] for c in range(outputs.count)])):
+                    outputs[number][part] = gain
+            frame.combine(talker, [outputs[number] for number in range(3)], output)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Complex, Index, Real, total
+from torchgiva.backends.parts import MOST_MEASURED_BINS
 
-MOST_MEASURED_BINS = 528
+PRODUCTS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))  # of own, others and rest
 Store = Callable[[Index, Index, Real], None]  # a channel, the first of 16 bands, and their values
 
 
@@ -49,20 +50,24 @@ class Frame:
         row = channel * self.n_frames + self.index
         return self.program.memory(address).load_complex(self.item * stride + row * self.spectra.n_bins + first, width)
 
-    def _mic(self, channel: Index, *bins: Index) -> Complex:
+    def mic(self, channel: Index, *bins: Index) -> Complex:
         return self._read(self.spectra.mics, self.spectra.mics_stride, channel, *bins)
 
-    def _whole(self, *bins: Index) -> Complex:
-        return self._mic(self.spectra.reference.integer_at(self.item * self.n_frames + self.index), *bins)
+    @property
+    def reference(self) -> Index:
+        return self.spectra.reference.integer_at(self.item * self.n_frames + self.index)
 
-    def _parts(self, talker: Index, *bins: Index) -> list[Complex]:
+    def whole(self, *bins: Index) -> Complex:
+        return self.mic(self.reference, *bins)
+
+    def parts(self, talker: Index, *bins: Index) -> list[Complex]:
         given, outputs = self.spectra, self.program.zeros(2)
         with self.program.loop(0, given.n_rows) as row:
             outputs.set_entry(0, outputs.entry(0) + self._read(given.rows, given.rows_stride, row, *bins))
         own = self._read(given.rows, given.rows_stride, talker, *bins)
-        return [own, outputs.entry(0) + -own, self._whole(*bins) + -outputs.entry(0)]
+        return [own, outputs.entry(0) + -own, self.whole(*bins) + -outputs.entry(0)]
 
-    def _sum(self, per_bin: Callable[[Index, Index], list[Real]], channel: Index, store: Store) -> None:
+    def band_sums(self, per_bin: Callable[[Index, Index], list[Real]], channel: Index, store: Store) -> None:
         """Store the band sums of `per_bin(first bin, bins left)`, from `channel` on."""
         program, bands, values = self.program, self.bands, self.program.scratch(6 * MOST_MEASURED_BINS // LANES)
         with program.loop(0, bands.n_measured, LANES) as first:
@@ -85,43 +90,50 @@ class Frame:
         def powers(*bins: Index) -> list[Real]:
             summed = program.zeros(1)
             with program.loop(0, given.n_mics) as m:
-                summed[0] = summed[0] + self._mic(m, *bins).abs2()
-            return [self._whole(*bins).abs2(), summed[0] * given.n_mics.to_real(program).reciprocal()]
-
-        def passed(first: Index, width: Index) -> list[Real]:
-            summed = program.zeros(2)
-            with program.loop(0, given.n_mics) as m:
-                row = (self.item * given.n_beams + beam) * given.n_mics + m
-                gain = program.memory(given.beams).load_complex(row * self.bands.n_measured + first, width)
-                summed.set_entry(0, summed.entry(0).plus(gain, self._mic(m, first, width)))
-            return [summed.entry(0).abs2()]
+                summed[0] = summed[0] + self.mic(m, *bins).abs2()
+            return [self.whole(*bins).abs2(), summed[0] * given.n_mics.to_real(program).reciprocal()]
 
         def products(*bins: Index) -> list[Real]:
-            parts = self._parts(talker, *bins)
-            return [(parts[a] * parts[b].conj()).real for a, b in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
+            parts = self.parts(talker, *bins)
+            return [(parts[a] * parts[b].conj()).real for a, b in PRODUCTS]
 
-        self._sum(powers, program.index(0), store)
+        self.band_sums(powers, program.index(0), store)
         with program.loop(0, given.n_beams) as beam:
-            self._sum(passed, beam + 2, store)
+            self.band_sums(lambda *bins: [self.beam(beam, *bins).abs2()], beam + 2, store)
         with program.loop(0, given.n_talkers) as talker:
-            self._sum(products, given.n_beams + talker * 6 + 2, store)
+            self.band_sums(products, given.n_beams + talker * 6 + 2, store)
+
+    def spread(self, per_band: list[Memory], first: Index) -> list[Real]:
+        """Each one's values in 16 bins from `first` on."""
+        program, n_bins, spread = self.program, self.spectra.n_bins, self.program.zeros(len(per_band))
+        edges = (self.bands.band_ranges.integer_at(first // LANES * 2 + i) for i in (0, 1))
+        with program.loop(next(edges), next(edges)) as band:
+            share = program.memory(self.bands.bins_of_band).load_real(band * n_bins + first, n_bins - first)
+            for index, values in enumerate(per_band):
+                spread[index] = spread[index] + share * values.broadcast(band)
+        return [spread[index] for index in range(len(per_band))]
+
+    def beam_gain(self, beam: Index, m: Index, first: Index, width: Index) -> Complex:
+        row = (self.item * self.spectra.n_beams + beam) * self.spectra.n_mics + m
+        return self.program.memory(self.spectra.beams).load_complex(row * self.bands.n_measured + first, width)
+
+    def beam(self, beam: Index, *bins: Index) -> Complex:
+        summed = self.program.zeros(2)
+        with self.program.loop(0, self.spectra.n_mics) as m:
+            summed.set_entry(0, summed.entry(0).plus(self.beam_gain(beam, m, *bins), self.mic(m, *bins)))
+        return summed.entry(0)
 
     def combine(self, talker: Index, gains: list[Memory], output: Index) -> None:
         """From each part's gain per band, into (batch, talkers, frames, bins)."""
-        program, given, bands = self.program, self.spectra, self.bands
+        program, given = self.program, self.spectra
         with program.loop(0, given.n_bins, LANES) as first:
-            spread, width = program.zeros(3), given.n_bins - first
-            edges = (bands.band_ranges.integer_at(first // LANES * 2 + i) for i in (0, 1))
-            with program.loop(next(edges), next(edges)) as band:
-                share = program.memory(bands.bins_of_band).load_real(band * given.n_bins + first, width)
-                for index, gain in enumerate(gains):
-                    spread[index] = spread[index] + share * gain.broadcast(band)
-            value = total(part * spread[index] for index, part in enumerate(self._parts(talker, first, width)))
+            spread, width = self.spread(gains, first), given.n_bins - first
+            value = total(part * spread[index] for index, part in enumerate(self.parts(talker, first, width)))
             row = (self.item * given.n_talkers + talker) * self.n_frames + self.index
             program.memory(output).store_complex(row * given.n_bins + first, width, value)
 
 
-def _frame_of(tile: Tile, spectra: Spectra, bands: BandTables) -> Frame:
+def frame_of(tile: Tile, spectra: Spectra, bands: BandTables) -> Frame:
     """Each frame of each item is a task."""
     item = tile.task // tile.n_frames
     return Frame(tile.program, spectra, bands, tile.n_frames, item, tile.task - item * tile.n_frames)
@@ -129,7 +141,7 @@ def _frame_of(tile: Tile, spectra: Spectra, bands: BandTables) -> Frame:
 
 def measure_parts(tile: Tile, spectra: Spectra, bands: BandTables, n_channels: Index, sums: Index) -> None:
     """Into (batch, channels, frames, bands)."""
-    frame = _frame_of(tile, spectra, bands)
+    frame = frame_of(tile, spectra, bands)
 
     def store(channel: Index, band: Index, values: Real) -> None:
         row = (frame.item * n_channels + channel) * tile.n_frames + frame.index
@@ -140,7 +152,7 @@ def measure_parts(tile: Tile, spectra: Spectra, bands: BandTables, n_channels: I
 
 def combine_parts(tile: Tile, spectra: Spectra, bands: BandTables, gains: Index, stride: Index, output: Index) -> None:
     """From gains (3, batch, talkers, frames, bands), whose first axis has that stride."""
-    frame, numbers = _frame_of(tile, spectra, bands), tile.program.memory(gains)
+    frame, numbers = frame_of(tile, spectra, bands), tile.program.memory(gains)
     with tile.program.loop(0, spectra.n_talkers) as talker:
         start = ((frame.item * spectra.n_talkers + talker) * tile.n_frames + frame.index) * bands.n_bands
         frame.combine(talker, [numbers.shifted(start + stride * part) for part in range(3)], output)

@@ -1,36 +1,40 @@
-"""The CPU's kernels of the post-filters, declared as operators."""
+"""The CPU's kernels of the post-filter for whole recordings, declared as operators."""
 
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
-from torchgiva.backends.cpu import live
-from torchgiva.backends.cpu.convolution import MOST_PADDED_ROW, WEIGHT_TRANSFORM
+from torchgiva.backends.agreement import difference_db, small_input
+from torchgiva.backends.cpu.convolution import FRAMES_PER_TASK, MOST_PADDED_ROW, PADDING, WEIGHT_TRANSFORM
 from torchgiva.backends.cpu.launch import launch
-from torchgiva.backends.cpu.parts import MOST_MEASURED_BINS
 from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.operators import Operator
+from torchgiva.backends.parts import (
+    COMBINED,
+    GAINS,
+    LIMITS,
+    MEASURED,
+    SPECTRA,
+    SUMS,
+    TALKERS,
+    FusedParts,
+    by_item,
+    declare_parts,
+    part_sizes,
+    parts_disagreement_db,
+)
 from torchgiva.signal.bands import Layout, bands_of
-from torchgiva.signal.parts import Parts
 from torchgiva.signal.residual import residual_layer
 from torchgiva.tensors.constants import constant, identity
-from torchgiva.tensors.precision import exact_matmul
+from torchgiva.tensors.opaque import pull_back
+from torchgiva.tensors.precision import exact_matmul, own_graph
 
 Sizes = SimpleNamespace
-_SPECTRA = {
-    "microphones": "complex~ batch mics frames bins",
-    "outputs": "complex~ batch rows frames bins",
-    "reference": "index batch frames",
-}
-_LAYOUT = {
-    "talkers": "int",
-    "top_bin": "int",
-    "single_bands": "int",
-    "all_bands": "int",
-}  # the last three are a `Layout`
-_BEAMS = "batch beams mics measured"
+_SPECTRA_GRADS = {f"{name}_grad": SPECTRA[name].replace("~", "") for name in ("microphones", "outputs")}
 
 
 @constant
@@ -45,81 +49,58 @@ def _band_tables(like: Tensor, layout: Layout, n_bins: int) -> tuple[Tensor | in
     return layout.n_bands, n_measured, first_bins, lanes, ranges, spread.contiguous()
 
 
-def _part_sizes(n: Sizes) -> dict[str, Any]:
-    n_beams = getattr(n, "beams", 0)
-    return {"measured": min(n.top_bin, n.bins), "beams": n_beams, "channels": 2 + n_beams + 6 * n.talkers}
-
-
-def _spectra(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor | None) -> list[Any]:
-    """The fields of the kernels' `Spectra` and `BandTables`."""
-    if not (0 <= reference.min() <= reference.max() < n.mics and 1 <= n.talkers <= n.rows):
-        raise ValueError(
-            f"torchgiva: the reference has to be one of {n.mics} microphones, and the talkers among the rows"
-        )
-    mics, rows = (
-        own if own[0].is_contiguous() and not own.is_conj() else own.resolve_conj().contiguous() for own in (mics, rows)
-    )
+def spectra_fields(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor | None) -> list[Any]:
+    """Those of the kernels' `Spectra` and `BandTables`."""
+    chosen = reference.numpy()
+    if not 0 <= chosen.min() <= chosen.max() < n.mics:
+        raise ValueError(f"torchgiva: the reference has to be one of {n.mics} microphones")
+    mics, rows = by_item(mics), by_item(rows)
     tables = _band_tables(mics.real, Layout(n.top_bin, n.single_bands, n.all_bands), n.bins)
-    return [
-        mics,
-        mics.stride(0),
-        rows,
-        rows.stride(0),
-        reference,
-        beams,
-        n.mics,
-        n.rows,
-        n.talkers,
-        n.beams,
-        n.bins,
-        *tables,
-    ]
+    sizes = n.mics, n.rows, n.talkers, n.beams, n.bins
+    return [mics, mics.stride(0), rows, rows.stride(0), reference, beams, *sizes, *tables]
 
 
-def _plain_parts(mics: Tensor, rows: Tensor, reference: Tensor, n_talkers: int, *layout: int) -> Parts:
-    return Parts(mics, rows, reference, n_talkers, bands_of(mics.real, Layout(*layout), mics.shape[-1]))
+def _per_frame(name: str, n: Sizes, *given: Any) -> None:
+    """`given` are the spectra, the reference, the beams or the gains, four sizes, and the kernel's other tensors."""
+    fourth, tensors, is_measuring = given[3], given[8:], name.startswith("measure")
+    if name.endswith("backward"):
+        if n.bins > n.top_bin:
+            raise ValueError(f"torchgiva::cpu_{name}: bins is {n.bins}, and only {n.top_bin} are measured")
+        tensors[1].zero_(), tensors[2].zero_()
+    own = (n.channels,) if is_measuring else (fourth, fourth[0].numel())
+    fields = spectra_fields(n, *given[:3], fourth if is_measuring else None)
+    launch(name, n, (1, 0), n.batch * n.frames, 1, n.frames, None, *fields, *own, *tensors)
 
 
-def _measure(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor | None, *rest: Any) -> None:
-    given = *_spectra(n, mics, rows, reference, beams), n.channels, rest[-1]
-    launch("measure_parts", n, (1, 0), n.batch * n.frames, 1, n.frames, None, *given)
+def _add_gradient(forward: Operator, arguments: dict[str, str], grads: dict[str, str]) -> None:
+    name, has_kernel = f"{forward.name}_backward", (True, True, False, "gains" in arguments, *[False] * 4)
+
+    def plain(*given: Any) -> tuple[Tensor, ...]:
+        return pull_back(forward.plainly, has_kernel, *given)
+
+    backward = Operator(name, "cpu", arguments, grads, partial(_per_frame, name[4:]), plain, LIMITS, part_sizes)
+
+    def rule(wanted: Any, mics: Tensor, *rest: Any) -> tuple[Tensor | None, ...] | None:
+        if (wanted[3] and not has_kernel[3]) or mics.shape[-1] > rest[4]:
+            return None
+        mics_grad, rows_grad, *more = backward(mics, *rest)
+        return mics_grad, rows_grad, None, *more
+
+    forward.differentiate_by(rule)
 
 
-def _plain_measure(mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor | None, *sizes: int) -> Tensor:
-    mic, array, passed, products = _plain_parts(mics, rows, reference, *sizes).measure(beams)
-    return torch.cat([mic, array, passed, products.flatten(1, 2)], 1)
+class CpuParts(FusedParts):
+    operators = declare_parts("cpu", "cpu", partial(_per_frame, "measure_parts"), partial(_per_frame, "combine_parts"))
+    has_gradient_kernels = True
 
 
-def _combine(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, gains: Tensor, *rest: Any) -> None:
-    given = *_spectra(n, mics, rows, reference, None), gains, gains[0].numel(), rest[-1]
-    launch("combine_parts", n, (1, 0), n.batch * n.frames, 1, n.frames, None, *given)
+_add_gradient(CpuParts.operators[0], MEASURED | {"grad": SUMS}, _SPECTRA_GRADS)
+_add_gradient(CpuParts.operators[1], COMBINED | {"grad": TALKERS}, _SPECTRA_GRADS | {"gains_grad": GAINS})
 
 
-measure_parts = Operator(
-    "cpu_measure_parts",
-    "cpu",
-    _SPECTRA | {"steering": f"complex? {_BEAMS}"} | _LAYOUT,
-    {"sums": "real batch channels frames all_bands"},
-    _measure,
-    _plain_measure,
-    {"measured": MOST_MEASURED_BINS},
-    _part_sizes,
-)
-combine_parts = Operator(
-    "cpu_combine_parts",
-    "cpu",
-    _SPECTRA | {"gains": "real 3 batch talkers frames all_bands"} | _LAYOUT,
-    {"spectra": "complex batch talkers frames bins"},
-    _combine,
-    lambda mics, rows, reference, gains, *sizes: _plain_parts(mics, rows, reference, *sizes).combine(gains),
-    {"measured": MOST_MEASURED_BINS},
-    _part_sizes,
-)
-
-
-def fits_residual(hidden: Tensor, dilation: int) -> bool:
+def _fits_residual(hidden: Tensor, dilation: int) -> bool:
     n_bands, channels = hidden.shape[2:]
-    return not channels % LANES and dilation > 0 and (n_bands + 4 * dilation) * channels <= MOST_PADDED_ROW
+    return not channels % LANES and dilation > 0 and (n_bands + PADDING * dilation) * channels <= MOST_PADDED_ROW
 
 
 @constant
@@ -127,54 +108,79 @@ def _weight_transform(like: Tensor) -> Tensor:
     return like.new_tensor(WEIGHT_TRANSFORM)
 
 
-def _residual(
-    n: Sizes, hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int, output: Tensor
-) -> None:
-    if not fits_residual(hidden, dilation):
-        raise ValueError(f"torchgiva::cpu_residual: hidden {tuple(hidden.shape)} does not fit the kernel")
-    terms = exact_matmul(_weight_transform(weight), weight.permute(3, 2, 1, 0).reshape(3, -1))
-    given = hidden, valid, terms, bias, n.width, dilation, output
-    launch("residual", n, (1, n.channels), n.talkers * n.frames, 1, n.frames, None, *given)
+_frozen_terms = WeakIdKeyDictionary()
+
+
+def _terms(weight: Tensor, is_backward: bool) -> Tensor:
+    """The weights as the kernel reads them. Those that are no parameters are transformed once."""
+    is_frozen = not (isinstance(weight, torch.nn.Parameter) or weight.requires_grad or weight.is_inference())
+    known = _frozen_terms.setdefault(weight, {}) if is_frozen else {}
+    stamp = (weight._version, weight.data_ptr()) if is_frozen else None
+    if is_backward not in known or known[is_backward][0] != stamp:
+        laid_out = weight.flip(2, 3).permute(3, 2, 0, 1) if is_backward else weight.permute(3, 2, 1, 0)
+        known[is_backward] = stamp, exact_matmul(_weight_transform(weight), laid_out.reshape(3, -1))
+    return known[is_backward][1]
+
+
+def _residual(name: str, n: Sizes, hidden: Tensor, valid: Any, weight: Tensor, other: Tensor, *rest: Any) -> None:
+    """`other` is the bias, or the output's gradient."""
+    if not _fits_residual(hidden, n.dilation):
+        raise ValueError(f"torchgiva::cpu_{name}: hidden {tuple(hidden.shape)} does not fit the kernel")
+    given = hidden, valid, _terms(weight, name.endswith("backward")), n.width, n.dilation, other, rest[-1]
+    launch(name, n, (1, n.channels), n.talkers * -(-n.frames // FRAMES_PER_TASK), 1, n.frames, None, *given)
+
+
+def _plain_residual_backward(hidden: Tensor, valid: Any, weight: Tensor, grad: Tensor, dilation: int) -> Any:
+    given = hidden, valid, weight, weight.new_zeros(len(weight)), dilation, grad
+    return pull_back(residual.plainly, (True, False, False, False, False), *given)
+
+
+def _residual_gradient(wanted: Any, hidden: Tensor, valid: Any, weight: Tensor, _: Any, dilation: int, grad: Tensor) -> Any:
+    if wanted[1]:
+        return None
+    weight_grad = None
+    if wanted[2]:
+        active, spaced = hidden.relu() if valid is None else hidden.relu() * valid, {"padding": dilation, "dilation": dilation}
+        weight_grad = torch.nn.grad.conv2d_weight(active.movedim(3, 1), weight.shape, grad.movedim(3, 1), **spaced)
+    bias_grad = grad.sum((0, 1, 2)) if wanted[3] else None
+    return residual_backward(hidden, valid, weight, grad, dilation), None, weight_grad, bias_grad
 
 
 _HIDDEN = "real talkers frames width channels"
+_LAYER = {"hidden": _HIDDEN, "valid": "real? talkers frames 1 1", "weight": "real channels channels 3 3"}
 residual = Operator(
     "cpu_residual",
     "cpu",
-    {
-        "hidden": _HIDDEN,
-        "valid": "real? talkers frames 1 1",
-        "weight": "real channels channels 3 3",
-        "bias": "real channels",
-        "dilation": "int",
-    },
+    _LAYER | {"bias": "real channels", "dilation": "int"},
     {"output": _HIDDEN},
-    _residual,
+    partial(_residual, "residual"),
     residual_layer,
 )
-
-
-def _live(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor, *rest: Any) -> None:
-    given = *_spectra(n, mics, rows, reference, beams), *rest[:5], rest[-1]
-    launch("live_filter", n, (1, 0), n.batch, 1, n.frames, None, *given)
-
-
-live_filter = Operator(  # it keeps a stream's memory up to date in place, and a stream has no gradient
-    "cpu_live_filter",
+residual_backward = Operator(
+    "cpu_residual_backward",
     "cpu",
-    _SPECTRA
-    | {
-        "steering": "complex batch talkers mics measured",
-        "diffuse": f"real batch talkers 1 {live.PLANE}",
-        "usual": f"real! batch {live.PLANE}",
-        "steps": "real frames",
-        "weights": f"real {live.N_WEIGHTS}",
-        "states": f"real! batch talkers {live.STATE} {live.PLANE}",
-        "top_bin": "int",
-        "single_bands": "int",
-    },
-    {"spectra": "complex batch talkers frames bins"},
-    _live,
-    limits={"talkers": live.MOST_TALKERS, "measured": MOST_MEASURED_BINS},
-    more_sizes=lambda n: _part_sizes(n) | {"beams": n.talkers, "all_bands": live.N_BANDS},
+    _LAYER | {"grad": _HIDDEN, "dilation": "int"},
+    {"hidden_grad": _HIDDEN},
+    partial(_residual, "residual_backward"),
+    _plain_residual_backward,
 )
+residual.differentiate_by(_residual_gradient)
+
+
+def fused_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
+    return (residual if _fits_residual(hidden, dilation) else residual_layer)(hidden, valid, weight, bias, dilation)
+
+
+KERNELS = CpuParts, fused_residual
+
+
+def disagreement_db(device: torch.device, gradient: bool) -> float:
+    def run(layer: Any) -> Tensor:
+        shapes = (2, 5, 22, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
+        hidden, *rest = (small_input(device, *shape).real.clone() for shape in shapes)
+        found = layer(hidden.requires_grad_(gradient), *rest, 2)
+        return torch.autograd.grad(found.square().sum(), hidden)[0] if gradient else found
+
+    with torch.inference_mode(False), own_graph(gradient):
+        of_layer = difference_db(run(fused_residual), run(residual_layer))
+    return max(of_layer, parts_disagreement_db(CpuParts, device, gradient))

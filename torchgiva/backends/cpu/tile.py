@@ -22,6 +22,7 @@ class Tile:
     n_bins: Index
     n_frames: Index
     all_tiles: Index
+    more_sizes: tuple[int, ...]  # that the kernel is compiled for
 
     def __post_init__(self) -> None:
         self.data, self.width, self.first_bin  # noqa: B018 - emitted here, where they dominate every use

@@ -3,6 +3,7 @@
 Writing the vectors out, instead of hoping for auto-vectorisation, keeps the accumulators in registers for every size.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -160,6 +161,20 @@ class Real:
         """`other` also where this is NaN."""
         is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
         return Real(self.builder, self.builder.select(is_larger, self.value, other.value))
+
+    def where_positive(self, other: "Real") -> "Real":
+        """Zero where `other` is not."""
+        zero = self.constant(0).value
+        return Real(self.builder, self.builder.select(self.builder.fcmp_ordered(">", other.value, zero), self.value, zero))
+
+    def sigmoid(self) -> "Real":
+        """With exp(x) = exp(x / 64)⁶⁴ from a series, because LLVM would call the C library once per lane."""
+        small, power = self.clamp(-20, 20) * (-1 / 64), self.constant(1 / math.factorial(6))
+        for order in reversed(range(6)):
+            power = power * small + 1 / math.factorial(order)
+        for _ in range(6):
+            power = power * power
+        return (power + 1).reciprocal()
 
     def cast(self, program: Precision) -> "Real":
         """To the program's precision."""

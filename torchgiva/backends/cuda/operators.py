@@ -11,7 +11,7 @@ import triton
 from torch import Tensor
 
 from torchgiva.backends.algebra import FusedAlgebra, strides
-from torchgiva.backends.cuda import algebra, kernels
+from torchgiva.backends.cuda import algebra, kernels, parts, wpe
 from torchgiva.backends.operators import Operator
 from torchgiva.backends.passes import LIMITS, MATRICES, POWER, ROWS, Passes, PassKernels
 from torchgiva.core.mixture import updated_rows
@@ -20,12 +20,13 @@ from torchgiva.models import Band, Gauss, Laplace
 from torchgiva.models.base import BAND_BINS, Cells, bins_per_cell
 from torchgiva.models.low_band import LowBand
 from torchgiva.priors.penalty import Penalty
+from torchgiva.signal.bands import TOP_BANDS
 from torchgiva.updates.ip import iterative_projection
 
 Sizes = SimpleNamespace
-KERNELS: dict[str, Any] = vars(kernels) | vars(algebra)
+KERNELS: dict[str, Any] = vars(kernels) | vars(algebra) | vars(parts) | vars(wpe)
 MODELS = {Laplace: kernels.LAPLACE.value, Gauss: kernels.GAUSS.value, Band: kernels.BANDED.value}
-_DEVICE = "any"  # Triton's interpreter runs them on the CPU, so `launch` looks at the device
+DEVICE = "any"  # Triton's interpreter runs them on the CPU, so `launch` looks at the device
 _WEIGH_FRAMES = 128
 _FRAME_PROGRAMS = 8
 
@@ -44,6 +45,12 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
         "accumulate_backward": sizes | {"MP": mics, "FRAMES": 16 // mics},
         "matmul": {"ROWS": 4, "COLUMNS": 4, "BINS": 32},
         "factor": {"M": n_mics, "MP": mics, "BINS": max(4, 256 // mics**2)},
+        "wpe_level": {"FRAMES": 32, "BINS": 16},
+        "wpe_subtract": {"MP": mics, "FRAMES": 64 // mics, "BINS": 16},
+        "wpe_correlate": {"SIDE": 16, "BINS": 8},
+        "wpe_solve": {"ROWS": 16, "COLUMNS": 32},
+        "measure_parts": {"BANDS": 8, "WIDTH": 32},
+        "combine_parts": {"BINS": 128, "FOLLOWED": TOP_BANDS},
     }
 
 
@@ -78,7 +85,7 @@ def _covariances_backward(
 
 PASSES = Passes(
     "cuda",
-    _DEVICE,
+    DEVICE,
     PassKernels(
         "complex batch mics frames bins",
         lambda data, *_: data.mT,
@@ -106,7 +113,7 @@ def _plain_weigh(power: Tensor, share: Tensor, n_bins: int, n_heard: int, model:
 
 weigh = Operator(
     "cuda_weigh",
-    _DEVICE,
+    DEVICE,
     {"power": POWER, "share": "real batch 1 1 frames", "bins": "size", "heard_bins": "size", "model": "int"},
     {"weights": "real batch rows cells frames"},
     _weigh,
@@ -142,7 +149,7 @@ def _plain_project(rows: Tensor, covariances: Tensor, matrix: Any, strength: Any
 
 project = Operator(
     "cuda_project",
-    _DEVICE,
+    DEVICE,
     {
         "filters": ROWS,
         "covariances": MATRICES,
@@ -177,4 +184,4 @@ def _factor(n: Sizes, matrix: Tensor, load: Tensor | None, factor: Tensor, inver
     )
 
 
-ALGEBRA = FusedAlgebra("cuda", _DEVICE, _matmul, _factor)
+ALGEBRA = FusedAlgebra("cuda", DEVICE, _matmul, _factor)

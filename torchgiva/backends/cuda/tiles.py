@@ -12,6 +12,11 @@ def is_integer(argument: str) -> bool:
     return argument.startswith("n_") or argument.endswith(("_stride", "_sign"))
 
 
+def argument_type(argument: str, pointer: str) -> str:
+    """Triton's name for it, by the end of its own. Most arguments are a `pointer` to real numbers."""
+    return "i32" if is_integer(argument) else {"index": "*i64", "value": "fp32"}.get(argument.split("_")[-1], pointer)
+
+
 def kernel(function: Callable[..., None]) -> Any:
     """Triton would compile another variant for a size of 1 or a multiple of 16, which the self-check has not seen."""
     return triton.jit(function, do_not_specialize=list(filter(is_integer, inspect.signature(function).parameters)))

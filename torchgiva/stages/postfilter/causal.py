@@ -5,14 +5,13 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from torchgiva.signal.bands import Bands, Layout
+from torchgiva.signal.causal_network import features_of, floor_of, network_outputs, three_gains
 from torchgiva.signal.parts import Parts, best_other, delay_and_sum
 from torchgiva.spatial.steering import diffuse_coherence, steering_vectors
 from torchgiva.stages.heard import Array
-from torchgiva.stages.postfilter.network import three_gains
 from torchgiva.stages.postfilter.weights import Network
 
 LAYOUT = Layout(n_bins=257, n_single=16, n_bands=40)
-N_FEATURES = 15
 _USUAL_FRAMES = 60.0
 
 
@@ -42,52 +41,40 @@ class Listener:
         self.count += n_frames
         return [1 / min(count + 1, _USUAL_FRAMES) for count in range(self.count - n_frames, self.count)]
 
-    def _novelty(self, level: Tensor) -> Tensor:
+    def _usual(self, level: Tensor) -> Tensor:
         usual = []
         for frame, step in zip(level.unbind(2), self.novelty_steps(level.shape[2]), strict=True):
             self.usual = torch.lerp(self.usual, frame, step)
             usual.append(self.usual)
-        return level - torch.stack(usual, 2)
+        return torch.stack(usual, 2)
 
     def __call__(self, parts: Parts, doa: Tensor) -> Tensor:
         """(batch · talkers, frames, bands, features)."""
         self.steer(doa)
         sums = parts.measure(self.beams)
-        products, mean = sums.products.movedim(2, 0), sums.mic.mean(-1, keepdim=True) + 1e-24
-        floor = torch.add(1e-7 * mean, sums.mic, alpha=1e-4)
-        mic, array_power = sums.mic + floor, sums.array + floor
-        level, sizes, passed = mic.log(), (products[:3] + floor).rsqrt(), sums.beams / array_power
-        singles = [
-            self._novelty(level) * 0.3,
-            (level - mean.log()) * 0.2,
-            (array_power / mic).log(),
-            (products[0] + products[3] + products[4]) / mic,
-            (passed - self.diffuse) * 3,
-            (passed - best_other(passed, passed.shape[1])) * 3,
-            self.diffuse * 2,
-            mean.new_full((1,), 2 / parts.mics.shape[1]),
-            mean.new_full((1,), float(passed.shape[1] == 1)),
-        ]
-        shares = torch.add(level * -0.3, sizes.log(), alpha=-0.6)
-        likeness = products[3:] * torch.cat([sizes[:1] * sizes[1:], sizes[1:2] * sizes[2:]])
-        features = torch.cat([shares, likeness, torch.stack(torch.broadcast_tensors(*singles))]).clamp(-3, 3)
-        return features.movedim(0, -1).flatten(0, 1)
+        mean = sums.mic.mean(-1, keepdim=True) + 1e-24
+        floor, n_beams = floor_of(sums.mic, mean), sums.beams.shape[1]
+        powers = sums.mic, mean, sums.array, sums.beams, best_other(sums.beams, n_beams)
+        facts = mean.new_full((1,), 2 / parts.mics.shape[1]), mean.new_full((1,), float(n_beams == 1))
+        usual = self._usual((sums.mic + floor).log())
+        features = features_of(powers, sums.products.unbind(2), floor, usual, self.diffuse, facts)
+        return torch.stack(torch.broadcast_tensors(*features), -1).flatten(0, 1)
 
 
-def _with_neighbours(hidden: Tensor) -> Tensor:
-    padded = pad(hidden, (0, 0, 1, 1))
-    return torch.cat([padded[:, :, :-2], hidden, padded[:, :, 2:]], -1)
+class _Layers:
+    """On (talkers, frames, bands, channels)."""
 
+    def __init__(self, network: Network, memory: Tensor | None) -> None:
+        self.weight, self.memory = network.weight, memory
 
-class CausalNetwork(Network):
-    """A recurrent unit per band, between layers that look across the bands."""
+    def linear(self, name: str, source: Tensor) -> Tensor:
+        return linear(source, self.weight(name, source), self.weight(f"{name}_bias", source))
 
-    def _layer(self, name: str, hidden: Tensor) -> Tensor:
-        return linear(hidden, self.weight(name, hidden), self.weight(f"{name}_bias", hidden))
+    def across(self, name: str, source: Tensor) -> Tensor:
+        return self.linear(name, source.flatten(2)).view_as(source)
 
-    def _across(self, name: str, hidden: Tensor) -> Tensor:
-        narrow = self._layer(f"{name}_in", hidden)
-        return self._layer(name, narrow.flatten(2)).relu().view_as(narrow)
+    def placed(self, name: str, source: Tensor) -> Tensor:
+        return source + self.weight(name, source)
 
     def _recurrent_weights(self, like: Tensor) -> list[Tensor]:
         """As views of one buffer, in cuDNN's order. Otherwise it would warn, and copy them itself, in every call."""
@@ -97,18 +84,31 @@ class CausalNetwork(Network):
         flat = torch.cat([part.flatten() for part in parts]).split([part.numel() for part in parts])
         return [own.view_as(part) for own, part in zip(flat, parts, strict=True)]
 
-    def forward(self, features: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def recurrent(self, source: Tensor) -> Tensor:
+        steps, weights = source.transpose(0, 1).flatten(1, 2), self._recurrent_weights(source)
+        memory = steps.new_zeros(1, steps.shape[1], weights[1].shape[1]) if self.memory is None else self.memory
+        states, self.memory = torch.gru(steps, memory, weights, True, 1, 0.0, torch.is_grad_enabled(), False, False)
+        return states.unflatten(1, (len(source), -1)).transpose(0, 1)
+
+    def with_neighbours(self, source: Tensor) -> Tensor:
+        padded = pad(source, (0, 0, 1, 1))
+        return self.joined(padded[:, :, :-2], source, padded[:, :, 2:])
+
+    def mean(self, source: Tensor) -> Tensor:
+        return source.mean(2, keepdim=True)
+
+    def joined(self, *sources: Tensor) -> Tensor:
+        return torch.cat(sources, -1)
+
+    def rectified(self, *terms: Tensor) -> Tensor:
+        return sum(terms[1:], terms[0]).relu()
+
+
+class CausalNetwork(Network):
+    def forward(self, features: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """Gains (3, talkers, frames, bands), and the memory for the next frames."""
-        n_talkers, n_frames, n_bands = features.shape[:3]
-        first = (self._layer("entry", _with_neighbours(features)) + self.weight("places", features)).relu()
-        steps = torch.cat([first, self._across("early", first)], -1).transpose(0, 1).flatten(1, 2)
-        weights = self._recurrent_weights(steps)
-        memory = steps.new_zeros(1, steps.shape[1], weights[1].shape[1]) if memory is None else memory
-        states, memory = torch.gru(steps, memory, weights, True, 1, 0.0, torch.is_grad_enabled(), False, False)
-        states = states.view(n_frames, n_talkers, n_bands, -1).transpose(0, 1)
-        mixed = self._layer("mix", torch.cat([states, first, self._across("late", states)], -1))
-        mixed = (mixed + self._layer("overall", states.mean(2, keepdim=True))).relu()
-        return three_gains(self._layer("exit", _with_neighbours(mixed)).movedim(-1, 0)), memory
+        layers = _Layers(self, memory)
+        return torch.stack(three_gains(network_outputs(layers, features).unbind(-1))), layers.memory
 
 
 class CausalFilter:

@@ -6,29 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, conv2d, linear
 
+from torchgiva.signal.causal_network import three_gains
 from torchgiva.signal.residual import residual_layer
 from torchgiva.stages.postfilter.evidence import Evidence
 from torchgiva.stages.postfilter.weights import Network
-from torchgiva.tensors.constants import constant, counting
 
 EARLY_WEIGHTS = "early-1.npz"
 _CONTEXT = 33  # coarse steps that a mean over time spans: about 4 s
-
-
-@constant
-def _offsets(like: Tensor) -> Tensor:
-    """With them, outputs of zero nearly pass the linear stage."""
-    return like.new_tensor([2, -2, 1, 0, 0])
-
-
-def three_gains(outputs: Tensor) -> Tensor:
-    """From five outputs (5, ...) to the gains on own, others and rest (3, ...).
-
-    One gate mutes and one passes the microphone, since both have to be exact where a talker is silent or alone.
-    """
-    shifted = outputs + _offsets(outputs).view(-1, *[1] * (outputs.ndim - 1))
-    audible, whole = shifted[:2].sigmoid()
-    return torch.lerp(shifted[2:].clamp(-2, 3), counting(outputs, 1, 2), whole) * audible
 
 
 def _add_coarser(hidden: Tensor, coarser: Tensor) -> Tensor:
@@ -88,4 +72,5 @@ class GainNetwork(Network):
         middle = block("middle_1", _add_coarser(middle, self._layer("from_coarse", coarse.relu_())), valid[1])
         fine = block("fine_1", _add_coarser(fine, self._layer("from_middle", middle.relu_())), valid[0])
         weight, bias = self.weight("exit", fine).flatten(1), self.weight("exit_bias", fine)[:, None]
-        return three_gains(torch.addmm(bias, weight, fine.relu_().flatten(0, 2).T).unflatten(1, fine.shape[:3]))
+        outputs = torch.addmm(bias, weight, fine.relu_().flatten(0, 2).T).unflatten(1, fine.shape[:3])
+        return torch.stack(three_gains(outputs.unbind()))

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgiva.backends import choose_postfilter
 from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.stages.postfilter.choice import choose_offline
 from torchgiva.stages.postfilter.evidence import Clip, Evidence, gather_evidence
 from torchgiva.stages.postfilter.network import EARLY_WEIGHTS, GainNetwork
 from torchgiva.stages.postfilter.weights import shipped
-from torchgiva.tensors.precision import without_autocast
+from torchgiva.tensors.precision import needs_grad, without_autocast
 
 _CPU_CELLS = 1 << 15  # at a time, so that the network's layers stay in the cache
 
@@ -41,7 +41,7 @@ class PostFilter(torch.nn.Module):
     def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         """The talkers, (batch, talkers, samples)."""
         with without_autocast(heard.waveform.device):
-            kind, residual = choose_offline(self.backend, heard.waveform)
+            kind, residual = choose_postfilter(self.backend, heard.waveform, needs_grad(linear.talkers, *self.parameters()))
             clip = Clip(heard, linear, reference, kind)
             gains = self._gains(gather_evidence(clip, guide), residual).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, heard.waveform.shape[-1])

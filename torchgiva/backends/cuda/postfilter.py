@@ -1,0 +1,50 @@
+"""The Triton kernels of the post-filters, declared as operators. The network's layers are left to cuDNN."""
+
+from functools import cache, partial
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+from triton import cdiv
+
+from torchgiva.backends.cuda.operators import DEVICE, block_sizes, launch
+from torchgiva.backends.parts import FusedParts, by_item, declare_parts, parts_disagreement_db
+from torchgiva.signal.bands import Bands, Layout
+from torchgiva.signal.residual import residual_layer
+from torchgiva.tensors.constants import constant
+
+
+@cache
+def _band_numbers(layout: Layout, n_bins: int) -> tuple[list[int], list[list[int]]]:
+    """Each band's first bin and then the end, and for each bin the first band and the count that it follows."""
+    bands = Bands(layout, n_bins, torch.empty(0, device="cpu"))
+    follows = bands.spread(torch.eye(layout.n_bands, device="cpu")) > 0
+    widths = follows[:, : layout.n_bins].sum(1)
+    if widths.max() > block_sizes(1, 1)["measure_parts"]["WIDTH"]:
+        raise ValueError(f"torchgiva::cuda_measure_parts: a band of {widths.max()} bins does not fit the kernel")
+    return [0, *widths.cumsum(0).tolist()], [follows.int().argmax(0).tolist(), follows.sum(0).tolist()]
+
+
+@constant
+def _band_table(like: Tensor, layout: Layout, n_bins: int, which: int) -> Tensor:
+    return like.new_tensor(_band_numbers(layout, n_bins)[which])
+
+
+def _per_frame(name: str, n: SimpleNamespace, mics: Tensor, rows: Tensor, reference: Tensor, *rest: Any) -> None:
+    """`rest` starts with the beams or the gains, and ends with the output."""
+    mics, rows, tile, is_combining = by_item(mics), by_item(rows), block_sizes(1, 1)[name], name == "combine_parts"
+    table = _band_table(reference, Layout(n.top_bin, n.single_bands, n.all_bands), n.bins, int(is_combining))
+    given = mics, mics.stride(0), rows, rows.stride(0), reference, mics if rest[0] is None else rest[0], table, rest[-1]
+    sizes = n.mics, n.rows, n.talkers, n.frames, n.bins, n.all_bands
+    n_blocks = cdiv(n.bins, tile["BINS"]) if is_combining else cdiv(n.all_bands, tile["BANDS"])
+    own = (rest[0].numel() // 3,) if is_combining else (n.beams, n.measured)
+    launch(name, (n.batch * n.frames * n_blocks,), (1, 1), *given, *sizes, *own)
+
+
+class TritonParts(FusedParts):
+    operators = declare_parts("cuda", DEVICE, partial(_per_frame, "measure_parts"), partial(_per_frame, "combine_parts"))
+
+
+KERNELS = TritonParts, residual_layer
+disagreement_db = partial(parts_disagreement_db, TritonParts)
