@@ -26,6 +26,7 @@ class Revision:
     checks_wide_pairs: bool = False  # whose delays are measured first
     keeps_given_direction: bool = False  # from being taken for another talker's
     moving_block_seconds: float = 4.0
+    rests_when_settled: bool = False  # a stream then fits its filters half as often
 
     auto_postfilter: bool = False
     offline_weights: str = "offline-1.npz"
@@ -58,6 +59,7 @@ _THIRD = replace(
     checks_wide_pairs=True,
     keeps_given_direction=True,
     moving_block_seconds=2.0,
+    rests_when_settled=True,
 )
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD), 1))
 LATEST = max(REVISIONS)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
-from torchgiva.compiled import description_of, separate_as_operator, set_builder, state_of
+from torchgiva.compiled import CUES, description_of, separate_as_operator, set_builder, state_of
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.revisions import LATEST, REVISIONS, earliest_with
@@ -397,6 +397,14 @@ class GuidedIVA(nn.Module):
             for parts in zip(*(vars(result).values() for result in results), strict=True)
         )
         return Separation(*joined)  # type: ignore[arg-type]
+
+    def _warn_about(self, waveform: Tensor, doa: Any, lengths: Any, **cues: Any) -> None:
+        """What `check_values` does, without the separation."""
+        batch = as_batch(waveform, lengths, len(self.positions))
+        array, given = self._array(batch.waveform), dict.fromkeys((*CUES, "start")) | cues | {"doa": doa}
+        heard = Heard(normalize_level(batch.waveform, batch.lengths)[0], batch.lengths, self.sample_rate, array, self.stft)
+        checked = collect_cues(batch, array.shape, self.stft, True, given)
+        warn_about_recording(heard, checked, self.settings.ref_mic, 0, len(batch.waveform))
 
     def _with_state(self, state: dict[str, Tensor], *arguments: Any, **keywords: Any) -> Separation:
         with _reparametrize_module(self, state):

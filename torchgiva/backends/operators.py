@@ -89,7 +89,7 @@ class Operator:
         self._gradient: Gradient | None = None
         self._kept_outputs, self._is_twice_differentiable = 0, False
         self.is_linear: Callable[..., bool] = lambda *arguments: False  # then the gradient needs only their shapes
-        self._checked: dict[Any, SimpleNamespace] = {}
+        self._checked: dict[Any, tuple[SimpleNamespace, list[Any]]] = {}
         results = ", ".join(["Tensor"] * len(outputs))
         LIBRARY.define(f"{name}({', '.join(own.schema for own in self.arguments)}) -> ({results})")
         LIBRARY.impl(name, self._implementation, "CompositeExplicitAutograd")
@@ -148,21 +148,21 @@ class Operator:
                 raise ValueError(f"torchgiva::{self.name}: {axis} is {sizes[axis]}, and not from 1 to {most}")
         return SimpleNamespace(**sizes)
 
-    def _allocate(self, sizes: SimpleNamespace, like: Tensor) -> list[Tensor]:
-        """An output that is marked ? is empty unless the argument wants_NAME is set."""
-        known, outputs = vars(sizes), []
+    def _layouts(self, sizes: SimpleNamespace) -> list[tuple[list[int], torch.dtype]]:
+        """Of the outputs. One that is marked ? is empty unless the argument wants_NAME is set."""
+        known, layouts = vars(sizes), []
         for own in self.outputs:
             shape = [int(axis) if axis.isdigit() else known[axis] for axis in own.axes]
             dtype = known["dtype"] if own.kind == "any" else own.dtypes(sizes.precision)[0]
-            outputs.append(fresh(like, [0] if "?" in own.marks and not known[f"wants_{own.name}"] else shape, dtype))
-        return outputs
+            layouts.append(([0] if "?" in own.marks and not known[f"wants_{own.name}"] else shape, dtype))
+        return layouts
 
     @staticmethod
     def _returned(outputs: Sequence[Tensor]) -> Any:
         return outputs[0] if len(outputs) == 1 else tuple(outputs) or None
 
     def _fake(self, *arguments: Any) -> Any:
-        return self._returned(self._allocate(self._sizes(arguments), arguments[0]))
+        return self._returned([fresh(arguments[0], *layout) for layout in self._layouts(self._sizes(arguments))])
 
     def _readable(self, own: _Declared, tensor: Tensor) -> Tensor:
         if "~" in own.marks and tensor.stride(-1) == 1 and not tensor.is_neg():
@@ -173,18 +173,20 @@ class Operator:
 
     def _implementation(self, *arguments: Any) -> Any:
         key = tuple([(a.shape, a.dtype, a.device) if isinstance(a, Tensor) else repr(a) for a in arguments])
-        if (sizes := self._checked.get(key)) is None:
+        if (checked := self._checked.get(key)) is None:
             sizes = self._sizes(arguments)
             if self.device not in ("any", arguments[0].device.type):
                 raise self._refuse(
                     self.arguments[0], f"is on {arguments[0].device}, and the kernel runs on {self.device}"
                 )
-            self._checked = (self._checked if len(self._checked) < _MOST_REMEMBERED else {}) | {key: sizes}
+            checked = sizes, self._layouts(sizes)
+            self._checked = (self._checked if len(self._checked) < _MOST_REMEMBERED else {}) | {key: checked}
+        sizes, layouts = checked
         given = [
             self._readable(own, value) if isinstance(value, Tensor) else value
             for own, value in zip(self.arguments, arguments, strict=True)
         ]
-        outputs = self._allocate(sizes, arguments[0])
+        outputs = [fresh(arguments[0], *layout) for layout in layouts]
         if any(output.numel() for output in outputs) or not outputs:
             self.run(sizes, *given, *(output if output.numel() else None for output in outputs))
         return self._returned(outputs)

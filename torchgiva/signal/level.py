@@ -3,15 +3,25 @@
 import torch
 from torch import Tensor
 
-from torchgiva.tensors.precision import recomputed
+from torchgiva.tensors.gradients import gradient_by
+from torchgiva.tensors.memory import fresh, is_in_main_memory, joined
+from torchgiva.tensors.precision import needs_grad, recomputed
 from torchgiva.tensors.shapes import prefix_mask
 
 REFERENCE_RMS = 0.5  # the level at which the paper's σ² = 40 is a fair trade, with an unnormalised STFT
+_CPU_PIECE = 1 << 15  # samples
 
 
 def clear_padding(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     """Zero (batch, channels, samples) beyond each item's length, whatever is there."""
     return waveform if lengths is None else torch.where(prefix_mask(lengths, waveform.shape[-1])[:, None], waveform, 0)
+
+
+@gradient_by(lambda grad, signals: (2 * grad * signals,), keeps="inputs")
+def _energy(signals: Tensor) -> Tensor:
+    """(..., samples) -> (..., 1). A CPU goes by pieces, so that the squares stay in its cache."""
+    pieces = signals.split(_CPU_PIECE, -1) if is_in_main_memory(signals) else [signals]
+    return joined([piece.square().sum(-1, keepdim=True) for piece in pieces], -1).sum(-1, keepdim=True)
 
 
 def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -20,12 +30,14 @@ def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, T
     count = n_channels * (n_samples if lengths is None else lengths.clamp_min(1)[:, None, None])
 
     def scale(waveform: Tensor) -> tuple[Tensor, Tensor]:
-        peak = waveform.detach().abs().amax((1, 2), keepdim=True)
+        peak = torch.maximum(waveform.detach().amax((1, 2), True), -waveform.detach().amin((1, 2), True))
         is_silent = peak <= torch.finfo(peak.dtype).tiny ** 0.75
         peak = peak.masked_fill(is_silent, 1)
-        bounded = waveform / peak  # its squares can neither overflow nor vanish
-        square = bounded.square().sum((1, 2), keepdim=True) / (count * REFERENCE_RMS**2)
+        is_tracked = needs_grad(waveform) or not is_in_main_memory(waveform)
+        # Its squares can neither overflow nor vanish.
+        bounded = torch.div(waveform, peak, out=None if is_tracked else fresh(waveform, waveform.shape))
+        square = _energy(bounded).sum(1, keepdim=True) / (count * REFERENCE_RMS**2)
         rms = square.masked_fill(is_silent, REFERENCE_RMS**-2).sqrt()
-        return bounded / rms, peak * rms
+        return bounded / rms if is_tracked else bounded.div_(rms), peak * rms
 
     return recomputed(scale, waveform)

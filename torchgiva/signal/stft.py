@@ -26,7 +26,7 @@ WINDOWS: dict[str, Callable[..., Tensor]] = {
     "sine": lambda size, **where: torch.hann_window(size, **where).sqrt(),
 }
 _MOST_SHIFTED_SUMS = 8
-_LONGEST_KEPT_ENVELOPE = 1 << 20  # samples
+_LONGEST_KEPT_ENVELOPE = 1 << 18  # samples
 _CPU_BLOCK = 1 << 18  # samples of frames per thread
 
 Count = TypeVar("Count", int, Tensor)

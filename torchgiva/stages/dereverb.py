@@ -11,7 +11,7 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.precision import widen
-from torchgiva.tensors.shapes import has_data
+from torchgiva.tensors.shapes import has_data, is_capturing
 
 _HALF_TAPS = {2: 2, 5: 2, 10: 5, 14: 5, 20: 10}  # the choices are few, since each is a kernel of its own
 # Above it a room rings for less long, and a filter that is chosen for the user has half the taps. Lower is faster:
@@ -20,18 +20,23 @@ _LOW_BAND_HZ = 3000.0
 _FRAMES_PER_WEIGHT = 25  # with fewer, the filter learns the speech itself and takes it away
 
 
-def supported_taps(n_frames: int, n_mics: int) -> int:
-    """The longest filter that this much audio can fit."""
-    return max(taps for taps in _HALF_TAPS if taps * n_mics * _FRAMES_PER_WEIGHT <= n_frames or taps == 2)
+def _stft(sample_rate: int, settings: Settings) -> Stft:
+    n_fft = fft_size(settings.dereverb_window, sample_rate)
+    return Stft(n_fft, max(1, int(n_fft * (1 - settings.dereverb_overlap))))
+
+
+def taps_for(n_samples: int, n_mics: int, sample_rate: int, settings: Settings) -> int:
+    """Unless they are set, those of the longest filter that this much audio can fit."""
+    most = _stft(sample_rate, settings).n_frames(n_samples) // (n_mics * _FRAMES_PER_WEIGHT)
+    return settings.dereverb_taps or max(taps for taps in _HALF_TAPS if taps <= max(most, 2))
 
 
 def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, settings: Settings) -> Tensor:
     """WPE on (batch, channels, samples), with an STFT of its own: the separation's window hides most reverberation."""
-    n_fft, (n_items, n_mics, n_samples) = fft_size(settings.dereverb_window, sample_rate), waveform.shape
-    stft = Stft(n_fft, max(1, int(n_fft * (1 - settings.dereverb_overlap))))
+    stft, (n_items, n_mics, n_samples) = _stft(sample_rate, settings), waveform.shape
     how: dict[str, Any] = {"delay": settings.dereverb_delay, "backend": settings.backend}
     how["incremental"], n_iter = settings.method.incremental_wpe, settings.dereverb_iterations
-    n_low = stft.n_bins if settings.dereverb_taps else round(_LOW_BAND_HZ * n_fft / sample_rate)
+    n_low = stft.n_bins if settings.dereverb_taps else round(_LOW_BAND_HZ * stft.n_fft / sample_rate)
 
     def run(waveform: Tensor, lengths: Tensor | None, taps: int) -> Tensor:
         spec = widen(stft.analyze(waveform)) if settings.method.double_precision_wpe else stft.analyze(waveform)
@@ -42,9 +47,9 @@ def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, se
         spec = joined(parts, -1).mT.to(waveform.dtype.to_complex())
         return clear_padding(stft.synthesize(spec, n_samples), lengths)
 
-    if settings.dereverb_taps or lengths is None or not has_data(lengths):
-        return run(waveform, lengths, settings.dereverb_taps or supported_taps(stft.n_frames(n_samples), n_mics))
-    taps = [supported_taps(stft.n_frames(length), n_mics) for length in lengths.tolist()]
+    if settings.dereverb_taps or lengths is None or not has_data(lengths) or is_capturing(lengths):
+        return run(waveform, lengths, taps_for(n_samples, n_mics, sample_rate, settings))
+    taps = [taps_for(length, n_mics, sample_rate, settings) for length in lengths.tolist()]
     result = torch.empty_like(waveform)
     for count in set(taps):
         items = [item for item in range(n_items) if taps[item] == count]

@@ -7,6 +7,7 @@ from torchgiva.errors import warn
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.spatial.locate import azimuth_text, is_near
 from torchgiva.spatial.probe import Probe
+from torchgiva.spatial.shape import shape_of, spread_out
 from torchgiva.spatial.steering import steering_vectors
 from torchgiva.spatial.votes import azimuth_grid
 from torchgiva.spatial.wiring import inverted_channels, low_coherence
@@ -17,7 +18,7 @@ from torchgiva.stages.localization import Survey, survey
 _REACH = 25.0  # degrees by which a given direction may be off
 _SUSPECT_RESPONSE = 0.6  # of the best direction's
 _UNSUPPORTED_VOTES = 0.12  # of the strongest talker's
-_SURVEYED_SECONDS = 30
+_SURVEYED_SECONDS, _SURVEYED_MICS = 30, 4  # with more, a doubt would cost as much as the separation
 _QUICK_STRIDE = 3  # of the grid
 REMEDIES = {
     "dead": "repair it, or leave it out (--channels) and take it from the array",
@@ -66,8 +67,11 @@ def _problems(
         outcome = f"the outputs are as channel {stand_in} hears them" if ref_mic is None else "the outputs are silent"
         problems.append(f"the reference microphone is dead, so {outcome}: choose another with ref_mic (--ref-mic)")
     if is_suspect and cues.azimuth is not None and not problems:
-        excerpt = heard.waveform[item, :, : _SURVEYED_SECONDS * heard.sample_rate]
-        found = survey([excerpt], heard.array.shape, heard.sample_rate, heard.array.speed_of_sound)
+        shape = heard.array.shape
+        mics = sorted(spread_out(shape, 0, _SURVEYED_MICS))
+        excerpt = heard.waveform[item, mics, : _SURVEYED_SECONDS * heard.sample_rate]
+        fewer = shape_of(torch.tensor([shape.points[mic] for mic in mics], device="cpu"))
+        found = survey([excerpt], fewer, heard.sample_rate, heard.array.speed_of_sound)
         reach = _REACH if cues.std is None else min(max(_REACH, 3 * float(cues.std[item].detach().max())), 180)
         if elsewhere := talkers_elsewhere(found, cues.azimuth[item].detach(), reach):
             problems.append(

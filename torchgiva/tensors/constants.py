@@ -1,37 +1,53 @@
 """Small tensors that depend on the settings alone. Making them again in every call would keep a GPU waiting."""
 
 from collections.abc import Callable
-from functools import lru_cache, wraps
+from functools import wraps
+from threading import Lock
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
+from torchgiva.tensors.shapes import is_capturing
+
 Made = TypeVar("Made")
+_MOST_KEPT = 48
 
 
-def _can_keep(like: Tensor) -> bool:
-    """A trace or a CUDA graph has to hold its own constants."""
-    is_recorded = torch.jit.is_tracing() or torch.compiler.is_compiling() or type(like) is not Tensor
-    return not (is_recorded or (like.is_cuda and torch.cuda.is_current_stream_capturing()))
+def _is_recorded(like: Tensor) -> bool:
+    """A trace has to hold its own constants."""
+    return torch.jit.is_tracing() or torch.compiler.is_compiling() or type(like) is not Tensor
 
 
 def constant(make: Callable[..., Made]) -> Callable[..., Made]:
     """Keep the latest results of `make(like, *settings)`, which reads only the type and device of `like`.
 
-    They are shared, so nothing may write to them.
+    They are shared, so nothing may write to them. A CUDA graph may not copy from the host, so it takes those of an
+    earlier call, which then stay for good.
     """
-
-    @lru_cache(16)
-    def kept(dtype: torch.dtype, device: torch.device, queue: Any, *settings: Any) -> Made:
-        with torch.inference_mode(False):
-            return make(torch.empty(0, dtype=dtype, device=device), *settings)
+    latest: dict[Any, tuple[Any, Made]] = {}  # with the CUDA stream that it was made on
+    in_graphs: dict[Any, Made] = {}
+    lock = Lock()
 
     @wraps(make)
     def get(like: Tensor, *settings: Any) -> Made:
-        if not _can_keep(like):
+        if _is_recorded(like):
             return make(like, *settings)
-        return kept(like.dtype, like.device, like.is_cuda and torch.cuda.current_stream(like.device), *settings)
+        key = like.dtype, like.device, *settings
+        if is_capturing(like):
+            if key not in in_graphs and (known := latest.get(key)):
+                in_graphs[key] = known[1]
+            return in_graphs[key] if key in in_graphs else make(like, *settings)
+        known, stream = latest.get(key), like.is_cuda and torch.cuda.current_stream(like.device)
+        if known is None or known[0] != stream:
+            with torch.inference_mode(False):
+                known = stream, make(torch.empty(0, dtype=like.dtype, device=like.device), *settings)
+        with lock:
+            latest.pop(key, None)
+            latest[key] = known
+            if len(latest) > _MOST_KEPT:
+                del latest[next(iter(latest))]
+        return known[1]
 
     return get
 

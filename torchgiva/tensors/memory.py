@@ -31,13 +31,13 @@ def _madvise() -> Any:
 
 
 def is_in_main_memory(tensor: Tensor) -> bool:
-    return tensor.device.type == "cpu" and has_data(tensor)
+    return tensor.is_cpu and has_data(tensor)
 
 
 def fresh(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
     """`like.new_empty`, on huge pages where Linux has them, as NumPy's arrays are. They fault five times as fast."""
     tensor = like.new_empty(shape, dtype=dtype)
-    if sys.platform == "linux" and is_in_main_memory(tensor) and tensor.nbytes >= _HUGE_PAGE:
+    if sys.platform == "linux" and type(tensor) is Tensor and tensor.nbytes >= _HUGE_PAGE and is_in_main_memory(tensor):
         _keep_freed_memory()
         skipped = -tensor.data_ptr() % mmap.PAGESIZE
         _madvise()(tensor.data_ptr() + skipped, tensor.nbytes - skipped, getattr(mmap, "MADV_HUGEPAGE", 0))

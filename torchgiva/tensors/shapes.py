@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import InputError
+from torchgiva.tensors.threads import on_free_cores
 
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
@@ -52,16 +53,22 @@ def has_data(tensor: Tensor) -> bool:
 
 def beside(tensor: Any) -> AbstractContextManager[Any]:
     """For input on the CPU, in a program whose default device is another: new tensors go to the CPU too."""
-    is_on_host = not isinstance(tensor, Tensor) or tensor.device.type == "cpu"
-    return torch.device("cpu") if is_on_host and torch.get_default_device().type != "cpu" else nullcontext()
+    is_on_host, has_mode = not isinstance(tensor, Tensor) or tensor.is_cpu, torch._C._len_torch_function_stack()
+    return torch.device("cpu") if is_on_host and has_mode and torch.get_default_device().type != "cpu" else nullcontext()
 
 
 def on_own_device(function: Callable[Given, Result]) -> Callable[Given, Result]:
-    """Run `function` `beside` its first tensor."""
+    """Run `function` `beside` its first tensor, and on the cores that are free."""
 
     @wraps(function)
     def call(*arguments: Given.args, **keywords: Given.kwargs) -> Result:
-        with beside(next((own for own in (*arguments, *keywords.values()) if isinstance(own, Tensor)), None)):
+        first = next((own for own in (*arguments, *keywords.values()) if isinstance(own, Tensor)), None)
+        with beside(first), on_free_cores():
             return function(*arguments, **keywords)
 
     return call
+
+
+def is_capturing(tensor: Tensor) -> bool:
+    """Whether a CUDA graph is being captured. Kernels may be launched then, but no value may be read."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()

@@ -42,12 +42,17 @@ class _Counter(TorchDispatchMode):
         return result
 
 
+def as_on_cuda() -> Any:
+    """Inside it, meta tensors take the way of CUDA's."""
+    own = {"has_data": lambda _: True, "device_kernels": lambda _: "triton", "is_trusted": lambda *_: True}
+    return mock.patch.multiple("torchgiva.backends", **own)  # type: ignore[call-overload]
+
+
 def count_on_meta(path: str, n_mics: int, seconds: int) -> Counts:
     """For a second call with two talkers. The first also makes some constants."""
     separator = tg.GuidedIVA(tg.MicArray.circular(n_mics, 0.1), backend="triton", **PATHS[path]).to("meta")
     waveform, doa = torch.empty(1, n_mics, seconds * RATE, device="meta"), torch.empty(2, device="meta")
-    as_on_cuda = {"has_data": lambda _: True, "device_kernels": lambda _: "triton", "is_trusted": lambda *_: True}
-    with mock.patch.multiple("torchgiva.backends", **as_on_cuda):
+    with as_on_cuda():
         separator(waveform, doa)
         with _Counter(separator.stft.n_bins * separator.stft.n_frames(waveform.shape[-1])) as counted:
             separator(waveform, doa)

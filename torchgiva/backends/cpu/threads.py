@@ -1,4 +1,4 @@
-"""Running a compiled kernel on `torch.get_num_threads()` threads."""
+"""Running a compiled kernel on as many of PyTorch's threads as there are free cores."""
 
 import ctypes
 import os
@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchgiva.tensors.threads import usable_threads
 
 
 @cache
@@ -30,7 +32,7 @@ _POOL_OWNER = os.getpid()  # OpenMP's pool does not survive a fork
 
 def run_on_threads(kernel: Any, n_tiles: int, arguments: list[Tensor | int | None], n_threads: int = 0) -> None:
     """A tensor is passed as its address, and None as null."""
-    n_threads = min(n_threads or torch.get_num_threads(), n_tiles)
+    n_threads = min(usable_threads(n_threads or torch.get_num_threads()), n_tiles)
     values = [value.data_ptr() if isinstance(value, Tensor) else value or 0 for value in arguments]
     block = (ctypes.c_int64 * (3 + len(arguments)))(0, n_threads, n_tiles, *values)
     address = ctypes.addressof(block)

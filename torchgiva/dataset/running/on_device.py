@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchgiva.dataset.planning import Job, count_directions
+from torchgiva.dataset.running.graphs import Graphs, bucket
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, collected_warnings
 from torchgiva.io.recording import Recording
@@ -84,16 +86,16 @@ def _cut_to(pieces: Iterator[Tensor], kept: slice) -> Iterator[Tensor]:
 class Processor:
     def __init__(self, spec: SeparatorSpec, device: torch.device, block_seconds: float | None) -> None:
         self.spec, self.device, self.block_seconds = spec, device, block_seconds
-        self._build = lru_cache(16)(lambda mics, *more: spec.build(MicArray(mics), *more).to(device))
+        self._build = lru_cache(16)(lambda mics, *more, **own: spec.build(MicArray(mics), *more, **own).to(device))
+        self._graphs = Graphs(device)
 
-    def _separator(self, job: Job) -> GuidedIVA:
+    def _separator(self, job: Job, **settings: Any) -> GuidedIVA:
         item = job.item
         if self.spec.chooses_mics:
             raise InputError("ref_mic is auto, which needs speaker turns: pass --rttm, or give a channel's number")
         n_sources = None if item.sources == count_directions(item) else item.sources
-        return self._build(
-            item.mics, job.recording.sample_rate, n_sources, item.doa == FOLLOWED or isinstance(item.doa, Track)
-        )
+        is_moving = item.doa == FOLLOWED or isinstance(item.doa, Track)
+        return self._build(item.mics, job.recording.sample_rate, n_sources, is_moving, **settings)
 
     def reader(self, job: Job) -> Callable[[int, int], Tensor]:
         return lambda start, stop: job.recording.read(start, stop).to(self.device)
@@ -129,10 +131,25 @@ class Processor:
         if first.doa_std is not None:
             cues["doa_std"] = [per_talker(job.item.doa_std) for job in jobs]
         with collected_warnings() as doubts:
-            talkers = separator(padded, **cues).cpu()
+            is_replayed = self._graphs.suits(separator, lengths)
+            talkers = (self._replayed(jobs[0], padded, cues, lengths) if is_replayed else separator(padded, **cues)).cpu()
         for index, job in enumerate(jobs):
             _note(job.recording, _without_echoes([text for item, text in doubts if item in (None, index)], job))
         return [(talkers[index, :, job.recording.kept], doa[index]) for index, job in enumerate(jobs)]
+
+    def _replayed(self, job: Job, padded: Tensor, cues: dict[str, Any], lengths: list[int]) -> Tensor:
+        """The checks, which wait for the device, and then the separation as a CUDA graph.
+
+        Both the items and their samples are padded to a bucket. The spare items repeat the first.
+        """
+        separator, (n_items, _, n_samples) = self._separator(job), padded.shape
+        if separator.settings.check_values:
+            separator._warn_about(padded, **({"doa": None} | cues))
+        given = {name: torch.as_tensor(cue, dtype=padded.dtype) for name, cue in cues.items() if name != "lengths"}
+        given |= {"lengths": torch.tensor(lengths), "waveform": pad(padded, (0, bucket(n_samples) - n_samples))}
+        items = [*range(n_items), *[0] * (bucket(n_items) - n_items)]
+        inputs = {name: own[items].to(self.device) for name, own in given.items()}
+        return self._graphs(self._separator(job, check_values=False), **inputs)[:n_items]
 
     def separate_in_blocks(self, job: Job) -> tuple[Iterator[Tensor], Any]:
         """The talkers piece by piece, as the recording is read, and the directions."""

@@ -22,11 +22,15 @@ from torchgiva.spatial.steering import angle_between, steering_vectors
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Array
 from torchgiva.stages.prior import build_prior
+from torchgiva.tensors.shapes import has_data
 
 _KEPT_FRAMES = 48
 _MEMORY_FRAMES = 60.0
 _SAME_PLACE = 22.0  # degrees: a frame that was heard this far from today's directions counts 1/e
 _JUMP = 20.0  # degrees between two rounds, after which the filters start afresh
+# Frames that count, and degrees within which they were all heard, from which every other round is left out. Sooner is
+# faster, and separates less: `scripts/evaluate.py field live --group pair --group array`.
+_SETTLED_FRAMES, _STILL = 25.0, 6.0
 _EARLY_FRAMES = 40.0  # until about this many count, the prior is stronger, or the filters would settle on chance
 
 
@@ -35,6 +39,7 @@ class Fit(NamedTuple):
     reference: Tensor  # (batch,): the microphone that they imitate
     evidence: Tensor  # (batch,): how many frames count
     afresh: Tensor  # (batch,): whether they owe nothing to the last ones
+    rests: Tensor | None  # (batch,): whether the last ones stay
 
 
 @dataclass
@@ -44,6 +49,7 @@ class _Round:
     afresh: Tensor
     evidence: Tensor
     state: State | None = None
+    rests: Tensor | None = None  # (batch,): the items that keep their filters
 
 
 class Adaptation:
@@ -89,12 +95,20 @@ class Adaptation:
         self.shares *= 1 - 1 / _MEMORY_FRAMES
         self.shares[:, slot] = is_audible
 
-    def begin(self, doa: Tensor) -> None:
-        """Whiten the frames."""
-        afresh, self.doa = angle_between(doa, self.doa).abs().amax(1) > _JUMP, doa
+    @property
+    def is_in_round(self) -> bool:
+        return self._round is not None
+
+    def begin(self, doa: Tensor, may_rest: bool) -> None:
+        """Whiten the frames, unless every item `may_rest` and is settled."""
         moved = angle_between(self.heard_at, doa[:, None]).abs().amax(2)
         shares = self.shares * ((-(moved / _SAME_PLACE).square()).exp() + 1e-3)
-        evidence = shares.sum(1)
+        evidence, rests = shares.sum(1), None
+        afresh, self.doa = angle_between(doa, self.doa).abs().amax(1) > _JUMP, doa
+        if may_rest and self.settings.method.rests_when_settled:
+            rests = (evidence > _SETTLED_FRAMES) & (moved.amax(1) < _STILL)
+            if has_data(rests) and rests.all():
+                return
         shares = (shares + 1e-12) / (evidence[:, None] + 1e-12 * _KEPT_FRAMES)
         sizes = self.sizes * shares.sqrt()
         sizes = sizes / (sizes.amax(1, keepdim=True) + 1e-36)
@@ -104,7 +118,7 @@ class Adaptation:
         mixture = choose_backend(settings.backend, spec)(spec, None, None, floors)
         mixture.frame_share = shares[:, None, None].contiguous()
         steering = self._steering()
-        self._round = _Round(mixture, Guide(self.n_rows, doa.shape[1], steering), afresh | (evidence < 1.5), evidence)
+        self._round = _Round(mixture, Guide(self.n_rows, doa.shape[1], steering), afresh | (evidence < 1.5), evidence, rests=rests)
 
     def start(self) -> None:
         """Set the prior, and the filters to go on from."""
@@ -130,10 +144,12 @@ class Adaptation:
         now = self._round
         assert now is not None and now.state is not None
         mixture, state, self._round = now.mixture, now.state, None
-        self.demix = demixing_matrices(mixture, state)
+        before, self.demix = self.demix, demixing_matrices(mixture, state)
         power = mixture.whitening.covariance.real.diagonal(dim1=1, dim2=2).sum(1)
         reference = (
             first_live(power) if self.settings.ref_mic is None else torch.zeros_like(now.afresh, dtype=torch.long)
         )
         filters = self.demix.permute(0, 2, 3, 1) * output_gains(mixture, state, "inverse", reference)
-        return Fit(filters, reference, now.evidence, now.afresh)
+        if now.rests is not None and before is not None:
+            self.demix = torch.where(now.rests[:, None, None, None], before, self.demix)
+        return Fit(filters, reference, now.evidence, now.afresh, now.rests)

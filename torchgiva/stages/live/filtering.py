@@ -81,6 +81,8 @@ class Filtering:
         reference = self.channels[fit.reference]
         is_continued = ~fit.afresh & (reference == self.reference)
         kept = is_continued[:, None, None, None] * trust.sqrt() * _KEPT_SHARE
+        if fit.rests is not None:
+            kept, reference = kept.masked_fill(fit.rests[:, None, None, None], 1), self.reference.where(fit.rests, reference)
         self.filters, self.reference = self.filters * kept + newest * (1 - kept), reference
 
     def _adapt(self, heard: Tensor, end: int, doa: Tensor) -> None:
@@ -89,7 +91,9 @@ class Filtering:
         if phase % _FRAME_HOPS == 0:
             self.adaptation.remember(heard[:, self.channels, end - self.timing.stft.n_fft : end], doa)
         if phase == 0:
-            self.adaptation.begin(doa)
+            self.adaptation.begin(doa, may_rest=self.n_hops // _ROUND_HOPS % 2 == 1)
+        elif not self.adaptation.is_in_round:
+            return
         elif phase == 2:  # a chunk may hold two hops, and the first step is the longest
             self.adaptation.start()
         elif phase in (3, 4):

@@ -36,7 +36,7 @@ class GainNetwork(Network):
         """Over one cell, or over 2 × 2 of them to the next coarser level."""
         weight, bias = self._weights(name, hidden)
         if weight.shape[-1] == 1:
-            return linear(hidden, weight.flatten(1), bias)
+            return linear(hidden.flatten(0, 2), weight.flatten(1), bias).unflatten(0, hidden.shape[:3])
         return conv2d(hidden.permute(0, 3, 1, 2), weight, bias, stride=2).permute(0, 2, 3, 1)
 
     def _with_context(self, hidden: Tensor, valid: Tensor | None) -> Tensor:
@@ -71,6 +71,4 @@ class GainNetwork(Network):
 
         middle = block("middle_1", _add_coarser(middle, self._layer("from_coarse", coarse.relu_())), valid[1])
         fine = block("fine_1", _add_coarser(fine, self._layer("from_middle", middle.relu_())), valid[0])
-        weight, bias = self.weight("exit", fine).flatten(1), self.weight("exit_bias", fine)[:, None]
-        outputs = torch.addmm(bias, weight, fine.relu_().flatten(0, 2).T).unflatten(1, fine.shape[:3])
-        return torch.stack(three_gains(outputs.unbind()))
+        return torch.stack(three_gains(self._layer("exit", fine.relu_()).movedim(-1, 0).contiguous().unbind()))
