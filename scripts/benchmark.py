@@ -11,6 +11,7 @@ import click
 import numpy as np
 import soundfile
 import torch
+from support.benchmarks import path_benchmarks, rivals
 from support.benchmarks.measuring import (
     SAMPLE_RATE,
     best_seconds,
@@ -21,14 +22,14 @@ from support.benchmarks.measuring import (
     tensor_memory,
     time_and_peak,
 )
-from support.benchmarks.path_benchmarks import COMMANDS, command_cost
+from support.benchmarks.path_benchmarks import command_cost
 from support.evaluation.peers import laplace_peers, tuned_peer
 from torch import Tensor
 
 import torchgiva as tg
+from torchgiva.cli.timing import device_name
 from torchgiva.dataset import separate_dataset
 from torchgiva.signal.stft import Stft
-from torchgiva.timing import device_name
 
 SIZES = (2, 4, 8)
 DOA = [45, 135]
@@ -39,7 +40,7 @@ def array(n_mics: int) -> tg.MicArray:
     return tg.MicArray.circular(n_mics, 0.1)
 
 
-@click.group(help=__doc__, invoke_without_command=True, commands=COMMANDS)
+@click.group(help=__doc__, invoke_without_command=True, commands=[*path_benchmarks.COMMANDS, *rivals.COMMANDS])
 @click.pass_context
 def main(context: click.Context) -> None:
     warnings.filterwarnings("ignore", ".*(is inverted|are heard at)")  # made-up clips fit no array

@@ -23,7 +23,7 @@ from support.simulation.rooms import SAMPLE_RATE, Scene, mix
 from torch import Tensor
 
 import torchgiva as tg
-from torchgiva.scoring import Score, score
+from torchgiva.signal.scoring import Score, score
 
 Method = Callable[[Scene], Score | None]
 ALL_GROUPS = (*GROUPS, "random")

@@ -20,7 +20,7 @@ from support.simulation.rooms import SAMPLE_RATE, Room, Scene, mix, pair, random
 
 import torchgiva as tg
 from torchgiva.io.atomic import atomic_path
-from torchgiva.scoring import score
+from torchgiva.signal.scoring import score
 
 Rows = list[dict[str, Any]]
 Builders = dict[str, Callable[..., tg.GuidedIVA]]

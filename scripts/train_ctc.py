@@ -10,7 +10,7 @@ from support.script_config import load_config
 from support.training import first_ctc
 from support.training.asr_batches import Batches
 from support.training.asr_loss import RecognitionLoss
-from support.training.loop import RANK, is_from_first_recipe, recipe_command, train, training_device
+from support.training.loop import RANK, recipe_command, stored_settings, train, training_device
 from support.training.optimizer import OrthogonalAdam
 from support.training.recognizer import Recognizer
 from support.training.utterances import find_utterances
@@ -26,7 +26,9 @@ _existing = click.Path(exists=True, path_type=Path)
 
 def front_ends(arrays: list[tg.MicArray], start: Path | None, settings: dict[str, Any]) -> list[tg.GuidedIVA]:
     """One per array. They share all that they learn."""
-    own = {"learn_postfilter": True, "check_values": False} | ({"n_iter": settings["n_iter"]} if settings["n_iter"] else {})
+    own = {"learn_postfilter": True, "check_values": False} | (
+        {"n_iter": settings["n_iter"]} if settings["n_iter"] else {}
+    )
     if start is None:
         first = tg.GuidedIVA(arrays[0], revision=settings["revision"], **own)
     else:
@@ -39,7 +41,9 @@ def front_ends(arrays: list[tg.MicArray], start: Path | None, settings: dict[str
 
 
 @recipe_command
-@click.option("--mics", multiple=True, default=ARRAYS, show_default=True, help="An array to train for. Repeat for more.")
+@click.option(
+    "--mics", multiple=True, default=ARRAYS, show_default=True, help="An array to train for. Repeat for more."
+)
 @click.option("--supervisions", type=_existing, help="Lhotse's, if SPEECH lists recordings.")
 @click.option("--noise", type=_existing, help="A folder of recorded noises.")
 @click.option("--start", type=_existing, help="A model file to go on from.  [default: the default separator]")
@@ -58,7 +62,7 @@ def main(
     SPEECH is a LibriSpeech-style folder, a Kaldi data folder, or Lhotse's cuts or recordings. Utterances of one channel
     are put in simulated rooms, with other talkers and noise. Those of several are taken as they were recorded.
     """
-    is_old = is_from_first_recipe(output)
+    is_old = (begun_with := stored_settings(output)) is not None and "recognizer" not in begun_with
     settings = load_config("train_ctc.yaml", config, assignments, first_ctc.DEFAULTS if is_old else None)
     if is_old:
         return first_ctc.resume(speech, settings, output)
@@ -78,7 +82,10 @@ def main(
 
     def optimizer(_: Any) -> OrthogonalAdam:
         theirs = [parameter for parameter in recognizer.parameters() if parameter.requires_grad]
-        groups = [{"params": separators[0].parameters()}, {"params": theirs, "peak": settings["recognizer_learning_rate"]}]
+        groups = [
+            {"params": separators[0].parameters()},
+            {"params": theirs, "peak": settings["recognizer_learning_rate"]},
+        ]
         return OrthogonalAdam(groups)
 
     torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
@@ -92,7 +99,7 @@ def main(
                 part.save_pretrained(output / "recognizer")
         if ctc := loss.ctc_losses:
             fifth = max(1, len(ctc) // 5)
-            print(f"CTC loss per frame: {fmean(ctc[:fifth]):.3f} in the first fifth, {fmean(ctc[-fifth:]):.3f} in the last")
+            print(f"CTC loss: {fmean(ctc[:fifth]):.3f} in the first fifth, {fmean(ctc[-fifth:]):.3f} in the last")
 
 
 if __name__ == "__main__":

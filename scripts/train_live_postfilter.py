@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 import torchgiva as tg
 from torchgiva.settings import Settings
+from torchgiva.signal.causal_network import N_FEATURES
 from torchgiva.signal.parts import Parts
 from torchgiva.signal.stft import Stft
-from torchgiva.signal.causal_network import N_FEATURES
 from torchgiva.stages.postfilter.causal import LAYOUT, CausalFilter, CausalNetwork, Listener
 
 FIRST, STATE, ACROSS, MIXED = 32, 48, 4, 32  # channels

@@ -6,14 +6,16 @@ from typing import Any
 import click
 import numpy as np
 import torch
+from support.evaluation.field_scores import paired_gain
 from support.script_config import load_config
 from support.simulation.corpus import Talkers, draw_speech, find_talkers
 from support.simulation.rooms import SAMPLE_RATE, Room, Scene, mix, random_room
-from support.training.loop import RANK, REVISION, recipe_command, train, training_device
+from support.training.loop import RANK, recipe_command, stored_settings, train, training_device
 from torch import Tensor, nn
 
 import torchgiva as tg
-from torchgiva.scoring import score
+from torchgiva.revisions import REVISIONS
+from torchgiva.signal.scoring import score
 
 CLASSICAL = ("laplace", "gauss", "band", "nmf")
 
@@ -48,38 +50,43 @@ def split_talkers(speech: Path, held_out: Path | None) -> tuple[Talkers, Talkers
     return seen, unseen
 
 
+def build(mics: np.ndarray, source_model: Any, settings: dict[str, Any]) -> tg.GuidedIVA:
+    """With the revision's post-filter, if it has one, which stays as it ships."""
+    revision = settings["revision"]
+    postfilter = "neural" if REVISIONS[revision].auto_postfilter else "off"
+    own = {"n_iter": settings["n_iter"], "source_model": source_model, "postfilter": postfilter}
+    return tg.GuidedIVA(tg.MicArray(mics), revision=revision, **own)
+
+
 @torch.no_grad()
 def compare(model_path: Path, talkers: Talkers, settings: dict[str, Any]) -> None:
-    rng = np.random.default_rng([settings["seed"], 1])
-    sdr: dict[str, list[float]] = {name: [] for name in (*CLASSICAL, "neural")}
+    rng, few = np.random.default_rng([settings["seed"], 1]), f"{settings['n_iter']} iterations"
+    sdr: dict[str, list[float]] = {}
     for _ in range(settings["test_scenes"]):
         scene = draw_scene(talkers, random_room(rng), settings["test_seconds"], rng)
-        mics = tg.MicArray(scene.mics)
-        separators = {
-            name: tg.GuidedIVA(mics, n_iter=settings["n_iter"], source_model=name, revision=REVISION)
-            for name in CLASSICAL
-        }
-        for name, separator in (separators | {"neural": tg.GuidedIVA.load(model_path, mics)}).items():
-            sdr[name].append(score(scene.images, separator(torch.tensor(scene.mixture).float(), scene.doa)).sdr.mean())
-    means = {name: np.mean(values) for name, values in sdr.items()}
-    print(f"SDR after {settings['n_iter']} iterations, on unseen talkers and rooms:")
-    print(", ".join(f"{name} {value:.2f} dB" for name, value in means.items()))
-    print(f"gain over the best classical model: {means['neural'] - max(means[name] for name in CLASSICAL):+.2f} dB")
+        separators = {"the default": tg.GuidedIVA(tg.MicArray(scene.mics))}
+        separators |= {f"{name}, {few}": build(scene.mics, name, settings) for name in CLASSICAL}
+        separators[f"neural, {few}"] = tg.GuidedIVA.load(model_path, tg.MicArray(scene.mics))
+        for name, separator in separators.items():
+            found = separator(torch.tensor(scene.mixture).float(), scene.doa)
+            sdr.setdefault(name, []).append(score(scene.images, found).sdr.mean())
+    print("| unseen talkers and rooms | SDR | worst | gain over the default, with its 95% interval |\n|" + " --- |" * 4)
+    for name, values in sdr.items():
+        print(f"| {name} | {np.mean(values):.1f} | {min(values):.1f} | {paired_gain(values, sdr['the default'])} |")
 
 
 @recipe_command
 @click.option("--held-out", type=click.Path(exists=True, path_type=Path), help="Test talkers.  [default: a fifth]")
 def main(speech: Path, output: Path, held_out: Path | None, config: Path | None, assignments: list[str]) -> None:
     """Train on SPEECH, a LibriSpeech-style folder, and write model.pt."""
-    settings = load_config("train_source_model.yaml", config, assignments)
+    begun_with = (stored := stored_settings(output)) and {"revision": stored.get("revision", 1)}
+    settings = load_config("train_source_model.yaml", config, assignments, begun_with)
     seen, unseen = split_talkers(speech, held_out)
     room_rng = np.random.default_rng([settings["seed"], 2])
     rooms = [random_room(room_rng) for _ in range(settings["rooms"])]
     torch.manual_seed(settings["seed"])
     network = tg.models.Neural(settings["channels"], settings["layers"])
-    separator = tg.GuidedIVA(
-        tg.MicArray(rooms[0].mics), n_iter=settings["n_iter"], source_model=network, revision=REVISION
-    )
+    separator = build(rooms[0].mics, network, settings)
 
     def draw_batch(rng: np.random.Generator) -> list[Tensor]:
         chosen = rng.integers(len(rooms), size=settings["batch_size"])

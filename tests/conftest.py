@@ -40,3 +40,16 @@ def cli(capsys):
         return stop.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def speech(tmp_path):
+    """A LibriSpeech-style folder."""
+    from helpers import RATE, bursts, write_audio
+
+    for talker in range(4):
+        write_audio(
+            tmp_path / f"speech/{talker}/1/{talker}-1-0.flac", bursts(1, RATE + 3000 * talker, talker), subtype="PCM_16"
+        )
+        (tmp_path / f"speech/{talker}/1/{talker}-1.trans.txt").write_text(f"{talker}-1-0 HI THERE\n")
+    return tmp_path / "speech"

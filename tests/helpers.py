@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import subprocess
 import sys
 from functools import cache
@@ -161,3 +162,11 @@ def in_a_room(turns, n_mics, seconds, seed=0):
     dry = torch.fft.rfft(bursts(len(names), n_samples, seed) * speaks, size) / (1 + torch.fft.rfftfreq(size) * 20)
     images = torch.fft.irfft(dry[:, None] * torch.fft.rfft(responses, size), size)[..., :n_samples]
     return images.sum(0) + 1e-4 * torch.randn(n_mics, n_samples, generator=generator), images[:, 0]
+
+
+def torchrun(*arguments):
+    """A script on two processes."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    launcher = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
+    return run_python(*launcher, *arguments, GLOO_SOCKET_IFNAME="lo")

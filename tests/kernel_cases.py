@@ -213,7 +213,10 @@ def check_wpe(device, n_mics, n_frames, how, level=1):
     """Padded, and with a silent bin."""
     from torchgiva.backends.cuda.dereverb import fused_wpe
 
-    spec, counts = random_spec(2, n_mics, 2, n_frames).to(device), torch.tensor([n_frames, n_frames // 2], device=device)
+    spec, counts = (
+        random_spec(2, n_mics, 2, n_frames).to(device),
+        torch.tensor([n_frames, n_frames // 2], device=device),
+    )
     spec[1, :, :, n_frames // 2 :], spec[1, :, 1] = torch.nan, 0
     found = fused_wpe((spec * level).to(torch.complex64), counts, how)
     assert error_db(found.to(spec) / level, plain_wpe(spec, counts, how)) < -60

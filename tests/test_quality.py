@@ -47,7 +47,7 @@ def test_other_ways(method, least_sdr):
 @pytest.mark.parametrize("group", ["pair", "array"])
 def test_a_single_direction_is_nearly_as_good_as_all(group):
     both = run(METHODS["default"], group)[0]
-    single, _, wrong = run(partial(METHODS["one-direction"], n_iter=20), group)  # it has more talkers to find
+    single, _, wrong = run(METHODS["one-direction"], group)
     assert single >= both - 1 and wrong == 0
 
 

@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from torchgiva.errors import InputError, InputWarning
+from torchgiva.moved import forward_old_imports
 from torchgiva.settings import RECOGNITION
 
 if TYPE_CHECKING:
@@ -46,6 +47,7 @@ _HOMES = {
     "separate_long": "stages.blocks",
     "separate_turns": "meeting.in_memory",
 }
+forward_old_imports()
 
 
 def __getattr__(name: str) -> Any:

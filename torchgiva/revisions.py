@@ -25,6 +25,7 @@ class Revision:
     reduces_channels: bool = False  # above eight
     checks_wide_pairs: bool = False  # whose delays are measured first
     keeps_given_direction: bool = False  # from being taken for another talker's
+    single_direction_sweeps: int = 1  # per iteration, where an array has up to three other talkers to find
     moving_block_seconds: float = 4.0
     rests_when_settled: bool = False  # a stream then fits its filters half as often
 
@@ -58,6 +59,7 @@ _THIRD = replace(
     refits=True,
     checks_wide_pairs=True,
     keeps_given_direction=True,
+    single_direction_sweeps=2,
     moving_block_seconds=2.0,
     rests_when_settled=True,
 )

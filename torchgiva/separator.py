@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
-from torchgiva.compiled import CUES, description_of, separate_as_operator, set_builder, state_of
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
+from torchgiva.export.compiled import CUES, description_of, separate_as_operator, set_builder, state_of
 from torchgiva.models import ModelChoice, model_per_iteration
 from torchgiva.revisions import LATEST, REVISIONS, earliest_with
 from torchgiva.settings import (
@@ -264,7 +264,7 @@ class GuidedIVA(nn.Module):
         Examples:
             >>> tg.GuidedIVA(tg.MicArray.linear(2, 0.2), n_iter=5).save("model.pt")
         """
-        from torchgiva.saved import save_separator
+        from torchgiva.export.saved import save_separator
 
         save_separator(Path(path), self)
 
@@ -288,7 +288,7 @@ class GuidedIVA(nn.Module):
             >>> tg.GuidedIVA.load("model.pt", tg.MicArray.circular(4, 0.05)).settings.n_iter
             5
         """
-        from torchgiva.saved import load_separator
+        from torchgiva.export.saved import load_separator
 
         return load_separator(Path(path), partial(cls, mics), overrides)
 
@@ -402,7 +402,9 @@ class GuidedIVA(nn.Module):
         """What `check_values` does, without the separation."""
         batch = as_batch(waveform, lengths, len(self.positions))
         array, given = self._array(batch.waveform), dict.fromkeys((*CUES, "start")) | cues | {"doa": doa}
-        heard = Heard(normalize_level(batch.waveform, batch.lengths)[0], batch.lengths, self.sample_rate, array, self.stft)
+        heard = Heard(
+            normalize_level(batch.waveform, batch.lengths)[0], batch.lengths, self.sample_rate, array, self.stft
+        )
         checked = collect_cues(batch, array.shape, self.stft, True, given)
         warn_about_recording(heard, checked, self.settings.ref_mic, 0, len(batch.waveform))
 
@@ -427,7 +429,13 @@ class GuidedIVA(nn.Module):
         return Array(positions, shape, self.settings.speed_of_sound)
 
     def _run(
-        self, array: Array, waveform: Tensor, lengths: Tensor | None, cues: Cues, return_cost: bool, place: tuple[int, int]
+        self,
+        array: Array,
+        waveform: Tensor,
+        lengths: Tensor | None,
+        cues: Cues,
+        return_cost: bool,
+        place: tuple[int, int],
     ) -> Separation:
         """The stages, on a flat and checked group. `place` is its first item's number, and the batch's size."""
         settings = self.settings

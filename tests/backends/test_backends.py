@@ -19,9 +19,9 @@ from torchgiva.backends.cpu import compiler, threads
 from torchgiva.backends.cpu.compiler import compile_kernel
 from torchgiva.backends.cpu.mixture import NumbaMixture
 from torchgiva.backends.cpu.program import Registers
+from torchgiva.cli.timing import kernel_checks
 from torchgiva.dataset.planning import _BYTES_PER_SAMPLE
 from torchgiva.signal.stft import Stft
-from torchgiva.timing import kernel_checks
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 
@@ -122,7 +122,10 @@ def test_the_generated_code_is_vectorised():
 
 
 @pytest.mark.parametrize("registers", [Registers(32, 512), Registers(16, 256), Registers(32, 128)], ids=str)
-@pytest.mark.parametrize("names", ["iterate residual", slow("iterate_backward power_backward pack wpe live_filter")])
+@pytest.mark.parametrize(
+    "names",
+    ["iterate residual", slow("iterate_backward power_backward pack wpe wpe_backward residual_backward live_filter")],
+)
 def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypatch):
     @cache
     def compiled(name, *sizes):
@@ -132,7 +135,7 @@ def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypa
 
     monkeypatch.setattr("torchgiva.backends.cpu.launch.compile_kernel", compiled)
     errors = {name: measure() for name, measure in kernel_checks(torch.device("cpu"), (2,))}
-    assert len(errors) == 5 and max(errors.values()) < agreement.AGREEMENT_DB, errors
+    assert len(errors) == 7 and max(errors.values()) < agreement.AGREEMENT_DB, errors
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])
@@ -205,7 +208,7 @@ def test_peak_memory_is_within_six_spectrograms(n_mics):
 def test_a_gpu_would_keep_within_the_planned_memory_and_single_precision():
     counts = count_on_meta("dereverb", 8, 30)
     assert 100 < counts.peak_mb <= 8 * 30 * 16_000 * _BYTES_PER_SAMPLE / 1e6
-    assert counts.in_double_over_frames == 0 < counts.in_double
+    assert counts.in_double_over_frames == 0 and counts.in_double <= 30
 
 
 @needs_triton

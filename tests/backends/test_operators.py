@@ -8,9 +8,9 @@ from helpers import DOA, PAIR, scene
 from kernel_cases import check_operator, operator_samples
 
 import torchgiva as tg
-from torchgiva.backends.cpu import dereverb, operators, postfilter  # noqa: F401
+from torchgiva.backends.cpu import dereverb, live_operator, operators, postfilter  # noqa: F401
 from torchgiva.backends.operators import OPERATORS
-from torchgiva.compiled import state_of
+from torchgiva.export.compiled import state_of
 
 NAMES = sorted(name for name in OPERATORS if name.startswith("cpu") and name != "cpu_live_filter")
 
@@ -21,10 +21,10 @@ def test_each_passes_opcheck_and_agrees_with_its_reference(name):
 
 
 def test_the_live_filter_passes_opcheck():
-    with mock.patch.object(postfilter, "live_filter", wraps=postfilter.live_filter) as spy:
+    with mock.patch.object(live_operator, "live_filter", wraps=live_operator.live_filter) as spy:
         tg.Stream(PAIR, doa=DOA)(scene(n_samples=600)[0])
     check_operator(
-        postfilter.live_filter, [own.clone() if isinstance(own, torch.Tensor) else own for own in spy.call_args.args]
+        live_operator.live_filter, [own.clone() if isinstance(own, torch.Tensor) else own for own in spy.call_args.args]
     )
 
 

@@ -22,6 +22,7 @@ import torchgiva as tg
 from torchgiva.backends import BACKENDS
 from torchgiva.cli import options
 from torchgiva.cli.stream import ENCODING_NAMES
+from torchgiva.cli.timing import PATHS
 from torchgiva.core.scale import SCALES
 from torchgiva.dataset.results.exports import EXPORTS
 from torchgiva.dataset.running.scheduling import ENGINES
@@ -29,7 +30,6 @@ from torchgiva.io.geometry import UNITS
 from torchgiva.io.output import SAMPLE_FORMATS
 from torchgiva.io.pcm import ENCODINGS
 from torchgiva.settings import DECLARED, SOURCE_MODELS
-from torchgiva.timing import PATHS
 from torchgiva.updates import UPDATE_RULES
 
 MICS = ("--mics", "linear:2:0.1")
@@ -147,8 +147,8 @@ def test_bench(cli, monkeypatch):
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_SIZES", (2,))
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_LARGE_SIZES", (16,))
     status, out, _ = cli("bench", "--device", "cpu", "--batch-size", 1, "--seconds", 0.3)
-    assert status == 0 and out.count("| agrees") == 5
-    assert all(f"| {path} |" in out for path in (*PATHS, "stream", "16"))
+    assert status == 0 and out.count("| agrees") == 7 and {line.count("|") for line in out.splitlines()} == {3}
+    assert all(f"| {path}, 2 mics |" in out for path in (*PATHS, "stream")) and "| default, 16 mics |" in out
 
 
 def test_help_needs_no_torch_and_comes_from_the_declarations():

@@ -1,29 +1,19 @@
 """A few steps of each recipe and script, on made-up speech."""
 
 import csv
-import re
-import socket
+import gzip
 import zipfile
 from importlib import import_module
 
 import numpy as np
 import pytest
 import torch
-from helpers import PAIR, RATE, ROOT, bursts, run_python, write_audio
+from helpers import PAIR, ROOT, run_python, torchrun
 
 import torchgiva as tg
+from torchgiva.revisions import LATEST
 
 SCRIPTS = ROOT / "scripts"
-
-
-@pytest.fixture
-def speech(tmp_path):
-    for talker in range(4):
-        write_audio(
-            tmp_path / f"speech/{talker}/1/{talker}-1-0.flac", bursts(1, RATE + 3000 * talker, talker), subtype="PCM_16"
-        )
-        (tmp_path / f"speech/{talker}/1/{talker}-1.trans.txt").write_text(f"{talker}-1-0 HI THERE\n")
-    return tmp_path / "speech"
 
 
 def assigned(**settings):
@@ -36,18 +26,16 @@ def train(name, speech, output, **settings):
 
 def test_the_source_model_recipe_writes_a_trained_model(speech, tmp_path):
     train("source_model", speech, tmp_path, rooms=1, seconds=1, batch_size=1, test_scenes=1, test_seconds=1, steps=2)
-    assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()
+    trained = tg.GuidedIVA.load(tmp_path / "model.pt", PAIR)
+    assert trained.source_model.exit.weight.any() and trained.settings.revision == LATEST and trained.postfilter
 
 
 @pytest.mark.slow
 def test_the_source_model_recipe_resumes_under_torchrun(speech, tmp_path):
     small = assigned(rooms=1, seconds=1, batch_size=1, test_scenes=1, test_seconds=1)
     recipe = [SCRIPTS / "train_source_model.py", speech, "-o", tmp_path, *small]
-    assert "gain over the best classical model" in run_python(*recipe, *assigned(steps=2))
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    torchrun = ["-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    assert "resuming after step 2" in run_python(*torchrun, *recipe, *assigned(steps=4), GLOO_SOCKET_IFNAME="lo")
+    assert "| neural, 5 iterations |" in run_python(*recipe, *assigned(steps=2))
+    assert "resuming after step 2" in torchrun(*recipe, *assigned(steps=4))
     assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 4
     assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).source_model.exit.weight.any()
 
@@ -67,11 +55,14 @@ def test_the_post_filter_recipes_resume_and_write_what_the_package_reads(speech,
     assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 2
 
 
-def test_the_ctc_recipe_learns(speech, tmp_path, capsys):
-    train("ctc", speech, tmp_path, rooms=1, steps=6, batch_size=2)
-    out = capsys.readouterr().out
-    first, last = map(float, re.search(r"CTC loss: (\S+) .*, (\S+) in", out).groups())
-    assert last < first and re.search(r"front end: (\d+) of \1 tensors changed", out)
+def test_a_run_of_the_first_source_model_recipe_goes_on_through_revision_1(speech, tmp_path):
+    stored = gzip.decompress((ROOT / "tests/stored/source-model-checkpoint-1.pt.gz").read_bytes())
+    (tmp_path / "checkpoint.pt").write_bytes(stored)
+    small = {"rooms": 1, "seconds": 1, "batch_size": 1, "test_scenes": 1, "test_seconds": 1, "channels": 2}
+    for steps in (2, 3):
+        train("source_model", speech, tmp_path, steps=steps, **small)
+    assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).settings.revision == 1
+    assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 3
 
 
 @pytest.mark.slow

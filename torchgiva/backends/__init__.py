@@ -69,7 +69,9 @@ def kernel_name(backend: str, like: Tensor) -> str | None:
     return own if backend in ("auto", own) and has_data(like) and like.numel() else None
 
 
-def _has_sound_kernel(job: str, like: Tensor, gradient: bool, measure_db: Callable[[bool], float], size: int = 0) -> bool:
+def _has_sound_kernel(
+    job: str, like: Tensor, gradient: bool, measure_db: Callable[[bool], float], size: int = 0
+) -> bool:
     labels = {own: f"{'the gradient of ' * own}{job} kernel on {like.device}" for own in (False, gradient)}
     return all(is_trusted((label, size), label, partial(measure_db, own)) for own, label in labels.items())
 
@@ -103,6 +105,8 @@ def postfilter_disagreement_db(name: str, device: torch.device, gradient: bool =
 def choose_postfilter(backend: str, like: Tensor, gradient: bool) -> tuple[type[Parts], Callable[..., Tensor]]:
     """The kind of parts, and the residual layer."""
     name = kernel_name(backend, like)
-    if name and _has_sound_kernel("the post-filter's", like, gradient, partial(postfilter_disagreement_db, name, like.device)):
+    if name and _has_sound_kernel(
+        "the post-filter's", like, gradient, partial(postfilter_disagreement_db, name, like.device)
+    ):
         return kernel_module(name, "postfilter").KERNELS
     return Parts, residual_layer

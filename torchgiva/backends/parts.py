@@ -19,7 +19,12 @@ SPECTRA = {
     "outputs": "complex~ batch rows frames bins",
     "reference": "index batch frames",
 }
-_SIZES = {"talkers": "int", "top_bin": "int", "single_bands": "int", "all_bands": "int"}  # the last three are a `Layout`
+_SIZES = {
+    "talkers": "int",
+    "top_bin": "int",
+    "single_bands": "int",
+    "all_bands": "int",
+}  # the last three are a `Layout`
 GAINS, SUMS = "real 3 batch talkers frames all_bands", "real batch channels frames all_bands"
 TALKERS = "complex batch talkers frames bins"
 MEASURED = SPECTRA | {"steering": "complex? batch beams mics measured"} | _SIZES

@@ -9,7 +9,14 @@ from torchgiva.backends.operators import Operator
 from torchgiva.signal.wpe import Prediction, plain_wpe
 
 SPEC = "complex batch mics frames bins"
-HOW = {"taps": "int", "delay": "int", "n_iter": "int", "power_floor": "float", "loading": "float", "incremental": "bool"}
+HOW = {
+    "taps": "int",
+    "delay": "int",
+    "n_iter": "int",
+    "power_floor": "float",
+    "loading": "float",
+    "incremental": "bool",
+}
 ARGUMENTS = {"spec": SPEC, "counts": "index batch"} | HOW  # the last are a `Prediction`
 LIMITS = {"taps": 32, "delay": 1 << 20, "n_iter": 1 << 20}  # the CPU's code grows with the square of the taps
 

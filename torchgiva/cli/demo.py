@@ -23,8 +23,8 @@ def _show(sample: Path, doa: list[float], output: Path, device: str) -> None:
     from torchgiva.io.atomic import atomic_path
     from torchgiva.io.output import write_talkers
     from torchgiva.io.recording import Recording
-    from torchgiva.scoring import score
     from torchgiva.separator import GuidedIVA
+    from torchgiva.signal.scoring import score
     from torchgiva.spatial.array import MicArray
 
     recording, target = Recording([sample]), resolve_devices(device)[0]

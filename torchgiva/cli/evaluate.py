@@ -38,7 +38,7 @@ def _talkers(files: dict[str, Path], name: str) -> tuple["Tensor", int]:
 
 
 def _score_item(name: str, outputs: dict[str, Path], references: dict[str, Path]) -> dict[str, Any]:
-    from torchgiva.scoring import score
+    from torchgiva.signal.scoring import score
 
     try:
         (estimates, rate), (wanted, wanted_rate) = _talkers(outputs, name), _talkers(references, name)

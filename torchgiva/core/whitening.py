@@ -28,7 +28,7 @@ class Floors:
 
 @dataclass(frozen=True)
 class Whitening:
-    """z = L⁻¹ x has unit covariance, sensor noise included. 
+    """z = L⁻¹ x has unit covariance, sensor noise included.
 
     Matrices are (batch, M, M, bins). All but `noise` have the covariance's precision, which on a CPU is double.
     """
@@ -50,7 +50,9 @@ def whiten(
     """
     single = dtype == torch.complex64
     least_sensor = 1e-8 if single else 1e-13
-    sensor: float | Tensor = max(floors.sensor or 0, ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor)
+    sensor: float | Tensor = max(
+        floors.sensor or 0, ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor
+    )
     if floors.short_clip:
         sensor = sensor + floors.short_clip * covariance.shape[-2] ** 2 / n_frames**2
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)

@@ -51,7 +51,12 @@ def floor_of(mic: Value, mean: Value) -> Value:
 
 
 def features_of(
-    powers: Sequence[Value], products: Sequence[Value], floor: Value, usual: Value, diffuse: Value, facts: Sequence[Value]
+    powers: Sequence[Value],
+    products: Sequence[Value],
+    floor: Value,
+    usual: Value,
+    diffuse: Value,
+    facts: Sequence[Value],
 ) -> list[Value]:
     """The network's inputs.
 

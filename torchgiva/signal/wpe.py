@@ -43,7 +43,10 @@ def refreshed_frames(valid: Tensor, how: Prediction, n_mics: int) -> list[Tensor
     """Which of the `valid` frames (batch, ..., frames) each iteration weighs anew."""
     if (least := how.least_halved(n_mics)) is None:
         return [valid] * how.n_iter
-    half, is_short = torch.arange(valid.shape[-1], device=valid.device) // STRETCH_FRAMES % 2, valid.sum(-1, True) < least
+    half, is_short = (
+        torch.arange(valid.shape[-1], device=valid.device) // STRETCH_FRAMES % 2,
+        valid.sum(-1, True) < least,
+    )
     return [valid & (is_short | (half == iteration % 2)) for iteration in range(how.n_iter)]
 
 

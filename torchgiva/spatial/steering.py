@@ -51,8 +51,10 @@ def steering_vectors(
         torch.Size([2, 2, 65])
     """
     positions = mics.positions if isinstance(mics, MicArray) else mics
-    angles = as_real_tensor(doa, "doa").to(frequencies), as_real_tensor(elevation, "elevation").to(frequencies)
-    return plane_waves(path_leads(positions, *angles), frequencies, speed_of_sound)
+    azimuth = as_real_tensor(doa, "doa").to(frequencies)
+    is_level = isinstance(elevation, float) and not elevation  # then nothing is copied from the host
+    height = azimuth.new_zeros(()) if is_level else as_real_tensor(elevation, "elevation").to(frequencies)
+    return plane_waves(path_leads(positions, azimuth, height), frequencies, speed_of_sound)
 
 
 def spherical_vectors(

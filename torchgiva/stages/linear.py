@@ -60,18 +60,20 @@ class Iterations:
         mixture.set_prior(build_prior(settings, guide, mixture, amplitude, wideness))
         start, normalize = build_start(settings, guide, mixture, amplitude)
         is_gradient = settings.update == "gradient"
+        sweeps = settings.method.single_direction_sweeps if guide.present is not None and guide.n_rows > 2 else 1
         state, costs = descend(
             mixture,
             initial_state(mixture, guide.n_rows, start, normalize=normalize),
-            self.schedule,
+            [step for step in self.schedule for _ in range(sweeps)],
             self.return_cost,
             update=partial(natural_gradient, step_size=settings.step_size) if is_gradient else settings.update,
             backward=settings.backward,
-            grad_iters=settings.grad_iters,
+            grad_iters=settings.grad_iters and settings.grad_iters * sweeps,
             activity=guide.activity,
             present=guide.present,
         )
-        return _Run(state, n_kept, costs)
+        with_prior, without_prior = (None if own is None else own[..., ::sweeps] for own in costs)
+        return _Run(state, n_kept, (with_prior, without_prior))
 
 
 def _whitened(spec: Tensor, heard: Heard, settings: Settings) -> Mixture:

@@ -54,7 +54,9 @@ def has_data(tensor: Tensor) -> bool:
 def beside(tensor: Any) -> AbstractContextManager[Any]:
     """For input on the CPU, in a program whose default device is another: new tensors go to the CPU too."""
     is_on_host, has_mode = not isinstance(tensor, Tensor) or tensor.is_cpu, torch._C._len_torch_function_stack()
-    return torch.device("cpu") if is_on_host and has_mode and torch.get_default_device().type != "cpu" else nullcontext()
+    return (
+        torch.device("cpu") if is_on_host and has_mode and torch.get_default_device().type != "cpu" else nullcontext()
+    )
 
 
 def on_own_device(function: Callable[Given, Result]) -> Callable[Given, Result]:

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchgiva as tg
-from torchgiva.timing import PATHS, RATE
+from torchgiva.cli.timing import PATHS, RATE
 
 
 class Counts(NamedTuple):

@@ -3,15 +3,12 @@
 import json
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import click
 import numpy as np
@@ -22,22 +19,12 @@ import torchgiva as tg
 from support.benchmarks.measuring import SAMPLE_RATE, clips, header, in_a_room, row, taking_turns, tensor_memory
 from support.benchmarks.meta_counts import count_on_meta
 from support.evaluation.field_scenes import field_scenes
+from torchgiva.cli.timing import DOA, PATHS, path_call
 from torchgiva.io.turns import Turn, write_rttm
 from torchgiva.signal.stft import Stft
-from torchgiva.timing import DOA, PATHS, path_call
 
 ROOT = Path(__file__).parents[3]
 SIZES = (2, 4, 8)
-release_option = click.option("--release", default="ec2d635", show_default=True, help="A commit to compare with.")
-_TIMER = """
-import json, sys, time, torch, torchgiva as tg
-for line in sys.stdin:
-    path, settings = json.loads(line)
-    x = torch.load(path)
-    separator, start = tg.GuidedIVA(tg.MicArray.circular(len(x), 0.1), **settings), time.perf_counter()
-    separator(x, [45, 135])
-    print(time.perf_counter() - start, flush=True)
-"""
 
 # A child's peak starts at its parent's size, so a small process has to stand between.
 _PEAK = """
@@ -52,7 +39,8 @@ def paths() -> None:
     """Each path's time over another's, on one clip of 10 s."""
     from nara_wpe.wpe import wpe_v8
 
-    header("mics", "default, ms", "nara_wpe / ours", "dereverb / default", "training / forward", "nmf", "iss", "ip2")
+    ratios = "nara_wpe / ours", "dereverb / default", "training / forward", "the same, whole", "nmf", "iss", "ip2"
+    header("mics", "default, ms", *ratios)
     for n_mics in SIZES:
         waveform = in_a_room(n_mics, 10)[None]
         spec = Stft(512, 128).analyze(waveform[0])
@@ -60,6 +48,7 @@ def paths() -> None:
         peer = partial(wpe_v8, spec.transpose(0, 1).contiguous().numpy(), taps=10, delay=3, iterations=3)
         took = taking_turns(calls | {"wpe": partial(tg.functional.wpe, spec)}) | taking_turns({"peer": peer}, 1)
         linear = [took[name] / took["post-filter off"] for name in ("training", "nmf", "iss", "ip2")]
+        linear.insert(1, took["training with dereverb"] / took["dereverb"])
         row(
             n_mics,
             round(1e3 * took["default"]),
@@ -80,39 +69,6 @@ def paths() -> None:
     print(f"torchgiva --help over import torch: {took['help'] / took['torch']:.2f}")
 
 
-@contextmanager
-def _checkout(commit: str) -> Iterator[Path]:
-    with tempfile.TemporaryDirectory() as name:
-        subprocess.run(["git", "archive", "-o", f"{name}/tree.tar", commit, "torchgiva"], cwd=ROOT, check=True)
-        with tarfile.open(f"{name}/tree.tar") as archive:
-            archive.extractall(name, filter="data")
-        yield Path(name)
-
-
-@click.command()
-@release_option
-def releases(release: str) -> None:
-    """The whole call on 10 s, over an earlier release's default. Each runs in a process of its own, in turns."""
-    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-    command = [sys.executable, "-W", "ignore", "-c", _TIMER]
-    with (
-        _checkout(release) as folder,
-        subprocess.Popen(command, cwd=folder, **pipes) as old,
-        subprocess.Popen(command, cwd=ROOT, **pipes) as new,
-    ):
-
-        def seconds(process: Any, settings: dict[str, str]) -> float:
-            print(json.dumps([str(folder / "clip.pt"), settings]), file=process.stdin, flush=True)
-            return float(process.stdout.readline())
-
-        header("mics", "the release, ms", "default", "post-filter off")
-        for n_mics in SIZES:
-            torch.save(in_a_room(n_mics, 10), folder / "clip.pt")
-            rounds = [[seconds(old, {}), seconds(new, {}), seconds(new, PATHS["post-filter off"])] for _ in range(12)]
-            before, *after = np.min(rounds, 0)
-            row(n_mics, round(1e3 * before), *(f"{own / before:.2f}" for own in after))
-
-
 def command_cost(*arguments: object, tree: Path = ROOT) -> tuple[float, float]:
     """The seconds and the peak resident MB of one `torchgiva` command, on Linux."""
     start = time.perf_counter()
@@ -123,7 +79,7 @@ def command_cost(*arguments: object, tree: Path = ROOT) -> tuple[float, float]:
     return time.perf_counter() - start, int(done.stdout) * 1024 / 1e6
 
 
-def _write_meeting(folder: Path, minutes: int) -> None:
+def write_meeting(folder: Path, minutes: int) -> None:
     """m.wav and m.rttm: eight channels and four speakers, as a real minute again and again."""
     scene = next(field_scenes("meeting"))
     seconds = scene.mixture.shape[1] / SAMPLE_RATE
@@ -139,24 +95,6 @@ def _write_meeting(folder: Path, minutes: int) -> None:
 
 
 @click.command()
-@release_option
-@click.option("--minutes", default=10, show_default=True)
-def meeting(release: str, minutes: int) -> None:
-    """A meeting from disk to disk with the settings for recognition, against a release's. Needs TORCHGIVA_DATA."""
-    with _checkout(release) as folder:
-        runs = {folder: ("--dereverb", "--max-attenuation", 10), ROOT: ("--preset", "recognition")}
-        for length in (1, minutes):  # the first compiles the kernels
-            _write_meeting(folder, length)
-            given = "batch", folder / "m.wav", "--rttm", folder / "m.rttm", "--overwrite"
-            (before, _), (after, peak) = (
-                command_cost(*given, *own, "-o", folder / "out", tree=tree) for tree, own in runs.items()
-            )
-    print(
-        f"{minutes} minutes: {after:.0f} s against {before:.0f} s, {before / after:.1f} times as fast, in {peak:.0f} MB"
-    )
-
-
-@click.command()
 @click.option("--minutes", default=60, show_default=True)
 def unlabelled(minutes: int) -> None:
     """`--rttm auto` against the same run with an RTTM. Needs TORCHGIVA_DATA."""
@@ -164,7 +102,7 @@ def unlabelled(minutes: int) -> None:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for length, turns in ((3, "auto"), (minutes, "auto"), (minutes, folder / "m.rttm")):
-            _write_meeting(folder, length)
+            write_meeting(folder, length)
             costs = command_cost("batch", folder / "m.wav", "--rttm", turns, "--overwrite", "-o", folder / "out")
             speakers = {
                 json.loads(line)["speaker"] for line in (folder / "out/separated.jsonl").read_text().splitlines()
@@ -203,4 +141,4 @@ def operations() -> None:
         row(n_mics, name, *count_on_meta(name, n_mics, 30))
 
 
-COMMANDS = (paths, releases, meeting, unlabelled, live, operations)
+COMMANDS = (paths, unlabelled, live, operations)

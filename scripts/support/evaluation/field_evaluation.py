@@ -51,6 +51,10 @@ def offline(scene: FieldScene, **settings: Any) -> Tensor:
     return tg.separate_long(tg.GuidedIVA.moving(mics, **settings), waveform(scene), tg.Track(*scene.track))
 
 
+def trained(scene: FieldScene, model: Path) -> Tensor:
+    return tg.GuidedIVA.load(model, tg.MicArray(scene.mics))(waveform(scene), scene.doa)
+
+
 def live(scene: FieldScene, **settings: Any) -> Tensor:
     stream = tg.Stream(tg.MicArray(scene.mics), SAMPLE_RATE, scene.doa, **settings)
     if scene.track is None:
@@ -144,7 +148,15 @@ METHODS: dict[str, Method] = {
     "live-1-s": partial(live, latency_seconds=1),
 }
 methods_argument = click.argument("methods", nargs=-1, type=click.Choice(list(METHODS)))
+models_option = click.option(
+    "--model", "models", multiple=True, type=click.Path(exists=True), help="A model file, as a method."
+)
 seeds_option = click.option("--seeds", default="0", show_default=True, help="Such as 0,1,2.")
+
+
+def method_named(name: str) -> Method:
+    """Any other name is a model file's."""
+    return METHODS.get(name) or partial(trained, model=Path(name))
 
 
 def drawn(group: str, seeds: str) -> list[FieldScene]:
@@ -159,7 +171,7 @@ def summary(name: str, group: str, scenes: list[FieldScene]) -> str:
         warnings.simplefilter("always", tg.InputWarning)
         for scene in scenes:
             try:
-                results.append((scene, np.asarray(METHODS[name](scene))))
+                results.append((scene, np.asarray(method_named(name)(scene))))
             except tg.InputError:
                 return "refused | | | | | |"
             except np.linalg.LinAlgError:  # the peer's failures are left out of its mean
@@ -185,32 +197,35 @@ def summary(name: str, group: str, scenes: list[FieldScene]) -> str:
 @click.option(
     "--group", "groups", multiple=True, type=click.Choice([*MAIN_GROUPS, "full-table", *OTHER_GROUPS, "random"])
 )
-def field(methods: tuple[str, ...], seeds: str, groups: tuple[str, ...]) -> None:
+@models_option
+def field(methods: tuple[str, ...], seeds: str, groups: tuple[str, ...], models: tuple[str, ...]) -> None:
     """SDR in dB with no permutation, and how many scenes end under both 19 dB and the microphone's SDR − 1 dB."""
     print("| group | method | mean SDR | worst | harmed | lowest level | warnings | |\n|" + " --- |" * 8)
     for group in groups or MAIN_GROUPS:
         scenes = drawn(group, seeds)
-        for name in methods or ("default",):
+        for name in (*methods, *models) or ("default",):
             print(f"| {group} | {name} | {summary(name, group, scenes)}", flush=True)
 
 
 @click.command()
 @methods_argument
 @seeds_option
-@click.option("--group", default="meeting", type=click.Choice(["meeting", "stereo", "scattered"]))
+@click.option("--group", default="meeting", type=click.Choice(["meeting", "stereo", "scattered", "overlap"]))
+@models_option
 @click.option("--judge", "judges", multiple=True, type=click.Choice(JUDGES), help="[default: both]")
-def words(methods: tuple[str, ...], seeds: str, group: str, judges: tuple[str, ...]) -> None:
+def words(methods: tuple[str, ...], seeds: str, group: str, models: tuple[str, ...], judges: tuple[str, ...]) -> None:
     """Word error rate in percent on the meetings' turns, and each method against the first, on the same draws."""
     errors: dict[tuple[str, str], list[tuple[int, int]]] = {}
-    methods = methods or ("gss", "recognition")
+    methods, said = (*methods, *models) or ("gss", "recognition"), []
     for scene in (scene for seed in seeds.split(",") for scene in field_scenes(group, int(seed))):
+        said += [turn.text for turn in scene.turns]
         for name in methods:
-            estimate = np.asarray(METHODS[name](scene))
+            estimate = np.asarray(method_named(name)(scene))
             for judge in judges or JUDGES:
                 errors.setdefault((judge, name), []).extend(turn_errors(scene, estimate, judge))
     print(f"| recogniser | method | errors | over {methods[0]} | difference |\n|" + " --- |" * 5)
     for (judge, name), own in sorted(errors.items(), key=lambda entry: entry[0][0]):
-        print(f"| {judge} | {name} | {paired(own, errors[judge, methods[0]])} |")
+        print(f"| {judge} | {name} | {paired(own, errors[judge, methods[0]], said)} |")
 
 
 @click.command()

@@ -285,6 +285,28 @@ def _in_recorded_noise(group: str, seed: int) -> Iterator[FieldScene]:
         yield FieldScene(mixture * gain, images[:, 0] * gain, circle(8, 0.1)[channels], doa, turns)
 
 
+def _overlap(seed: int) -> Iterator[FieldScene]:
+    """Two talkers who read at the same time for up to 20 s, 15 dB above babble, on two or four microphones."""
+    for index, (room, channels, seats) in enumerate(_setups("overlap")):
+        rng, channels = np.random.default_rng([seed, 25, index]), channels if channels == PAIR else FOUR
+        speech, turns, mics = np.zeros((2, 20 * SAMPLE_RATE)), [], circle(8, 0.1)[channels]
+        enough = sorted(name for name, said in _utterances().items() if len(said) >= 4)
+        for talker, name in enumerate(rng.choice(enough, 2, replace=False)):
+            start, said = int(rng.integers(SAMPLE_RATE)), _utterances()[name]
+            for audio, text in (said[k] for k in rng.permutation(len(said))):
+                if (stop := start + len(audio)) <= speech.shape[1]:
+                    turns.append(Turn(talker, slice(start, stop), text))
+                    speech[talker, start:stop], start = audio / audio.std(), stop
+        images = np.array(
+            [_heard(v, rng.uniform(-2, 2), room, channels, s) for v, s in zip(speech, seats, strict=True)]
+        )
+        talk, noise = images.sum(0), _babble(_voices(), mics, speech.shape[1], rng)
+        mixture = talk + noise * (talk[0].std() / noise[0].std() * 10 ** (_BABBLE_DB["meeting"] / 20))
+        mixture += 0.01 * mixture.std() * rng.standard_normal(mixture.shape)
+        gain = 0.05 / mixture.std()
+        yield FieldScene(mixture * gain, images[:, 0] * gain, mics, [float(seat[2]) for seat in seats], turns)
+
+
 def _stereo(seed: int) -> Iterator[FieldScene]:
     for scene in _in_babble("meeting", seed):
         pair = [0, len(scene.mics) // 2]
@@ -299,6 +321,7 @@ OTHER_GROUPS: dict[str, Callable[[int], Iterator[Scene]]] = {
     "swaying": partial(_restless, changes_seats=False),
     "new-seat": partial(_restless, changes_seats=True),
     "stereo": _stereo,
+    "overlap": _overlap,
     "scattered": _scattered,
     "noisy-recorded": partial(_in_recorded_noise, "noisy"),
     "solo-recorded": partial(_in_recorded_noise, "solo"),

@@ -77,3 +77,10 @@ def diarization_error(scene: FieldScene, found: Sequence[tuple[Any, float, float
     shared = truth @ guess.T
     wrong = np.maximum(truth.sum(0), guess.sum(0)).sum() - shared[linear_sum_assignment(shared, maximize=True)].sum()
     return float(100 * wrong / truth.sum())
+
+
+def paired_gain(values: list[float], rival: list[float]) -> str:
+    """The mean difference over the same scenes, and the interval that holds 95% of 2000 resamplings of them."""
+    gaps = np.subtract(values, rival)
+    low, high = np.quantile(np.random.default_rng(0).choice(gaps, (2000, len(gaps))).mean(1), [0.025, 0.975])
+    return f"{gaps.mean():+.1f} ({low:+.1f} to {high:+.1f})"

@@ -1,7 +1,9 @@
 """Other libraries' separation, for comparison."""
 
+import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pyroomacoustics
@@ -11,17 +13,48 @@ from torch import Tensor
 TUNED_ITERATIONS = 60
 
 
-def tuned_peer(mixture: Tensor, n_sources: int, method: str = "auxiva", n_fft: int = 4096) -> Tensor:
-    """Blind pyroomacoustics: AuxIVA with the Gauss model, or ILRMA. (mics, samples) -> (sources, samples)."""
+def tuned_peer(
+    mixture: Tensor,
+    n_sources: int,
+    method: str = "auxiva",
+    n_fft: int = 4096,
+    n_iter: int = TUNED_ITERATIONS,
+    watch: Callable[[Callable[[], Tensor]], None] | None = None,
+) -> Tensor:
+    """Blind pyroomacoustics: AuxIVA with the Gauss model, or ILRMA. (mics, samples) -> (sources, samples).
+
+    Before every tenth iteration, `watch` gets a function that gives the outputs so far.
+    """
     # Not our framing: its nearly empty first and last frames would make the peer's matrices singular.
     window = torch.hann_window(n_fft, dtype=torch.float64)
     spec = torch.stft(mixture.double(), n_fft, window=window, return_complex=True).numpy().T.copy()
+
+    def waveforms(outputs: np.ndarray) -> Tensor:
+        return torch.istft(torch.from_numpy(outputs.T.copy()), n_fft, window=window, length=mixture.shape[-1])
+
+    how = {"n_iter": n_iter, "callback": watch and (lambda outputs: watch(partial(waveforms, outputs)))}
     if method == "ilrma":
         np.random.seed(0)  # its start is random
-        outputs = pyroomacoustics.bss.ilrma(spec, n_iter=TUNED_ITERATIONS)
-    else:
-        outputs = pyroomacoustics.bss.auxiva(spec, n_src=n_sources, n_iter=TUNED_ITERATIONS, model="gauss")
-    return torch.istft(torch.from_numpy(outputs.T.copy()), n_fft, window=window, length=mixture.shape[-1])
+        return waveforms(pyroomacoustics.bss.ilrma(spec, **how))
+    return waveforms(pyroomacoustics.bss.auxiva(spec, n_src=n_sources, model="gauss", **how))
+
+
+def tuned_peer_progress(mixture: Tensor, n_sources: int, **how: Any) -> list[tuple[float, Tensor]]:
+    """Its seconds and outputs after 10, 20, ... 100 iterations, or none if it fails. The watching is not timed."""
+    steps, start = [], time.perf_counter()
+
+    def watch(outputs: Callable[[], Tensor]) -> None:
+        nonlocal start
+        now = time.perf_counter()
+        steps.append((now - start, outputs()))
+        start += time.perf_counter() - now
+
+    try:
+        with np.errstate(all="ignore"):
+            tuned_peer(mixture, n_sources, n_iter=101, watch=watch, **how)
+    except np.linalg.LinAlgError:
+        return []
+    return steps[1:] if all(outputs.isfinite().all() for _, outputs in steps[1:]) else []
 
 
 def laplace_peers(spec: Tensor, n_iter: int) -> dict[str, tuple[Callable[[], object], int]]:

@@ -104,12 +104,14 @@ def speaker_errors(
     return int(costs[linear_sum_assignment(costs)].sum()), sum(map(len, truths))
 
 
-def paired(errors: Any, rival: Any) -> str:
+def paired(errors: Any, rival: Any, sources: Sequence[str] | None = None) -> str:
     """Of (errors, words) for the same items: the rate, and its ratio to the rival's and its difference from that.
 
-    The intervals hold 95% of 2000 resamplings of the items.
+    The intervals hold 95% of 2000 resamplings of the items. Items with the same source, such as one utterance in
+    several rooms, are resampled together.
     """
-    own, other = np.array(errors, float), np.array(rival, float)
+    which = np.arange(len(errors)) if sources is None else np.unique(sources, return_inverse=True)[1]
+    own, other = (np.eye(which.max() + 1)[which].T @ np.array(counts, float) for counts in (errors, rival))
     draws = np.random.default_rng(0).integers(len(own), size=(2000, len(own)))
     wrong, rival_wrong, total = (values[draws].sum(1) for values in (own[:, 0], other[:, 0], own[:, 1]))
     ratio, gap = (np.quantile(v, [0.025, 0.975]) for v in (wrong / rival_wrong, 100 * (wrong - rival_wrong) / total))

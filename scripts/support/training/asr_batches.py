@@ -113,7 +113,9 @@ class Batches:
         room = QuickRoom(np.random.default_rng(rng.integers(self.n_rooms or 2**62)), mics)
         room.rng, reach = rng, log_uniform(rng, 0.6, 2.4)
         azimuths = random_azimuths(rng, count, shape_of(torch.tensor(mics)).is_line)
-        responses = (room.response(azimuth, reach * log_uniform(rng, 0.6, 1.6), rng.uniform(0, 15)) for azimuth in azimuths)
+        responses = (
+            room.response(azimuth, reach * log_uniform(rng, 0.6, 1.6), rng.uniform(0, 15)) for azimuth in azimuths
+        )
         talk = sum(convolve(v, r / np.linalg.norm(r[0])) for v, r in zip(voices, responses, strict=True))
         noise = random_noise(room, self.voices, len(times)) * 10 ** (-rng.uniform(8, 28) / 20)
         noise += rng.standard_normal(noise.shape) * 10 ** (-rng.uniform(30, 55) / 20)

@@ -58,9 +58,9 @@ def stored_checkpoint(output: Path) -> dict[str, Any] | None:
     return saved
 
 
-def is_from_first_recipe(output: Path) -> bool:
-    """Such a run has to go on as it began: through revision 1, and with that recipe's defaults."""
-    return (saved := stored_checkpoint(output)) is not None and "revision" not in saved["settings"]
+def stored_settings(output: Path) -> dict[str, Any] | None:
+    """What the run in this folder began with."""
+    return (saved := stored_checkpoint(output)) and saved["settings"]
 
 
 def _resume(output: Path, settings: dict[str, Any], **parts: Any) -> list[float]:

@@ -48,12 +48,16 @@ class Recognizer(nn.Module):
         from transformers import AutoFeatureExtractor, AutoModelForCTC, AutoTokenizer
 
         try:
-            self.extractor, self.tokenizer = (own.from_pretrained(name) for own in (AutoFeatureExtractor, AutoTokenizer))
+            self.extractor, self.tokenizer = (
+                own.from_pretrained(name) for own in (AutoFeatureExtractor, AutoTokenizer)
+            )
             self.model = AutoModelForCTC.from_pretrained(name).float().eval().requires_grad_(learns)
         except (OSError, ValueError) as error:
             raise click.ClickException(f"{name} cannot be loaded as a CTC model: check its name ({error})") from error
         if (kind := type(self.extractor).__name__) not in FEATURES:
-            raise click.ClickException(f"{name} needs a {kind}, which has no gradient: add it to FEATURES in {__file__}")
+            raise click.ClickException(
+                f"{name} needs a {kind}, which has no gradient: add it to FEATURES in {__file__}"
+            )
         self.blank = self.model.config.pad_token_id
         letters = "".join(token for token in self.tokenizer.get_vocab() if not token.startswith(("<", "[")))
         self._recased = str.upper if letters.isupper() else str.lower if letters.islower() else str

@@ -32,7 +32,7 @@ class Utterance:
     turns: tuple[Turn, ...] = ()  # all of its recording's
 
     def read(self, context: float = 0) -> tuple[Tensor, float]:
-        """(channels, samples) at 16 kHz with up to `context` seconds on each side, and the second at which it starts."""
+        """(channels, samples) at 16 kHz with up to `context` seconds on each side, and its first second."""
         source = Recording(self.files, self.channels, self.start, self.end - self.start, context=context)
         return resample(source.read(), source.sample_rate, SAMPLE_RATE), source.first / source.sample_rate
 
@@ -94,7 +94,9 @@ def find_utterances(source: Path, supervisions: Path | None, seconds: float, out
             f"{source} has no transcribed utterance of at most {seconds:g} s: give transcripts, or raise `seconds`"
         )
     if len(fitting) < len(found):
-        click.echo(f"{len(found) - len(fitting)} of {len(found)} utterances are left out, for lasting over {seconds:g} s")
+        click.echo(
+            f"{len(found) - len(fitting)} of {len(found)} utterances are left out, for lasting over {seconds:g} s"
+        )
     return fitting
 
 

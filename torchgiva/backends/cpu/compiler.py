@@ -16,7 +16,17 @@ import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from torchgiva.backends.cpu import algebra, backward, convolution, kernels, live, parts, parts_backward, wpe, wpe_backward
+from torchgiva.backends.cpu import (
+    algebra,
+    backward,
+    convolution,
+    kernels,
+    live,
+    parts,
+    parts_backward,
+    wpe,
+    wpe_backward,
+)
 from torchgiva.backends.cpu.program import Program, Registers
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index

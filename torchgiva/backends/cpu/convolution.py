@@ -36,7 +36,9 @@ def _transformed(matrix: list[list[int]], values: list[Real]) -> list[Real]:
     return [total(value if factor == 1 else value * factor for factor, value in row if factor) for row in rows]
 
 
-def _multiply(program: Program, terms: list[Memory], weights: Memory, channels: int, count: Index, sums: Memory) -> None:
+def _multiply(
+    program: Program, terms: list[Memory], weights: Memory, channels: int, count: Index, sums: Memory
+) -> None:
     """sums (patches, 6, out) from three frames' terms (patches, 6, in) and weights (6, 3, in, out).
 
     Both need spare patches.
@@ -47,17 +49,21 @@ def _multiply(program: Program, terms: list[Memory], weights: Memory, channels: 
     is_uneven = (count - count // most * most).at_most(1)
     for at_once, is_chosen in ((most, is_uneven - 1), (min(most, 4), is_uneven)):
         cells = list(enumerate((patch, vector) for patch in range(at_once) for vector in range(together)))
-        with is_chosen.if_nonzero(), program.loop(0, _TERMS) as term, program.loop(0, n_vectors, together) as out:
-            with program.loop(0, count, at_once) as first:
-                held = program.zeros(len(cells))
-                with program.loop(0, channels) as channel:
-                    for tap, frame in enumerate(terms):
-                        row = weights.shifted(((term * 3 + tap) * channels + channel) * channels + out * LANES)
-                        inputs = frame.shifted((first * _TERMS + term) * channels + channel)
-                        for cell, (patch, vector) in cells:
-                            held[cell] = held[cell] + row[vector] * inputs.broadcast(patch * _TERMS * channels)
-                for cell, (patch, vector) in cells:
-                    sums[((first + patch) * _TERMS + term) * n_vectors + out + vector] = held[cell]
+        with (
+            is_chosen.if_nonzero(),
+            program.loop(0, _TERMS) as term,
+            program.loop(0, n_vectors, together) as out,
+            program.loop(0, count, at_once) as first,
+        ):
+            held = program.zeros(len(cells))
+            with program.loop(0, channels) as channel:
+                for tap, frame in enumerate(terms):
+                    row = weights.shifted(((term * 3 + tap) * channels + channel) * channels + out * LANES)
+                    inputs = frame.shifted((first * _TERMS + term) * channels + channel)
+                    for cell, (patch, vector) in cells:
+                        held[cell] = held[cell] + row[vector] * inputs.broadcast(patch * _TERMS * channels)
+            for cell, (patch, vector) in cells:
+                sums[((first + patch) * _TERMS + term) * n_vectors + out + vector] = held[cell]
 
 
 @dataclass(frozen=True)
@@ -130,11 +136,16 @@ def _convolve(tile: Tile, layer: Layer, given: Index, bias: Index | None, output
                         else:
                             target[cell] = own[cell] + program.memory(bias)[vector] + value
 
-    with program.loop(0, dilation) as phase, program.loop(0, (stop - start - phase + dilation - 1) // dilation + 2) as turn:
+    with (
+        program.loop(0, dilation) as phase,
+        program.loop(0, (stop - start - phase + dilation - 1) // dilation + 2) as turn,
+    ):
         newest = start + phase + (turn - 1) * dilation
         transform(newest, slot(turn))
         with (turn // 2).if_nonzero():
-            _multiply(program, [slot(turn + tap) for tap in (1, 2, 3)], program.memory(layer.weight), channels, count, sums)
+            _multiply(
+                program, [slot(turn + tap) for tap in (1, 2, 3)], program.memory(layer.weight), channels, count, sums
+            )
             finish(newest - dilation)
 
 

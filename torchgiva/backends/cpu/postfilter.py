@@ -135,12 +135,17 @@ def _plain_residual_backward(hidden: Tensor, valid: Any, weight: Tensor, grad: T
     return pull_back(residual.plainly, (True, False, False, False, False), *given)
 
 
-def _residual_gradient(wanted: Any, hidden: Tensor, valid: Any, weight: Tensor, _: Any, dilation: int, grad: Tensor) -> Any:
+def _residual_gradient(
+    wanted: Any, hidden: Tensor, valid: Any, weight: Tensor, _: Any, dilation: int, grad: Tensor
+) -> Any:
     if wanted[1]:
         return None
     weight_grad = None
     if wanted[2]:
-        active, spaced = hidden.relu() if valid is None else hidden.relu() * valid, {"padding": dilation, "dilation": dilation}
+        active, spaced = (
+            hidden.relu() if valid is None else hidden.relu() * valid,
+            {"padding": dilation, "dilation": dilation},
+        )
         weight_grad = torch.nn.grad.conv2d_weight(active.movedim(3, 1), weight.shape, grad.movedim(3, 1), **spaced)
     bias_grad = grad.sum((0, 1, 2)) if wanted[3] else None
     return residual_backward(hidden, valid, weight, grad, dilation), None, weight_grad, bias_grad

@@ -165,7 +165,9 @@ class Real:
     def where_positive(self, other: "Real") -> "Real":
         """Zero where `other` is not."""
         zero = self.constant(0).value
-        return Real(self.builder, self.builder.select(self.builder.fcmp_ordered(">", other.value, zero), self.value, zero))
+        return Real(
+            self.builder, self.builder.select(self.builder.fcmp_ordered(">", other.value, zero), self.value, zero)
+        )
 
     def sigmoid(self) -> "Real":
         """With exp(x) = exp(x / 64)⁶⁴ from a series, because LLVM would call the C library once per lane."""

@@ -248,7 +248,9 @@ class Work:
 
         return self.convolved(values, term)
 
-    def subtract(self, system: Table, frames: tuple[Index, Index], use: Callable[[Index, Index, Complex], None]) -> None:
+    def subtract(
+        self, system: Table, frames: tuple[Index, Index], use: Callable[[Index, Index, Complex], None]
+    ) -> None:
         """Give `use` the channel, the frame and the value of each estimate."""
         program, taps, count = self.tile.program, self.tile.n_rows, self.frames_at_once
         with program.loop(*frames, count) as first, program.loop(0, self.n_mics) as m:

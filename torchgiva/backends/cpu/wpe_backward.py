@@ -55,21 +55,30 @@ class _WayBack:
         work, program, size, taps = self.work, self.work.tile.program, self.work.n_mics, self.work.tile.n_rows
         sides = work.filters(system)
         clear(program, sides.memory, system.width * size)
-        with program.loop(0, work.n_frames, FRAME_BLOCK) as first, program.loop(0, size) as m:
-            with program.loop(0, size) as n, program.slices() as part:
-                grad, past = part.view(self.estimate_grad.row(m)), part.view(work.white.row(n))
-                for group in in_registers([0], taps, part.n_accumulators // 2):
-                    held = part.zeros(2 * len(group))
-                    with program.loop(first, (first + FRAME_BLOCK).at_most(work.n_frames)) as t:
-                        for index, (_, tap) in enumerate(group):
-                            held.set_entry(index, held.entry(index).plus(grad.entry(t), past.entry(t + tap).conj()))
+        with (
+            program.loop(0, work.n_frames, FRAME_BLOCK) as first,
+            program.loop(0, size) as m,
+            program.loop(0, size) as n,
+            program.slices() as part,
+        ):
+            grad, past = part.view(self.estimate_grad.row(m)), part.view(work.white.row(n))
+            for group in in_registers([0], taps, part.n_accumulators // 2):
+                held = part.zeros(2 * len(group))
+                with program.loop(first, (first + FRAME_BLOCK).at_most(work.n_frames)) as t:
                     for index, (_, tap) in enumerate(group):
-                        Table(part.view(sides.memory), system.width).add(m, size * tap + n, -held.entry(index))
+                        held.set_entry(index, held.entry(index).plus(grad.entry(t), past.entry(t + tap).conj()))
+                for index, (_, tap) in enumerate(group):
+                    Table(part.view(sides.memory), system.width).add(m, size * tap + n, -held.entry(index))
         solve_again(program, system, size)
 
     def _load_gradient(self, filters: Table, k: Table) -> Real:
         """Of λ / the loading."""
-        work, program, size, total = self.work, self.work.tile.program, self.work.n_mics, self.work.tile.program.zeros(1)
+        work, program, size, total = (
+            self.work,
+            self.work.tile.program,
+            self.work.n_mics,
+            self.work.tile.program.zeros(1),
+        )
         with program.loop(0, size) as c, program.loop(0, k.width) as index:
             start = index // size * size
             with program.loop(start, index + 1) as other:  # Ω is kept as its lower triangle
@@ -95,7 +104,11 @@ class _WayBack:
         """From `power_grad` and what `estimate_grad` holds already, to `power_grad` of the iteration before."""
         work, program, size, count = self.work, self.work.tile.program, self.work.n_mics, self.work.frames_at_once
         system, weights, zero = self.system(iteration), self.weights(iteration), program.constant(0)
-        twice_share, filters, k = size.to_real(program).reciprocal() * 2, work.filters(work.system), work.filters(system)
+        twice_share, filters, k = (
+            size.to_real(program).reciprocal() * 2,
+            work.filters(work.system),
+            work.filters(system),
+        )
 
         def keep(m: Index, t: Index, value: Complex) -> None:
             self.estimate.row(m).set_entry(t, value)

@@ -29,7 +29,10 @@ def _run(n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:
     over_bins("wpe_level", 1, spec, counts, observed, power, levels, loads, *sizes[2:])
     whitener = ALGEBRA.factor(ALGEBRA.matmul(observed, lanes.adjoint(observed)), loads[:, None])[1]
     white, ridge = ALGEBRA.matmul(whitener, observed), ALGEBRA.matmul(whitener, lanes.adjoint(whitener))
-    system, filters = spec.new_empty(n.batch, n.bins, size, size + n.mics), spec.new_empty(n.batch, size, n.mics, n.bins)
+    system, filters = (
+        spec.new_empty(n.batch, n.bins, size, size + n.mics),
+        spec.new_empty(n.batch, size, n.mics, n.bins),
+    )
     least, side = how.least_halved(n.mics) or n.frames + 1, tiles["wpe_correlate"]["SIDE"]
     for n_done in range(n.n_iter + 1):
         given = observed, white, filters, counts, levels, weights, output, float(n.power_floor), n_done, least

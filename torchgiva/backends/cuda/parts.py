@@ -101,7 +101,7 @@ def combine_parts(
     BINS: tl.constexpr,
     FOLLOWED: tl.constexpr,
 ) -> None:
-    """Into (batch, talkers, frames, bins). `ranges_index` (2, bins) is the first band and the count that each follows."""
+    """Into (batch, talkers, frames, bins). `ranges_index` (2, bins) holds each bin's first band and count."""
     task, block = item_and_block(n_bins, BINS)
     item, frame, bins = task // n_frames, task % n_frames, block * BINS + tl.arange(0, BINS)[:, None]
     inside, stride, cell = bins < n_bins, n_frames.to(tl.int64) * n_bins, frame * n_bins + bins

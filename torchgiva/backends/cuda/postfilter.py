@@ -43,7 +43,9 @@ def _per_frame(name: str, n: SimpleNamespace, mics: Tensor, rows: Tensor, refere
 
 
 class TritonParts(FusedParts):
-    operators = declare_parts("cuda", DEVICE, partial(_per_frame, "measure_parts"), partial(_per_frame, "combine_parts"))
+    operators = declare_parts(
+        "cuda", DEVICE, partial(_per_frame, "measure_parts"), partial(_per_frame, "combine_parts")
+    )
 
 
 KERNELS = TritonParts, residual_layer

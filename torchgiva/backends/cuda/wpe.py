@@ -44,7 +44,9 @@ def wpe_level(
     for m in range(n_mics):
         for first in range(0, count, FRAMES):
             frame = first + tl.arange(0, FRAMES)[:, None]
-            xr, xi = load(spec, ((item * n_mics + m) * n_frames + frame) * n_bins + bins, (frame < count) & (bins < n_bins))
+            xr, xi = load(
+                spec, ((item * n_mics + m) * n_frames + frame) * n_bins + bins, (frame < count) & (bins < n_bins)
+            )
             peak = tl.maximum(peak, tl.max(tl.maximum(tl.abs(xr), tl.abs(xi)), 0, keep_dims=True))
     peak = tl.where(peak > 3.6e-29, peak, 1.0)
     for first in range(0, n_frames, FRAMES):
@@ -95,7 +97,9 @@ def wpe_subtract(
     real, imag = load(observed, place, inside & (m < n_mics))
     for entry in range(n_taps * n_mics * tl.minimum(n_done, 1)):
         earlier = frame + entry // n_mics - n_lead
-        pr, pi = load(white, ((item * n_mics + entry % n_mics) * n_frames + earlier) * n_bins + bins, inside & (earlier >= 0))
+        pr, pi = load(
+            white, ((item * n_mics + entry % n_mics) * n_frames + earlier) * n_bins + bins, inside & (earlier >= 0)
+        )
         own = ((item * n_taps * n_mics + entry) * n_mics + m) * n_bins + bins
         gr, gi = load(filters, own, (m < n_mics) & (bins < n_bins))
         tr, ti = times(gr, -gi, pr, pi)

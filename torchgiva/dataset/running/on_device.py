@@ -132,7 +132,9 @@ class Processor:
             cues["doa_std"] = [per_talker(job.item.doa_std) for job in jobs]
         with collected_warnings() as doubts:
             is_replayed = self._graphs.suits(separator, lengths)
-            talkers = (self._replayed(jobs[0], padded, cues, lengths) if is_replayed else separator(padded, **cues)).cpu()
+            talkers = (
+                self._replayed(jobs[0], padded, cues, lengths) if is_replayed else separator(padded, **cues)
+            ).cpu()
         for index, job in enumerate(jobs):
             _note(job.recording, _without_echoes([text for item, text in doubts if item in (None, index)], job))
         return [(talkers[index, :, job.recording.kept], doa[index]) for index, job in enumerate(jobs)]

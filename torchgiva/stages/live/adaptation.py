@@ -118,7 +118,9 @@ class Adaptation:
         mixture = choose_backend(settings.backend, spec)(spec, None, None, floors)
         mixture.frame_share = shares[:, None, None].contiguous()
         steering = self._steering()
-        self._round = _Round(mixture, Guide(self.n_rows, doa.shape[1], steering), afresh | (evidence < 1.5), evidence, rests=rests)
+        self._round = _Round(
+            mixture, Guide(self.n_rows, doa.shape[1], steering), afresh | (evidence < 1.5), evidence, rests=rests
+        )
 
     def start(self) -> None:
         """Set the prior, and the filters to go on from."""

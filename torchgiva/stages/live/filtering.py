@@ -82,7 +82,10 @@ class Filtering:
         is_continued = ~fit.afresh & (reference == self.reference)
         kept = is_continued[:, None, None, None] * trust.sqrt() * _KEPT_SHARE
         if fit.rests is not None:
-            kept, reference = kept.masked_fill(fit.rests[:, None, None, None], 1), self.reference.where(fit.rests, reference)
+            kept, reference = (
+                kept.masked_fill(fit.rests[:, None, None, None], 1),
+                self.reference.where(fit.rests, reference),
+            )
         self.filters, self.reference = self.filters * kept + newest * (1 - kept), reference
 
     def _adapt(self, heard: Tensor, end: int, doa: Tensor) -> None:

@@ -17,4 +17,6 @@ def fused() -> Any:
 def choose_causal_filter(backend: str, doa: Tensor) -> type[CausalFilter]:
     name = "the live post-filter's kernel"
     is_fused = kernel_name(backend, doa) == "numba" and is_trusted(name, name, lambda: fused().causal_disagreement_db())
-    return fused().FusedCausalFilter if is_fused and doa.shape[1] <= fused().live_operator.MOST_TALKERS else CausalFilter
+    return (
+        fused().FusedCausalFilter if is_fused and doa.shape[1] <= fused().live_operator.MOST_TALKERS else CausalFilter
+    )

@@ -27,7 +27,9 @@ class FusedCausalFilter(CausalFilter):
     def _pack(self) -> int:
         """Returns the channels of a state."""
         like = self.listener.hertz
-        packed = live_operator.PackedWeights(lambda name, shape: self.network.weight(name, like).view(shape), LAYOUT.n_bands)
+        packed = live_operator.PackedWeights(
+            lambda name, shape: self.network.weight(name, like).view(shape), LAYOUT.n_bands
+        )
         self.weights, self.widths = packed.flat, packed.widths
         return packed.n_states
 
@@ -38,7 +40,10 @@ class FusedCausalFilter(CausalFilter):
     def __call__(self, spectra: Tensor, reference: Tensor, doa: Tensor) -> Tensor:
         listener = self.listener
         if listener.steer(doa):
-            self.beams, self.diffuse = listener.beams.resolve_conj().contiguous(), live_operator.as_planes(listener.diffuse)
+            self.beams, self.diffuse = (
+                listener.beams.resolve_conj().contiguous(),
+                live_operator.as_planes(listener.diffuse),
+            )
         n_mics, steps = self.beams.shape[2], self.usual.new_tensor(listener.novelty_steps(spectra.shape[2]))
         heard = spectra[:, :n_mics], spectra[:, n_mics:], reference, self.beams, self.diffuse, self.usual, steps
         return live_operator.live_filter(*heard, self.weights, self.states, self.widths, *LAYOUT)

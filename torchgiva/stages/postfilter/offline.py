@@ -41,7 +41,9 @@ class PostFilter(torch.nn.Module):
     def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         """The talkers, (batch, talkers, samples)."""
         with without_autocast(heard.waveform.device):
-            kind, residual = choose_postfilter(self.backend, heard.waveform, needs_grad(linear.talkers, *self.parameters()))
+            kind, residual = choose_postfilter(
+                self.backend, heard.waveform, needs_grad(linear.talkers, *self.parameters())
+            )
             clip = Clip(heard, linear, reference, kind)
             gains = self._gains(gather_evidence(clip, guide), residual).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, heard.waveform.shape[-1])

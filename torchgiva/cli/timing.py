@@ -4,14 +4,16 @@ import platform
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
+from importlib.metadata import distributions
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgiva.backends import KERNELS, load_kernel, wpe_disagreement_db
+from torchgiva.backends import device_kernels, load_kernel, postfilter_disagreement_db, wpe_disagreement_db
 from torchgiva.backends.agreement import disagreement_db
+from torchgiva.dataset.running.graphs import Graphs
+from torchgiva.errors import collected_warnings
 from torchgiva.separator import GuidedIVA
 from torchgiva.spatial.array import MicArray
 from torchgiva.stages.postfilter import choice
@@ -26,6 +28,7 @@ PATHS: dict[str, dict[str, Any]] = {
     "post-filter off": _LINEAR,
     "dereverb": {"dereverb": True},
     "training": _LINEAR,
+    "training with dereverb": {"dereverb": True},
     "nmf": _LINEAR | {"source_model": "nmf"},
     "iss": _LINEAR | {"update": "iss"},
     "ip2": _LINEAR | {"update": "ip2"},
@@ -39,30 +42,54 @@ def device_name(device: torch.device) -> str:
     return f"{platform.machine()} CPU ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads"
 
 
+def versions(device: torch.device) -> str:
+    found = [f"{name} {own.version}" for name in ("torch", "triton", "numba") for own in distributions(name=name)]
+    on_gpu = (
+        [f"CUDA {torch.version.cuda}", "sm_{}{}".format(*torch.cuda.get_device_capability(device))]
+        if device.type == "cuda"
+        else []
+    )
+    return ", ".join([platform.system(), f"Python {platform.python_version()}", *dict.fromkeys(found), *on_gpu])
+
+
 def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tuple[str, Callable[[], float]]]:
     """For each of the device's kernels, its name and how to measure its distance from the reference in dB."""
-    for name in (name for name, (_, _, kind) in KERNELS.items() if kind == device.type):
-        for n_mics, gradient in product(sizes, (False, True)):
-            label = f"{n_mics} mics, {'gradient, ' * gradient}{name}"
-            yield label, partial(_kernel_error_db, name, device, n_mics, gradient)
+    if (name := device_kernels(device)) is None:
+        return
+    for gradient, which in ((False, "kernels"), (True, "gradient kernels")):
+        yield from (
+            (f"{which}, {n_mics} mics", partial(_kernel_error_db, name, device, n_mics, gradient)) for n_mics in sizes
+        )
+        yield f"{which}, WPE", partial(wpe_disagreement_db, name, device, 10, gradient)
+        yield f"{which}, post-filter", partial(postfilter_disagreement_db, name, device, gradient)
     if device.type == "cpu":
-        yield "WPE", partial(wpe_disagreement_db, 10)
-        yield "post-filter", lambda: choice.kernels().offline_disagreement_db()
-        yield "live post-filter", lambda: choice.kernels().causal_disagreement_db()
+        yield "kernels, live post-filter", lambda: choice.fused().causal_disagreement_db()
 
 
 def _kernel_error_db(name: str, *case: Any) -> float:
     return disagreement_db(load_kernel(name), *case)
 
 
+def _replaying(separator: GuidedIVA, waveform: Tensor) -> Callable[[], Tensor]:
+    graphs = Graphs(waveform.device)
+    call = partial(graphs, separator, waveform=waveform, doa=waveform.new_tensor(DOA))
+    with collected_warnings() as doubts:
+        call(), call()
+    if graphs.has_failed:
+        raise RuntimeError(doubts[-1][1])
+    return call
+
+
 def path_call(name: str, waveform: Tensor) -> Callable[[], Tensor]:
-    """One call of a path, or of "stream" in chunks of 20 ms, on (batch, mics, samples)."""
+    """One call of a path, of a "CUDA graph" or of a "stream" in chunks of 20 ms, on (batch, mics, samples)."""
     mics = MicArray.circular(waveform.shape[1], 0.1)
     if name == "stream":
         live = Stream(mics, RATE, DOA).to(waveform.device)
         return lambda: torch.cat([*map(live, waveform.split(RATE // 50, -1)), live.flush()], -1)
+    if name == "CUDA graph":
+        return _replaying(GuidedIVA(mics, RATE, check_values=False).to(waveform.device), waveform)
     separator = GuidedIVA(mics, RATE, **PATHS[name]).to(waveform.device)
-    if name == "training":
+    if name.startswith("training"):
         leaf = waveform.clone().requires_grad_()
         return lambda: torch.autograd.grad(separator(leaf, DOA).square().mean(), leaf)[0]
     return partial(separator, waveform, DOA)

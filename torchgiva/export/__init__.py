@@ -1,0 +1,1 @@
+"""A separator outside its module: as a model file, and as one operator."""
