@@ -26,14 +26,17 @@ _existing = click.Path(exists=True, path_type=Path)
 
 def front_ends(arrays: list[tg.MicArray], start: Path | None, settings: dict[str, Any]) -> list[tg.GuidedIVA]:
     """One per array. They share all that they learn."""
-    own = {"learn_postfilter": True, "check_values": False} | (
+    own: dict[str, Any] = {"learn_postfilter": True, "check_values": False} | (
         {"n_iter": settings["n_iter"]} if settings["n_iter"] else {}
     )
     if start is None:
         first = tg.GuidedIVA(arrays[0], revision=settings["revision"], **own)
     else:
         first = tg.GuidedIVA.load(start, arrays[0], postfilter="neural", **own)
-    same = vars(first.settings) | {"prior_strength": first.prior_strength, "source_model": first.source_model}
+    same: dict[str, Any] = vars(first.settings) | {
+        "prior_strength": first.prior_strength,
+        "source_model": first.source_model,
+    }
     others = [tg.GuidedIVA(array, **same) for array in arrays[1:]]
     for other in others:
         other.postfilter, other.prior_log_gain = first.postfilter, first.prior_log_gain
@@ -97,9 +100,8 @@ def main(
         if loss.trained is not None:
             for part in (recognizer.model, recognizer.extractor, recognizer.tokenizer):
                 part.save_pretrained(output / "recognizer")
-        if ctc := loss.ctc_losses:
-            fifth = max(1, len(ctc) // 5)
-            print(f"CTC loss: {fmean(ctc[:fifth]):.3f} in the first fifth, {fmean(ctc[-fifth:]):.3f} in the last")
+        if loss.ctc_losses:
+            print(f"CTC loss: {fmean(loss.ctc_losses):.3f} per frame, over these {len(loss.ctc_losses)} steps")
 
 
 if __name__ == "__main__":

@@ -101,3 +101,11 @@ def test_a_half_finished_run_of_release_2_finishes_with_its_own_settings(tmp_pat
     assert error_db(first, results["default" if name == "done" else "turns"][0, : len(first)]) < -50
     with pytest.raises(tg.InputError, match=r"other settings \(beam"):
         separate_dataset(folder / "in", folder / name, sample_format="pcm16", settings={"beam": True}, **guide)
+
+
+def test_modules_that_moved_are_found_where_they_were():
+    from torchgiva.saved import load_separator
+    from torchgiva.scoring import Score
+    from torchgiva.timing import PATHS
+
+    assert (load_separator, Score) == (tg.export.saved.load_separator, tg.signal.scoring.Score) and "default" in PATHS

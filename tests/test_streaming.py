@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 from itertools import pairwise
+from unittest import mock
 
 import pytest
 import soundfile
@@ -12,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchgiva as tg
+from torchgiva.stages.live.adaptation import Adaptation
 from torchgiva.stages.postfilter.causal import CausalNetwork
 from torchgiva.stages.postfilter.choice import choose_causal_filter
 
@@ -90,6 +92,20 @@ def test_level_and_batch_do_not_matter_and_nothing_overflows(device, seconds):
     assert talkers.isfinite().all() and not talkers[2].any()
     alone = streamed(mixture, FOUR, latency_seconds=seconds)
     assert max(error_db(item, alone) for item in talkers[:2] / gains) < -50
+
+
+def test_a_settled_item_rests_whether_or_not_its_neighbour_does():
+    mixture = spoken(seconds=6)[0]
+
+    def second_half(*later):
+        live = tg.Stream(PAIR, RATE, [DOA] * len(later), postfilter="off")
+        first, second = mixture.expand(len(later), -1, -1).tensor_split([4 * RATE], -1)
+        live(first)
+        with mock.patch.object(Adaptation, "finish", autospec=True, side_effect=Adaptation.finish) as rounds:
+            return live(second, list(later))[0], rounds.call_count
+
+    (alone, few), (together, many) = second_half(DOA), second_half(DOA, [55.0, 125.0])
+    assert error_db(together, alone) < -70 and (few, many) == (4, 8)
 
 
 def test_steering_swaps_the_outputs_without_a_click():

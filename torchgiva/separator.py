@@ -452,18 +452,18 @@ class GuidedIVA(nn.Module):
         schedule = schedule_for(heard, settings, self.source_model, self.prior_strength, self.prior_log_gain)
         iterations = linear.Iterations(settings, schedule, return_cost)
         result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
-        talkers = result.talkers
-        if postfilter is not None:
-            low = low_band(heard) if settings.method.refits and not settings.beam else None
-            heard = replace(heard)  # without its spectrogram, to make room
+        if postfilter is None:
+            return Separation(result.talkers * gain, demix, cues.azimuth, *costs)
+        low = low_band(heard) if settings.method.refits and not settings.beam else None
+        heard = replace(heard)  # without its spectrogram, to make room
 
-            def filter_talkers(*_: Tensor) -> Tensor:
-                filtered = postfilter(heard, guide, result, reference)
-                return filtered if low is None else refit(heard, low, reference, filtered, settings.backend)
+        def filter_talkers(*_: Tensor) -> Tensor:
+            filtered = postfilter(heard, guide, result, reference)
+            filtered = filtered if low is None else refit(heard, low, reference, filtered, settings.backend)
+            return limited(filtered, result.talkers, settings.max_attenuation) * gain
 
-            filtered = recomputed(filter_talkers, talkers, *postfilter.parameters())
-            talkers = limited(filtered, talkers, settings.max_attenuation)
-        return Separation(talkers * gain, demix, cues.azimuth, *costs)
+        talkers = recomputed(filter_talkers, result.talkers, *postfilter.parameters())
+        return Separation(talkers, demix, cues.azimuth, *costs)
 
 
 set_builder(GuidedIVA)

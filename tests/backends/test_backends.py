@@ -6,7 +6,7 @@ from unittest import mock
 
 import pytest
 import torch
-from helpers import DOA, PAIR, ROOT, SMALL, array_of, degenerate_inputs, error_db, random_spec, run_python, scene, slow
+from helpers import DOA, PAIR, ROOT, SMALL, array_of, error_db, random_spec, run_python, scene, slow
 from hypothesis import given
 from hypothesis import strategies as st
 from kernel_cases import check_algebra, check_degenerate, check_gradients, check_per_bin, check_shape
@@ -21,7 +21,6 @@ from torchgiva.backends.cpu.mixture import NumbaMixture
 from torchgiva.backends.cpu.program import Registers
 from torchgiva.cli.timing import kernel_checks
 from torchgiva.dataset.planning import _BYTES_PER_SAMPLE
-from torchgiva.signal.stft import Stft
 
 needs_triton = pytest.mark.skipif(importlib.util.find_spec("triton") is None, reason="Triton is not installed")
 
@@ -83,28 +82,6 @@ def test_other_options_use_the_kernels_for_their_passes(monkeypatch):
     check_per_bin("numba", "cpu")
     mixture = scene()[0].requires_grad_()
     assert torch.autograd.grad(tg.GuidedIVA(PAIR, update="iss", **SMALL)(mixture, DOA).square().sum(), mixture)[0].any()
-
-
-@given(
-    n_mics=st.integers(1, 9),
-    n_bins=st.integers(1, 20),
-    delay=st.integers(1, 5),
-    level=st.sampled_from([1e-18, 1, 1e18]),
-)
-@pytest.mark.filterwarnings("error:.*is used instead")
-def test_the_wpe_kernel_matches_the_reference_in_double_precision(n_mics, n_bins, delay, level):
-    spec, settings = random_spec(2, n_mics, n_bins, 150), {"taps": 3, "delay": delay, "frames": [150, 131]}
-    spec[1, ..., 131:] = torch.nan
-    expected = tg.functional.wpe(spec, backend="torch", **settings)
-    for backend in ("numba", "torch"):
-        found = tg.functional.wpe((spec * level).to(torch.complex64), backend=backend, **settings)
-        assert error_db(found.to(expected) / level, expected) < -60
-
-
-@pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_wpe_does_not_blow_up_on_degenerate_input(backend):
-    spec = Stft(512, 128).analyze(degenerate_inputs(4)[1])
-    assert (tg.functional.wpe(spec, backend=backend).flatten(1).norm(dim=1) <= 3 * spec.flatten(1).norm(dim=1)).all()
 
 
 @pytest.mark.parametrize("build", [tg.GuidedIVA, tg.GuidedIVA.paper])

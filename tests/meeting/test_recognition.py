@@ -5,9 +5,10 @@ import torch
 from helpers import RATE, array_of, error_db, plane_waves, spoken, voices, write_audio
 
 import torchgiva as tg
+from torchgiva.settings import Settings
 from torchgiva.spatial.direct import delayed, direct_delays, microphone_gaps
 from torchgiva.spatial.steering import diffuse_coherence
-from torchgiva.stages.dereverb import supported_taps
+from torchgiva.stages.dereverb import taps_for
 
 MICS, SEATS = array_of(6), [40.0, 200.0]
 HERTZ = torch.fft.rfftfreq(4096, 1 / RATE)
@@ -73,8 +74,9 @@ def test_delays_and_gaps_are_read_from_the_vectors_whatever_the_gains():
 
 
 def test_the_filter_grows_with_the_audio():
-    assert [supported_taps(frames, 4) for frames in (10, 600, 1500, 10**5)] == [2, 5, 14, 20]
-    assert supported_taps(2500, 8) == 10
+    settings = Settings(**tg.RECOGNITION)
+    assert [taps_for(seconds * RATE, 4, RATE, settings) for seconds in (1, 15, 36, 600)] == [2, 5, 14, 20]
+    assert taps_for(60 * RATE, 8, RATE, settings) == 10 == taps_for(RATE, 8, RATE, Settings())
 
 
 def test_an_item_is_the_same_alone_and_in_a_padded_batch_and_has_a_gradient():

@@ -32,7 +32,11 @@ def tuned_peer(
     def waveforms(outputs: np.ndarray) -> Tensor:
         return torch.istft(torch.from_numpy(outputs.T.copy()), n_fft, window=window, length=mixture.shape[-1])
 
-    how = {"n_iter": n_iter, "callback": watch and (lambda outputs: watch(partial(waveforms, outputs)))}
+    def report(outputs: np.ndarray) -> None:
+        assert watch is not None
+        watch(partial(waveforms, outputs))
+
+    how = {"n_iter": n_iter, "callback": report if watch else None}
     if method == "ilrma":
         np.random.seed(0)  # its start is random
         return waveforms(pyroomacoustics.bss.ilrma(spec, **how))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import click
 import numpy as np
@@ -50,10 +51,10 @@ class Voices(Sounds):
     """The clean utterances, as the rivals and the babble of a room."""
 
     def __init__(self, utterances: Sequence[Utterance], noises: list) -> None:
-        self.noises, self.by_speaker = noises, {}
+        self.noises, self.by_speaker = noises, dict[str, list[Utterance]]()
         for utterance in utterances:
             self.by_speaker.setdefault(utterance.speaker, []).append(utterance)
-        self.talkers = list(self.by_speaker)
+        self.talkers: list[Any] = list(self.by_speaker)
 
     def voice(self, rng: np.random.Generator, n_samples: int, talker: int | None = None) -> np.ndarray:
         own = self.by_speaker[self.talkers[rng.integers(len(self.talkers)) if talker is None else talker]]

@@ -50,9 +50,8 @@ class RecognitionLoss(nn.Module):
         for utterance, (scores, hidden) in zip(batch.utterances, heard, strict=True):
             tokens = recognizer.encode(utterance.text) if utterance.text else self._clean(utterance, device)[0]
             label = torch.tensor(tokens, dtype=torch.int64, device=device)
-            ctc = ctc + ctc_loss(scores, label, [len(scores)], [len(label)], recognizer.blank, "sum", True) / len(
-                scores
-            )
+            n_frames, n_tokens = torch.tensor([len(scores), len(label)])
+            ctc = ctc + ctc_loss(scores, label, n_frames, n_tokens, recognizer.blank, "sum", True) / len(scores)
             if feature_weight and len(utterance.channels) == 1:
                 clean = self._clean(utterance, device)[1].to(scores)
                 count = min(clean.shape[1], hidden.shape[1])

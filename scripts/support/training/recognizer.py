@@ -25,7 +25,7 @@ def _stacked_filter_banks(extractor: Any, audio: Tensor) -> Tensor:
 def _log_mel(extractor: Any, audio: Tensor) -> Tensor:
     audio = torch.cat([audio[:1], audio[1:] - (extractor.preemphasis or 0) * audio[:-1]])
     window = torch.hann_window(extractor.win_length, periodic=False, device=audio.device)
-    how = {"window": window, "pad_mode": "constant", "return_complex": True}
+    how: dict[str, Any] = {"window": window, "pad_mode": "constant", "return_complex": True}
     spec = torch.stft(audio, extractor.n_fft, extractor.hop_length, extractor.win_length, **how)
     banks = (extractor.mel_filters.to(audio) @ torch.view_as_real(spec).square().sum(-1) + 2**-24).log().T
     banks = banks[: len(audio) // extractor.hop_length]

@@ -56,7 +56,7 @@ def _emit_worker(builder: Any, pointer: Any, name: str, sizes: tuple[int, ...], 
     with program.loop(0, n_shares):
         share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))
         with program.loop(share * n_tiles // n_shares, ((share + 1) * n_tiles // n_shares).at_most(n_tiles)) as task:
-            kernel(Tile(program, *sizes[:2], share, task, n_bins, n_frames, tiles, sizes[2:]), *own)
+            kernel(Tile(program, sizes[0], sizes[1], share, task, n_bins, n_frames, tiles, sizes[2:]), *own)
 
 
 @intrinsic(prefer_literal=True)

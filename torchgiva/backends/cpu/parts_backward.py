@@ -61,7 +61,8 @@ def measure_parts_backward(
                 _add(frame, grads.mics, spectra.n_mics, m, first, passed * frame.beam_gain(beam, m, *bins).conj())
         with program.loop(0, spectra.n_talkers) as talker:
             parts, weights = frame.parts(talker, *bins), spread(spectra.n_beams + talker * 6 + 2, len(PRODUCTS))
-            terms = [(*pair[::way], weight) for pair, weight in zip(PRODUCTS, weights, strict=True) for way in (1, -1)]
+            terms = [(a, b, weight) for (a, b), weight in zip(PRODUCTS, weights, strict=True)]
+            terms += [(b, a, weight) for a, b, weight in terms]
             found = [total(parts[b] * weight for a, b, weight in terms if a == own) for own in range(3)]
             _hand_back(frame, grads, talker, first, found)
 

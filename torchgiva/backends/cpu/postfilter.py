@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.grad import conv2d_weight
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchgiva.backends.agreement import difference_db, small_input
@@ -68,7 +69,7 @@ def _per_frame(name: str, n: Sizes, *given: Any) -> None:
             raise ValueError(f"torchgiva::cpu_{name}: bins is {n.bins}, and only {n.top_bin} are measured")
         tensors[1].zero_(), tensors[2].zero_()
     own = (n.channels,) if is_measuring else (fourth, fourth[0].numel())
-    fields = spectra_fields(n, *given[:3], fourth if is_measuring else None)
+    fields = spectra_fields(n, given[0], given[1], given[2], fourth if is_measuring else None)
     launch(name, n, (1, 0), n.batch * n.frames, 1, n.frames, None, *fields, *own, *tensors)
 
 
@@ -146,7 +147,7 @@ def _residual_gradient(
             hidden.relu() if valid is None else hidden.relu() * valid,
             {"padding": dilation, "dilation": dilation},
         )
-        weight_grad = torch.nn.grad.conv2d_weight(active.movedim(3, 1), weight.shape, grad.movedim(3, 1), **spaced)
+        weight_grad = conv2d_weight(active.movedim(3, 1), weight.shape, grad.movedim(3, 1), **spaced)
     bias_grad = grad.sum((0, 1, 2)) if wanted[3] else None
     return residual_backward(hidden, valid, weight, grad, dilation), None, weight_grad, bias_grad
 

@@ -86,10 +86,12 @@ class Work:
         rows = Table(start, workspace_shape(size, tile.n_frames, taps, task.delay)[0])
         small = Table(rows.row(size * 2 + 4), size)
         sums = Table(small.row(size * 3), size * taps)
-        reals = (rows.row(size * 2 + index).shifted(taps * LANES) for index in range(4))
+        changes, weights, power, past_power = (rows.row(size * 2 + index).shifted(taps * LANES) for index in range(4))
         tables = small, Table(small.row(size * 2), size), sums, Table(sums.row(size * (taps + 1)), size * taps)
         counts = n_frames, (n_frames // task.least_halved).at_most(1) + 1, task.delay + (taps - 1)
-        return cls(tile, task, *counts, rows, Table(rows.row(size), rows.width), *reals, *tables)
+        return cls(
+            tile, task, *counts, rows, Table(rows.row(size), rows.width), changes, weights, power, past_power, *tables
+        )
 
     @property
     def n_mics(self) -> Index:

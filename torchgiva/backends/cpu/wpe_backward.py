@@ -40,9 +40,18 @@ class _WayBack:
         size, taps = work.n_mics, work.tile.n_rows
         span, system, forward = workspace_shape(size, work.tile.n_frames, taps, work.task.delay)
         rows = Table(from_entry(work.observed.memory, forward + taps), span)
-        signals = (Table(rows.row(size * index), span) for index in range(4))
-        reals = (rows.row(size * 4 + index) for index in range(3))
-        return cls(work, *signals, *reals, Table(rows.row(size * 4 + 3), span + system))  # type: ignore[call-arg]
+        signals, reals = [Table(rows.row(size * k), span) for k in range(4)], [rows.row(size * 4 + k) for k in range(4)]
+        return cls(
+            work,
+            signals[0],
+            signals[1],
+            signals[2],
+            signals[3],
+            reals[0],
+            reals[1],
+            reals[2],
+            Table(reals[3], span + system),
+        )
 
     def system(self, iteration: Index) -> Table:
         return Table(self.history.row(iteration), self.work.system.width)
