@@ -172,7 +172,12 @@ class Operator:
         return resolved(tensor)
 
     def _implementation(self, *arguments: Any) -> Any:
-        key = tuple([(a.shape, a.dtype, a.device) if isinstance(a, Tensor) else repr(a) for a in arguments])
+        key = tuple(
+            [
+                (a.shape, a.dtype, a.device) if isinstance(a, Tensor) else tuple(a) if type(a) is list else a
+                for a in arguments
+            ]
+        )
         if (checked := self._checked.get(key)) is None:
             sizes = self._sizes(arguments)
             if self.device not in ("any", arguments[0].device.type):

@@ -14,7 +14,8 @@ _FAR_LIKENESS = 0.3  # correlation of a microphone's loudness with the better on
 
 def frame_power(block: Tensor, size: int) -> Tensor:
     """(mics, frames of `size` samples), of the samples' differences, so that rumble and offsets do not count."""
-    return block.diff(prepend=block[:, :1]).unfold(-1, size, size).square().mean(-1)
+    parts = block.split(1) if block.is_cpu else [block]  # a channel's temporaries stay in the cache
+    return torch.cat([own.diff(prepend=own[:, :1]).unfold(-1, size, size).square().mean(-1) for own in parts])
 
 
 def _loudness(block: Tensor, sample_rate: int) -> Tensor:

@@ -1,6 +1,6 @@
 """torchaudio's STFT, framed so that an item gives the same result alone and padded."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -101,27 +101,35 @@ class Stft:
     def taper(self, like: Tensor) -> Tensor:
         return window_of(like, self.window, self.n_fft)
 
-    def analyze(self, waveform: Tensor, n_frames: int | None = None) -> Tensor:
-        """(..., samples) -> complex (..., freq, time). `n_frames` can ask for more frames than touch the signal."""
-        return self._transformed(waveform, n_frames or self.n_frames(waveform.shape[-1]), False)
+    def analyze(self, waveform: Tensor, n_frames: int | None = None, n_bins: int | None = None) -> Tensor:
+        """(..., samples) -> complex (..., freq, time).
+
+        `n_frames` can ask for more frames than touch the signal, and `n_bins` for only the lowest bins.
+        """
+        return self._transformed(
+            waveform, (n_bins or self.n_bins, n_frames or self.n_frames(waveform.shape[-1])), False
+        )
 
     def synthesize(self, spec: Tensor, samples: int) -> Tensor:
-        """Complex (..., freq, time) -> (..., samples). As `torch.istft`, which is slower and makes a GPU wait."""
+        """Complex (..., freq, time) -> (..., samples). Bins that are missing at the top are zeros.
+
+        As `torch.istft`, which is slower and makes a GPU wait.
+        """
         is_short = spec.shape[-1] * self.hop <= _LONGEST_KEPT_ENVELOPE
         gains = (_inverse_envelope if is_short else _inverse_envelope.__wrapped__)(spec, self, spec.shape[-1])[:samples]  # type: ignore[attr-defined]
         summed = self._overlapped(spec, samples, False)
         return summed * gains if needs_grad(summed) else summed.mul_(gains)
 
-    def _transformed(self, waveform: Tensor, n_frames: int, is_adjoint: bool) -> Tensor:
+    def _transformed(self, waveform: Tensor, shape: Sequence[int], is_adjoint: bool) -> Tensor:
         """The frames' spectra, or the adjoint of `_overlapped`, which only weighs their bins otherwise."""
-        samples, transform = waveform.shape[-1], partial(self._transform, n_frames=n_frames, is_adjoint=is_adjoint)
+        samples, transform = waveform.shape[-1], partial(self._transform, shape=shape, is_adjoint=is_adjoint)
         rule = gradient_by(lambda grad: (self._overlapped(grad, samples, not is_adjoint),), keeps="nothing")
         return rule(transform)(waveform)
 
     def _overlapped(self, spec: Tensor, samples: int, is_adjoint: bool) -> Tensor:
         """The windowed frames, overlapped and added, or the adjoint of `_transformed`."""
-        n_frames, add_up = spec.shape[-1], partial(self._add_up, samples=samples, is_adjoint=is_adjoint)
-        rule = gradient_by(lambda grad: (self._transformed(grad, n_frames, not is_adjoint),), keeps="nothing")
+        shape, add_up = spec.shape[-2:], partial(self._add_up, samples=samples, is_adjoint=is_adjoint)
+        rule = gradient_by(lambda grad: (self._transformed(grad, shape, not is_adjoint),), keeps="nothing")
         return rule(add_up)(spec)
 
     def _blocks(self, n_signals: int, n_frames: int) -> Iterator[tuple[slice, int, int]]:
@@ -141,26 +149,28 @@ class Stft:
             return torch.stft(part, self.n_fft, self.hop, window=window, center=False, return_complex=True)
         return spectrogram(part, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
 
-    def _transform(self, waveform: Tensor, n_frames: int, is_adjoint: bool) -> Tensor:
-        signals = waveform.reshape(-1, waveform.shape[-1])
+    def _transform(self, waveform: Tensor, shape: Sequence[int], is_adjoint: bool) -> Tensor:
+        signals, (n_bins, n_frames) = waveform.reshape(-1, waveform.shape[-1]), shape
 
         def spectra(signals: Tensor, first: int, last: int) -> Tensor:
-            spec = self._spectra(signals, first, last).mT
-            return spec.mul_(_bin_weights(spec, self.n_fft, 1)) if is_adjoint else spec
+            spec = self._spectra(signals, first, last).mT[..., :n_bins]
+            return spec.mul_(_bin_weights(spec, self.n_fft, 1)[:n_bins]) if is_adjoint else spec
 
         if is_in_main_memory(signals):
-            spec = fresh(signals, (len(signals), n_frames, self.n_bins), signals.dtype.to_complex())
+            spec = fresh(signals, (len(signals), n_frames, n_bins), signals.dtype.to_complex())
             for own, first, last in self._blocks(len(signals), n_frames):
                 spec[own, first:last] = spectra(signals[own], first, last)
         else:
             spec = spectra(signals, 0, n_frames)
-        return spec.view(*waveform.shape[:-1], n_frames, self.n_bins).mT
+        return spec.view(*waveform.shape[:-1], n_frames, n_bins).mT
 
     def _add_up(self, spec: Tensor, samples: int, is_adjoint: bool) -> Tensor:
         window, kept, n_frames = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples), spec.shape[-1]
 
         def frames(spectra: Tensor) -> Tensor:
-            return inverse_fft(spectra * _bin_weights(spec, self.n_fft, -1) if is_adjoint else spectra, self.n_fft)
+            return inverse_fft(
+                spectra * _bin_weights(spec, self.n_fft, -1)[: spec.shape[-2]] if is_adjoint else spectra, self.n_fft
+            )
 
         if not is_in_main_memory(spec):
             return overlap_add(frames(spec.mT).mul_(window), self.hop)[..., kept]

@@ -114,7 +114,7 @@ def as_chunk(chunk: Any, n_mics: int) -> Batch:
         _check_layout(signal.shape, n_mics)
     shape = signal.shape[:-2]
     signal = signal.reshape(shape.numel(), n_mics, signal.shape[-1])
-    if signal.numel() and has_data(signal) and not signal.abs().max().item() < _LOUDEST_LIVE:
+    if signal.numel() and has_data(signal) and not torch.linalg.vector_norm(signal, math.inf).item() < _LOUDEST_LIVE:
         require_finite(signal, shape, "the chunk")
         raise InputError(f"the chunk holds a sample beyond {_LOUDEST_LIVE:g}: repair it, or pass zeros in its place")
     return Batch(signal, None, shape)

@@ -6,7 +6,6 @@ not. Its output lends its phase, and the post-filter keeps the say on the size.
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchgiva.backends import LARGEST_KERNEL_ARRAY, choose_backend
 from torchgiva.core.whitening import Floors
@@ -47,13 +46,12 @@ def _best_imitation(heard: Heard, low: Tensor, rest: Tensor, talkers: Tensor, po
 
 def refit(heard: Heard, low: Tensor, reference: int | Tensor, filtered: Tensor, backend: str) -> Tensor:
     """The post-filter's talkers (batch, talkers, samples), improved. `low` is from `low_band`."""
-    n_bins = low.shape[2]
-    talkers = heard.stft.analyze(filtered)[:, :, :n_bins].mT.contiguous().mT
+    talkers = heard.stft.analyze(filtered, n_bins=low.shape[2])
     power, rest = lanes.abs2(talkers), lanes.abs2(pick(low.mT, reference).mT - talkers)
     linear = _best_imitation(heard, low, rest, talkers, power, backend)
     ratio = ((power + 1e-12) / (lanes.abs2(linear) + 1e-9)).sqrt()
     gain = torch.minimum(0.45 * ratio + 0.15, 1.2 * ratio).clamp_max(0.75)  # it falls to nothing where the talker does
     beside = rest.sum(2, keepdim=True)
     need = beside / (beside + _ALONE * power.sum(2, keepdim=True) + 1e-9)
-    change = pad((torch.add(linear * gain, talkers, alpha=_KEPT - 1) * need).mT, (0, heard.stft.n_bins - n_bins)).mT
+    change = torch.add(linear * gain, talkers, alpha=_KEPT - 1) * need
     return filtered + clear_padding(heard.stft.synthesize(change, filtered.shape[-1]), heard.lengths)
