@@ -17,7 +17,7 @@ from torchgiva.dataset.running import graphs
 from torchgiva.dataset.running.graphs import Graphs, bucket
 
 SETTINGS = {"n_fft": 256, "n_iter": 2}
-LENGTHS = [3100, 3200, 3300, 3400, 3500, 3550, 3570, 3580]
+LENGTHS = [3100, 3200, 3300, 3400, 3500, 3550, 3570, 3575, 3580]
 
 
 def test_buckets_are_few_and_waste_little():
@@ -39,8 +39,8 @@ def stale(self, call):
     return lambda: None, torch.zeros_like(call())
 
 
-def run(folder, name, record=None):
-    """Batches of one item, the last of which has a dead channel."""
+def run(folder, name, record=None, memory_mb=1):
+    """In batches of one item, unless there is more memory. The last two items have a dead channel."""
     for number, length in enumerate(LENGTHS):
         mixture = scene(n_samples=length, seed=number)[0]
         write_audio(folder / f"in/{number}.wav", mixture * torch.tensor([[1], [number < 7]]))
@@ -49,7 +49,7 @@ def run(folder, name, record=None):
             stack.enter_context(mock.patch.object(graphs, "_GRAPHED_DEVICE", "cpu"))
             stack.enter_context(mock.patch.object(Graphs, "_record", record))
         summary = separate_dataset(
-            folder / "in", folder / name, mics=PAIR, doa=DOA, settings=SETTINGS, memory_mb=1, progress=False
+            folder / "in", folder / name, mics=PAIR, doa=DOA, settings=SETTINGS, memory_mb=memory_mb, progress=False
         )
     assert summary.done == len(LENGTHS)
     return [read_talkers(folder / name, str(number)) for number in range(7)], summary.manifest.read_text()
@@ -59,7 +59,12 @@ def test_replayed_batches_give_the_same_and_are_still_checked(tmp_path):
     spy = mock.Mock(side_effect=replaying)
     (found, notes), (expected, _) = run(tmp_path, "graphs", lambda *given: spy(*given)), run(tmp_path, "eager")
     assert spy.call_count == 1 and max(map(error_db, found, expected)) < -60
-    assert notes.count("channel 1 is dead") == 1
+    assert notes.count("channel 1 is dead") == 2
+
+
+def test_a_batch_that_is_padded_with_spare_items_gives_the_same(tmp_path):
+    assert bucket(len(LENGTHS)) > len(LENGTHS)
+    assert max(map(error_db, run(tmp_path, "graphs", replaying, 100)[0], run(tmp_path, "eager")[0])) < -60
 
 
 @pytest.mark.parametrize("record", [refusing, stale])
