@@ -78,6 +78,8 @@ def main(
     utterances = find_utterances(speech, supervisions, settings["seconds"], output)
     noises = sorted(path for path in noise.rglob("*") if path.suffix.lower() in AUDIO_SUFFIXES) if noise else []
     batches = Batches(utterances, arrays, noises, settings["batch_size"], settings["rooms"], settings["utterances"])
+    if len(batches.utterances) < len(utterances) and RANK == 0:
+        print(f"training on {len(batches.utterances)} of {len(utterances)} utterances: --set utterances=0 takes all")
     recognizer = Recognizer(settings["recognizer"], learns=settings["recognizer_learning_rate"] > 0)
     loss = RecognitionLoss(separators, recognizer, (settings["ctc_weight"], settings["feature_weight"]))
     if RANK == 0 and not (output / "checkpoint.pt").exists():

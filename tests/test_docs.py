@@ -1,7 +1,7 @@
 import re
 
 import pytest
-from helpers import ROOT
+from helpers import ROOT, slow
 
 from torchgiva.settings import DECLARED, default_text, values_text
 
@@ -12,7 +12,11 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [slow(page) if "from_pretrained" in "".join(examples(page)) else page for page in PAGES if examples(page)],
+    ids=lambda page: page.name,
+)
 def test_examples_run(page, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     if "out/demo" in "".join(examples(page)):

@@ -179,13 +179,33 @@ def test_texts_take_the_recognisers_case_and_letters(recognizer):
 
 @pytest.mark.parametrize("name", FEATURES)
 def test_the_features_are_hugging_faces_and_have_a_gradient(name):
-    if name == "ParakeetFeatureExtractor":
-        pytest.importorskip("librosa")
     extractor, audio = getattr(transformers, name)(), (bursts(1, 8080)[0] + 1e-3 * torch.randn(8080)).float()
     expected = extractor(audio.numpy(), sampling_rate=RATE, return_tensors="pt")[extractor.model_input_names[0]][0]
     found = FEATURES[name](extractor, audio.requires_grad_())
     assert len(expected) - len(found) in (0, 1) and error_db(found, expected[: len(found)]) < -60
     assert torch.autograd.grad(found[0].sum(), audio)[0].any()
+
+
+@pytest.mark.parametrize(
+    ("family", "extractor", "more"),
+    [
+        ("Hubert", "Wav2Vec2", {"conv_dim": (8,) * 7, "feat_extract_norm": "layer"}),
+        ("Wav2Vec2Bert", "SeamlessM4T", {}),
+        ("Parakeet", "Parakeet", {}),
+    ],
+)
+def test_other_families_hear_an_utterance_alike_alone_and_padded(recognizer, tmp_path, family, extractor, more):
+    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "intermediate_size": 16} | more
+    sizes = {"encoder_config": sizes | {"subsampling_conv_channels": 4}} if family == "Parakeet" else sizes
+    kind = getattr(transformers, f"{family}ForCTC")
+    kind(kind.config_class(vocab_size=10, pad_token_id=0, **sizes)).save_pretrained(tmp_path)
+    getattr(transformers, f"{extractor}FeatureExtractor")(return_attention_mask=True).save_pretrained(tmp_path)
+    transformers.AutoTokenizer.from_pretrained(recognizer).save_pretrained(tmp_path)
+    own, audio = Recognizer(str(tmp_path), False), [torch.randn(size, requires_grad=True) for size in (9000, 16_000)]
+    (alone, hidden), padded = own(audio[:1])[0], own._run([own._features(one) for one in audio])[0][0]
+    count = min(len(alone), len(padded))
+    assert abs(len(alone) - len(padded)) <= 1 and error_db(padded[:count], alone[:count]) < -60
+    assert hidden.shape[1:] == (len(alone), 16) and torch.autograd.grad(alone[:, 3].sum(), audio[0])[0].any()
 
 
 def test_a_run_of_the_first_recipe_goes_on(speech, tmp_path, capsys):

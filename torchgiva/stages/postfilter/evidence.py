@@ -14,6 +14,7 @@ from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
 from torchgiva.tensors.constants import constant, counting
+from torchgiva.tensors.memory import joined
 from torchgiva.tensors.shapes import prefix_mask
 
 FRAME_GROUP = 4  # the network's coarsest step
@@ -54,8 +55,9 @@ class Clip:
             rows = linear.talkers if linear.others is None else torch.cat([linear.talkers, linear.others], 1)
             self.parts = parts(mics, self.analyze(rows), reference, n_talkers)
         else:
-            own = self.analyze(torch.stack([linear.whole, linear.talkers, linear.others], 2).flatten(0, 1))
-            self.parts = BeamParts(parts(own[:, :1], own[:, 1:], 0, 1), parts(mics, mics[:, :1], 0, 1), n_talkers)
+            whole, *both = (own.flatten(0, 1)[:, None] for own in (linear.whole, linear.talkers, linear.others))
+            on_beams = parts(self.analyze(whole), self.analyze(joined(both, 1)), 0, 1)
+            self.parts = BeamParts(on_beams, parts(mics, mics[:, :1], 0, 1), n_talkers)
 
     def analyze(self, waveform: Tensor) -> Tensor:
         return self.stft.analyze(waveform, self.n_frames).mT
