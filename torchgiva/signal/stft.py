@@ -116,12 +116,12 @@ class Stft:
         As `torch.istft`, which is slower and makes a GPU wait.
         """
         is_short = spec.shape[-1] * self.hop <= _LONGEST_KEPT_ENVELOPE
-        gains = (_inverse_envelope if is_short else _inverse_envelope.__wrapped__)(spec, self, spec.shape[-1])[:samples]  # type: ignore[attr-defined]
+        gains = (_kept_envelope if is_short else _inverse_envelope)(spec, self, spec.shape[-1])[:samples]
         summed = self._overlapped(spec, samples, False)
         return summed * gains if needs_grad(summed) else summed.mul_(gains)
 
     def _transformed(self, waveform: Tensor, shape: Sequence[int], is_adjoint: bool) -> Tensor:
-        """The frames' spectra, or the adjoint of `_overlapped`, which only weighs their bins otherwise."""
+        """The spectra, of `shape` (bins, frames). As the adjoint of `_overlapped`, their bins are weighed too."""
         samples, transform = waveform.shape[-1], partial(self._transform, shape=shape, is_adjoint=is_adjoint)
         rule = gradient_by(lambda grad: (self._overlapped(grad, samples, not is_adjoint),), keeps="nothing")
         return rule(transform)(waveform)
@@ -183,7 +183,9 @@ class Stft:
         return summed.view(*spec.shape[:-2], -1)[..., kept]
 
 
-@constant
 def _inverse_envelope(like: Tensor, stft: Stft, n_frames: int) -> Tensor:
     """From the first frame's centre on."""
     return overlap_add(stft.taper(like).square().expand(n_frames, -1), stft.hop)[stft.n_fft // 2 :].reciprocal()
+
+
+_kept_envelope = constant(_inverse_envelope)

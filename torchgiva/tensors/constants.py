@@ -1,8 +1,9 @@
 """Small tensors that depend on the settings alone. Making them again in every call would keep a GPU waiting."""
 
+from collections import OrderedDict
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
-from threading import Lock
 from typing import Any, TypeVar
 
 import torch
@@ -25,9 +26,8 @@ def constant(make: Callable[..., Made]) -> Callable[..., Made]:
     They are shared, so nothing may write to them. A CUDA graph may not copy from the host, so it takes those of an
     earlier call, which then stay for good.
     """
-    latest: dict[Any, tuple[Any, Made]] = {}  # with the CUDA stream that it was made on
+    latest: OrderedDict[Any, tuple[Any, Made]] = OrderedDict()  # with the CUDA stream that it was made on
     in_graphs: dict[Any, Made] = {}
-    lock = Lock()
 
     @wraps(make)
     def get(like: Tensor, *settings: Any) -> Made:
@@ -42,11 +42,11 @@ def constant(make: Callable[..., Made]) -> Callable[..., Made]:
         if known is None or known[0] != stream:
             with torch.inference_mode(False):
                 known = stream, make(torch.empty(0, dtype=like.dtype, device=like.device), *settings)
-        with lock:
-            latest.pop(key, None)
-            latest[key] = known
-            if len(latest) > _MOST_KEPT:
-                del latest[next(iter(latest))]
+        latest[key] = known
+        with suppress(KeyError):  # another thread may have dropped it
+            latest.move_to_end(key)
+        if len(latest) > _MOST_KEPT:
+            latest.popitem(last=False)
         return known[1]
 
     return get

@@ -65,7 +65,7 @@ def on_own_device(function: Callable[Given, Result]) -> Callable[Given, Result]:
     @wraps(function)
     def call(*arguments: Given.args, **keywords: Given.kwargs) -> Result:
         first = next((own for own in (*arguments, *keywords.values()) if isinstance(own, Tensor)), None)
-        with beside(first), on_free_cores():
+        with beside(first), nullcontext() if torch.compiler.is_compiling() else on_free_cores():
             return function(*arguments, **keywords)
 
     return call

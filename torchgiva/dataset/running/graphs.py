@@ -40,9 +40,7 @@ class Graphs:
         self._seen: Counter[Any] = Counter()
 
     def suits(self, separator: GuidedIVA, lengths: list[int]) -> bool:
-        """Not where the lengths decide the work itself, which a graph could not follow, and not for beams,
-        whose `eigh` waits for the host.
-        """
+        """A graph cannot follow lengths that choose WPE's taps, nor a beam's `eigh`, which waits for the host."""
         settings, n_mics = separator.settings, len(separator.positions)
         sizes = (*lengths, bucket(max(lengths))) if settings.dereverb else ()
         is_fixed = len({taps_for(size, n_mics, separator.sample_rate, settings) for size in sizes}) <= 1
