@@ -7,17 +7,17 @@ from typing import Any
 import click
 import torch
 from support.script_config import load_config
+from support.simulation.sounds import find_noises
 from support.training import first_ctc
 from support.training.asr_batches import Batches
 from support.training.asr_loss import RecognitionLoss
-from support.training.loop import RANK, recipe_command, stored_settings, train, training_device
+from support.training.loop import RANK, recipe_command, stored_settings, train, training_device, without_denormals
 from support.training.optimizer import OrthogonalAdam
 from support.training.recognizer import Recognizer
 from support.training.utterances import find_utterances
 
 import torchgiva as tg
 from torchgiva.errors import InputError
-from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.spatial.array_names import parse_array
 
 ARRAYS = ("linear:2:0.2", "circular:4:0.1")
@@ -76,7 +76,7 @@ def main(
     except InputError as error:
         raise click.ClickException(str(error)) from error
     utterances = find_utterances(speech, supervisions, settings["seconds"], output)
-    noises = sorted(path for path in noise.rglob("*") if path.suffix.lower() in AUDIO_SUFFIXES) if noise else []
+    noises = find_noises(noise)
     batches = Batches(utterances, arrays, noises, settings["batch_size"], settings["rooms"], settings["utterances"])
     if len(batches.utterances) < len(utterances) and RANK == 0:
         print(f"training on {len(batches.utterances)} of {len(utterances)} utterances: --set utterances=0 takes all")
@@ -93,10 +93,8 @@ def main(
         ]
         return OrthogonalAdam(groups)
 
-    torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
-    with training_device() as device:
+    with without_denormals(), training_device() as device:
         train(loss, batches.draw, settings | {"mics": list(mics)}, output, device, optimizer)
-    torch.set_flush_denormal(False)
     if RANK == 0:
         separators[0].cpu().save(output / "model.pt")
         if loss.trained is not None:

@@ -126,6 +126,12 @@ def _heard(speech: np.ndarray, gain_db: float, room: str, channels: list[int], s
     return image * (10 ** (gain_db / 20) * speech.std() / max(image[0].std(), 1e-12))
 
 
+def _noisy_mixture(talk: np.ndarray, babble: np.ndarray, babble_db: float, rng: np.random.Generator) -> np.ndarray:
+    """With the babble at that level in the first microphone, and sensor noise 40 dB down."""
+    mixture = talk + babble * (talk[0].std() / babble[0].std() * 10 ** (babble_db / 20))
+    return mixture + 0.01 * mixture.std() * rng.standard_normal(mixture.shape)
+
+
 def _in_babble(group: str, seed: int, has_accents: bool = False) -> Iterator[FieldScene]:
     for index, (room, channels, seats) in enumerate(_setups(group)):
         rng, count = np.random.default_rng([seed, FIELD_GROUPS.index(group), index]), len(seats)
@@ -145,9 +151,8 @@ def _in_babble(group: str, seed: int, has_accents: bool = False) -> Iterator[Fie
             turns = [Turn(k, slice(0, speech.shape[1])) for k in range(1 if group in uneven else count)]
             gains = uneven.get(group, [0] * count)
         images = np.array([_heard(speech[k], gains[k], room, channels, seats[k]) for k in range(count)])
-        talk, noise = images.sum(0), _babble(voices[count:], mics, speech.shape[1], rng)
-        mixture = talk + noise * (talk[0].std() / noise[0].std() * 10 ** (_BABBLE_DB.get(group, -30) / 20))
-        mixture += 0.01 * mixture.std() * rng.standard_normal(mixture.shape)
+        babble = _babble(voices[count:], mics, speech.shape[1], rng)
+        mixture = _noisy_mixture(images.sum(0), babble, _BABBLE_DB.get(group, -30), rng)
         gain, doa = 0.05 / mixture.std(), [float(seat[2]) for seat in seats[: 1 if group == "dominant" else None]]
         yield FieldScene(mixture * gain, images[: len(doa), 0] * gain, mics, doa, turns)
 
@@ -300,9 +305,9 @@ def _overlap(seed: int) -> Iterator[FieldScene]:
         images = np.array(
             [_heard(v, rng.uniform(-2, 2), room, channels, s) for v, s in zip(speech, seats, strict=True)]
         )
-        talk, noise = images.sum(0), _babble(_voices(), mics, speech.shape[1], rng)
-        mixture = talk + noise * (talk[0].std() / noise[0].std() * 10 ** (_BABBLE_DB["meeting"] / 20))
-        mixture += 0.01 * mixture.std() * rng.standard_normal(mixture.shape)
+        mixture = _noisy_mixture(
+            images.sum(0), _babble(_voices(), mics, speech.shape[1], rng), _BABBLE_DB["meeting"], rng
+        )
         gain = 0.05 / mixture.std()
         yield FieldScene(mixture * gain, images[:, 0] * gain, mics, [float(seat[2]) for seat in seats], turns)
 

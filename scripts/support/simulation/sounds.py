@@ -40,14 +40,17 @@ def _varied(rng: np.random.Generator, path: Path, n_samples: int, speed: float, 
     return sound / (sound.std() + 1e-9)
 
 
+def find_noises(folder: Path | None) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.suffix.lower() in AUDIO_SUFFIXES) if folder else []
+
+
 class Sounds:
     """Every tenth talker of each folder and every fourth noise are `held_out`. The rest are for training."""
 
     def __init__(self, speech: Sequence[Path], noise: Path | None = None, held_out: bool = False) -> None:
         folders = (list(find_talkers(folder).values()) for folder in speech)
         self.talkers = [paths for folder in folders for paths in _share(folder, _TALKERS_PER_HELD_OUT, held_out)]
-        files = sorted(path for path in noise.rglob("*") if path.suffix.lower() in AUDIO_SUFFIXES) if noise else []
-        self.noises = _share(files, _NOISES_PER_HELD_OUT, held_out)
+        self.noises = _share(find_noises(noise), _NOISES_PER_HELD_OUT, held_out)
 
     def _file(self, rng: np.random.Generator, talker: int | None) -> Path:
         paths = self.talkers[rng.integers(len(self.talkers)) if talker is None else talker]

@@ -18,7 +18,7 @@ from tqdm import tqdm
 from support.script_config import load_config
 from support.simulation.sounds import Sounds
 from support.simulation.training_scenes import SceneMaker
-from support.training.loop import RANK, recipe_command, train, training_device
+from support.training.loop import RANK, recipe_command, train, training_device, without_denormals
 from support.training.optimizer import OrthogonalAdam
 from torchgiva.io.atomic import atomic_path
 from torchgiva.signal.parts import Parts, planes
@@ -160,8 +160,6 @@ def train_network(
     examples = stored_examples(folder, settings, make)
     odds = np.array([odds_of(example) for example in examples])
     lengths = np.array([len(example["sums"]) for example in examples])
-    torch.set_flush_denormal(True)  # saturated gates make denormal gradients, which halve a CPU's speed
     batches = partial(_draw_batch, examples, lengths, odds, excerpt_sizes, settings["batch_frames"])
-    with training_device() as device:
+    with without_denormals(), training_device() as device:
         train(loss, batches, settings, folder, device, OrthogonalAdam)
-    torch.set_flush_denormal(False)

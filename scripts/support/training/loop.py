@@ -49,6 +49,16 @@ def training_device() -> Iterator[torch.device]:
             distributed.destroy_process_group()
 
 
+@contextmanager
+def without_denormals() -> Iterator[None]:
+    """Saturated gates make denormal gradients, which halve a CPU's speed."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 def stored_checkpoint(output: Path) -> dict[str, Any] | None:
     if not (path := output / "checkpoint.pt").exists():
         return None

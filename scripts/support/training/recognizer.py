@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from support.simulation.rooms import SAMPLE_RATE
+from torchgiva.tensors.precision import without_autocast
 
 
 def _waveform(extractor: Any, audio: Tensor) -> Tensor:
@@ -69,7 +70,7 @@ class Recognizer(nn.Module):
 
     def _features(self, audio: Tensor) -> Tensor:
         audio = audio * (0.05 * (audio.square().mean() + 1e-16).rsqrt())
-        with torch.autocast(audio.device.type, enabled=False):
+        with without_autocast(audio.device):
             audio = torchaudio.functional.resample(audio, SAMPLE_RATE, self.extractor.sampling_rate)
             return FEATURES[type(self.extractor).__name__](self.extractor, audio)
 

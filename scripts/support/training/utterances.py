@@ -15,7 +15,7 @@ from support.simulation.rooms import SAMPLE_RATE
 from torchgiva.dataset.reading.corpus import Corpus
 from torchgiva.dataset.reading.item import Item
 from torchgiva.errors import InputError
-from torchgiva.io.recording import Recording
+from torchgiva.io.recording import LENGTH_TOLERANCE, Recording
 from torchgiva.io.turns import Turn
 
 _PAUSE_SAMPLES = 1600
@@ -65,7 +65,7 @@ def _of_item(item: Item) -> Iterator[Utterance]:
         for turn in (*own, *(item.other_turns or ()))
     )
     for turn in turns[: len(own)]:
-        if turn.text and turn.end is not None and turn.end <= length + 0.1:
+        if turn.text and turn.end is not None and turn.end <= length + LENGTH_TOLERANCE:
             speaker = turn.speaker or item.id
             yield Utterance(item.audio, tuple(source.channels), turn.start, turn.end, speaker, turn.text, turns)
 

@@ -148,14 +148,14 @@ class Work:
         program, size, table = self.tile.program, self.n_mics, self.whitening
         zero, share = program.constant(0), self.n_frames.to_real(program).reciprocal()
         with self.blocks_of_pairs() as (first, count, m, n):
-            left, right = (self.observed.row(own).shifted(first * (2 * LANES)) for own in (m, n))
+            left, right = (from_entry(self.observed.row(own), first) for own in (m, n))
             table.add(m, n, inner(program, left, right, count) * share)
         with program.loop(0, size) as m:
             table.add(m, m, Complex(mean_power * WHITENING_FLOOR, zero))
             table.add(size + m, m, Complex(program.constant(1), zero))
         factor(program, table, size, ROUNDING_LOAD)
         with self.blocks_of_pairs() as (first, count, m, n):
-            gain, target = table.row(size + n).entry(m).conj(), self.white.row(m).shifted(self.lead * (2 * LANES))
+            gain, target = table.row(size + n).entry(m).conj(), from_entry(self.white.row(m), self.lead)
             with program.loop(first, first + count) as t:
                 target.set_entry(t, target.entry(t).plus(gain, self.observed.row(n).entry(t)))
         with program.loop(0, size) as m, program.loop(0, m + 1) as n, program.loop(0, size) as c:

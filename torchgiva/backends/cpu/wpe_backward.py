@@ -82,12 +82,8 @@ class _WayBack:
 
     def _load_gradient(self, filters: Table, k: Table) -> Real:
         """Of λ / the loading."""
-        work, program, size, total = (
-            self.work,
-            self.work.tile.program,
-            self.work.n_mics,
-            self.work.tile.program.zeros(1),
-        )
+        work, program, size = self.work, self.work.tile.program, self.work.n_mics
+        total = program.zeros(1)
         with program.loop(0, size) as c, program.loop(0, k.width) as index:
             start = index // size * size
             with program.loop(start, index + 1) as other:  # Ω is kept as its lower triangle
@@ -113,11 +109,8 @@ class _WayBack:
         """From `power_grad` and what `estimate_grad` holds already, to `power_grad` of the iteration before."""
         work, program, size, count = self.work, self.work.tile.program, self.work.n_mics, self.work.frames_at_once
         system, weights, zero = self.system(iteration), self.weights(iteration), program.constant(0)
-        twice_share, filters, k = (
-            size.to_real(program).reciprocal() * 2,
-            work.filters(work.system),
-            work.filters(system),
-        )
+        twice_share = size.to_real(program).reciprocal() * 2
+        filters, k = work.filters(work.system), work.filters(system)
 
         def keep(m: Index, t: Index, value: Complex) -> None:
             self.estimate.row(m).set_entry(t, value)
