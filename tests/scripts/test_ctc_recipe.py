@@ -216,3 +216,13 @@ def test_a_run_of_the_first_recipe_goes_on(speech, tmp_path, capsys):
         train_ctc.main([str(speech), "-o", str(tmp_path), *own], standalone_mode=False)
         assert f"resuming after step {steps - 1}" in capsys.readouterr().out
     assert tg.GuidedIVA.load(tmp_path / "model.pt", PAIR).settings.revision == 1
+    with pytest.raises(click.ClickException, match="no transcribed utterance"):
+        train_ctc.main([str(speech), "-o", str(tmp_path), "--set=seconds=0.01"], standalone_mode=False)
+
+
+def test_all_that_a_starting_model_learns_is_trained(speech, recognizer, tmp_path):
+    tg.GuidedIVA(PAIR, n_iter=2, source_model=tg.models.Neural(8, 2), learn_prior=True).save(tmp_path / "start.pt")
+    train(speech, tmp_path / "out", "--start", tmp_path / "start.pt", recognizer=recognizer)
+    before, after = (tg.GuidedIVA.load(tmp_path / name, PAIR) for name in ("start.pt", "out/model.pt"))
+    assert not torch.equal(before.prior_log_gain, after.prior_log_gain)
+    assert not all(map(torch.equal, before.source_model.parameters(), after.source_model.parameters()))

@@ -4,6 +4,7 @@ import string
 from pathlib import Path
 from typing import Any
 
+import click
 import numpy as np
 import soundfile
 import torch
@@ -45,6 +46,8 @@ def resume(speech: Path, settings: dict[str, Any], output: Path) -> None:
     talkers, texts = find_talkers(speech), read_transcripts(speech)
     transcribed = [(name, path) for name, paths in talkers.items() for path in paths if path.stem in texts]
     utterances = [(name, path) for name, path in transcribed if soundfile.info(path).duration <= settings["seconds"]]
+    if not utterances:
+        raise click.ClickException(f"{speech} has no transcribed utterance of at most {settings['seconds']} s")
     room_rng = np.random.default_rng([settings["seed"], 2])
     angles = [room_rng.permutation(room_rng.uniform([20, 105], [75, 160])) for _ in range(settings["rooms"])]
     rooms = [shoebox([6, 5, 3], room_rng.uniform(0.2, 0.5), pair(SPACING), doa.tolist(), 1.2) for doa in angles]
