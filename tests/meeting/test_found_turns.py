@@ -10,6 +10,7 @@ import pytest
 import soundfile
 import torch
 from helpers import RATE, ROOT, array_of, error_db, read_jsonl, spoken, write_audio
+from scipy.signal import lfilter
 from support.evaluation.field_scenes import field_scenes
 from support.simulation.noises import clatter, machine
 from support.simulation.quick_rooms import QuickRoom, convolve
@@ -65,12 +66,38 @@ def test_names_hold_across_blocks_and_for_one_who_speaks_once():
     assert_turns(tg.find_turns(conversation(turns=turns, seconds=140)[0], RATE), turns)
 
 
+@pytest.mark.slow
+def test_one_who_returns_after_half_an_hour_keeps_their_name():
+    both, alone = [(0, 1, 9), (1, 11, 19)], [(1, 11, 19)]
+    ends, middle = (conversation(turns=turns, seconds=60)[0].float() for turns in (both, alone))
+    minutes = enumerate([both, *[alone] * 30, both])
+    wanted = [(talker, 60 * minute + start, 60 * minute + end) for minute, own in minutes for talker, start, end in own]
+    assert_turns(tg.find_turns(torch.cat([ends, *[middle] * 30, ends], -1), RATE), wanted)
+
+
 def test_a_talker_who_sways_stays_one_speaker():
     turns = [(0, 0.5, 4), (1, 4, 8), (2, 8, 12)]
     assert_turns(tg.find_turns(conversation([40, 200, 46], turns)[0], RATE), [(k % 2, a, b) for k, a, b in turns])
 
 
-@pytest.mark.parametrize("noise", [machine, clatter])
+def knocks(rng, n_samples, gaps, decay):
+    """Bursts of noise that fade in `decay` seconds, with a time within `gaps` from each to the next."""
+    sound, fade = np.zeros(n_samples + RATE), np.exp(-np.arange(RATE) / RATE / decay)
+    starts = (np.cumsum(rng.uniform(*gaps, 200)) * RATE).astype(int)
+    for start in starts[starts < n_samples]:
+        sound[start : start + RATE] += rng.standard_normal(RATE) * fade
+    return sound[:n_samples]
+
+
+def door(rng, n_samples):
+    return lfilter([1], [1, -0.95], knocks(rng, n_samples, (1.5, 3), 0.08))
+
+
+def keyboard(rng, n_samples):
+    return knocks(rng, n_samples, (0.08, 0.25), 0.005)
+
+
+@pytest.mark.parametrize("noise", [machine, clatter, door, keyboard])
 def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise):
     rng, voice = np.random.default_rng(2), spoken(seconds=14, gates=gates([(0, 0.5, 6)], 1, 14))[1][0].numpy()
     room, is_on = QuickRoom(rng, MICS.positions.numpy()), np.arange(14 * RATE) > 8 * RATE
