@@ -10,9 +10,9 @@ import pytest
 import soundfile
 import torch
 from helpers import RATE, ROOT, array_of, error_db, read_jsonl, spoken, write_audio
-from scipy.signal import lfilter
 from support.evaluation.field_scenes import field_scenes
-from support.simulation.noises import clatter, machine
+from support.evaluation.field_scores import diarization_error
+from support.simulation.noises import clatter, door, keyboard, machine
 from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
@@ -80,33 +80,25 @@ def test_a_talker_who_sways_stays_one_speaker():
     assert_turns(tg.find_turns(conversation([40, 200, 46], turns)[0], RATE), [(k % 2, a, b) for k, a, b in turns])
 
 
-def knocks(rng, n_samples, gaps, decay):
-    """Bursts of noise that fade in `decay` seconds, with a time within `gaps` from each to the next."""
-    sound, fade = np.zeros(n_samples + RATE), np.exp(-np.arange(RATE) / RATE / decay)
-    starts = (np.cumsum(rng.uniform(*gaps, 200)) * RATE).astype(int)
-    for start in starts[starts < n_samples]:
-        sound[start : start + RATE] += rng.standard_normal(RATE) * fade
-    return sound[:n_samples]
-
-
-def door(rng, n_samples):
-    return lfilter([1], [1, -0.95], knocks(rng, n_samples, (1.5, 3), 0.08))
-
-
-def keyboard(rng, n_samples):
-    return knocks(rng, n_samples, (0.08, 0.25), 0.005)
-
-
 @pytest.mark.parametrize("noise", [machine, clatter, door, keyboard])
-def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise):
-    rng, voice = np.random.default_rng(2), spoken(seconds=14, gates=gates([(0, 0.5, 6)], 1, 14))[1][0].numpy()
-    room, is_on = QuickRoom(rng, MICS.positions.numpy()), np.arange(14 * RATE) > 8 * RATE
-    talker, other = (
-        convolve(voice, room.response(40, 1.5)),
-        convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5)),
-    )
-    mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
-    assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 20), marks=pytest.mark.slow)])
+def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise, seeds):
+    voice = spoken(seconds=14, gates=gates([(0, 0.5, 6)], 1, 14))[1][0].numpy()
+    is_on = np.arange(14 * RATE) > 8 * RATE
+    for rng in map(np.random.default_rng, seeds):
+        room = QuickRoom(rng, MICS.positions.numpy())
+        talker = convolve(voice, room.response(40, 1.5))
+        other = convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5))
+        mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
+        assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6 + room.t60 / 2)])  # the room rings on
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize(("group", "most"), [("meeting", 4), ("stereo", 9), ("scattered", 6), ("swaying", 6)])
+def test_the_error_on_real_speech(group, most):
+    errors = [diarization_error(scene, tg.find_turns(scene.mixture, RATE)) for scene in field_scenes(group, 1)]
+    assert np.mean(errors) < most
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from torchgiva.tensors.precision import exact_matmul
 _WINDOW_SECONDS = 0.064
 _BAND = (150.0, 4400.0)  # Hz
 _QUIET_SHARE = 0.12  # of a bin's frames, in which nobody is taken to speak
-_ABOVE_FLOOR = 6.0  # of power, from which a cell counts
+_ABOVE_FLOOR, _SCATTER = 4.0, 12.0  # of power, from which a cell counts: noise scatters more on fewer microphones
 _BELOW_MEAN = 1e-3  # of a bin's mean power: without noise, reverberation would count for ever
 _SHARED, _SHARED_BINS = 0.85, 16
 STEP_FRAMES = 4  # from one signature to the next, which spans four steps
@@ -54,7 +54,8 @@ class Cells:
         level, is_recorded = smoothed(power, 1), power.sum(0) > 0
         heard = level[:, is_recorded] if is_recorded.any() else level
         floor = heard.kthvalue(max(1, round(_QUIET_SHARE * heard.shape[1])), 1, keepdim=True).values
-        counts = (power > _ABOVE_FLOOR * floor + _BELOW_MEAN * heard.mean(1, keepdim=True) + 1e-12).float()
+        floor = floor * (_ABOVE_FLOOR + _SCATTER / len(block))
+        counts = (power > floor + _BELOW_MEAN * heard.mean(1, keepdim=True) + 1e-12).float()
         real, imag = (part * (power + 1e-20).rsqrt().unsqueeze(-1) for part in (spec.real, spec.imag))
         outers = ((real + imag).unsqueeze(-1) * real.unsqueeze(-2)).addcmul_(
             (imag - real).unsqueeze(-1), imag.unsqueeze(-2)

@@ -22,7 +22,7 @@ from support.evaluation import field_scores as scores
 from support.evaluation.field_scenes import FIELD_GROUPS, OTHER_GROUPS, FieldScene, Turn, field_scenes
 from support.evaluation.gss import guided_source_separation, nara_dereverberated
 from support.evaluation.peers import tuned_peer
-from support.evaluation.recognizers import JUDGES, paired, speaker_errors, turn_errors
+from support.evaluation.recognizers import JUDGES, paired, turn_errors
 from support.evaluation.scenes import GROUPS
 from support.simulation.noises import clatter, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
@@ -34,7 +34,6 @@ from torchgiva.stages.live.following import follow_talkers
 
 RELEASE_RECOGNITION: dict[str, Any] = {"revision": 2, "dereverb": True, "max_attenuation": 10}
 MAIN_GROUPS = (*FIELD_GROUPS[:-1], *GROUPS)
-CONVERSATIONS = ("meeting", "stereo", "scattered", "swaying", "new-seat")
 _SETTLING = 3 * SAMPLE_RATE
 
 Method = Callable[[FieldScene], Any]
@@ -228,42 +227,6 @@ def words(methods: tuple[str, ...], seeds: str, group: str, models: tuple[str, .
         print(f"| {judge} | {name} | {paired(own, errors[judge, methods[0]], said)} |")
 
 
-@click.command()
-@seeds_option
-@click.option("--group", "groups", multiple=True, type=click.Choice(CONVERSATIONS))
-def diarization(seeds: str, groups: tuple[str, ...]) -> None:
-    """The error of `find_turns` in percent, with no geometry, and how often it counts the speakers right."""
-    print("| group | mean error | worst | count right | too many | too few |\n|" + " --- |" * 6)
-    for group in groups or CONVERSATIONS:
-        errors, extras = [], []
-        for scene in (scene for seed in seeds.split(",") for scene in field_scenes(group, int(seed))):
-            turns = tg.find_turns(waveform(scene), SAMPLE_RATE)
-            errors.append(scores.diarization_error(scene, turns))
-            extras.append(len({turn[0] for turn in turns}) - len({turn.talker for turn in scene.turns}))
-        right, more, fewer = (int((np.sign(extras) == side).sum()) for side in (0, 1, -1))
-        print(
-            f"| {group} | {np.mean(errors):.1f} | {max(errors):.1f} | {right} of {len(errors)} | {more} | {fewer} |",
-            flush=True,
-        )
-
-
-@click.command()
-@seeds_option
-@click.option("--judge", default="whisper", type=click.Choice(JUDGES))
-def transcripts(seeds: str, judge: str) -> None:
-    """Word errors of whole transcripts in percent, from found turns against the true ones."""
-    errors: dict[str, list[tuple[int, int]]] = {"true turns": [], "found turns": []}
-    for scene in (scene for seed in seeds.split(",") for scene in field_scenes("meeting", int(seed))):
-        true: list[tuple[Any, float, float]] = [
-            (talker, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for talker, span, _ in scene.turns
-        ]
-        for own, turns in zip(errors.values(), (true, tg.find_turns(waveform(scene), SAMPLE_RATE)), strict=True):
-            found = tg.separate_turns(waveform(scene), turns, SAMPLE_RATE, **tg.RECOGNITION)
-            own.append(speaker_errors(scene, turns, dict(zip(found.names, found.waveform, strict=True)), judge))
-    for name, own in errors.items():
-        print(f"| {name} | {paired(own, errors['true turns'])} |")
-
-
 def _recorded(channels: np.ndarray, ppm: float = 0, late: float = 0, lost: int = 0) -> np.ndarray:
     """By a recorder that runs `ppm` fast, starts `late` seconds, and drops `lost` samples halfway."""
     steps, fine = np.arange(channels.shape[1]), resample_poly(channels, 16, 1, axis=1)
@@ -323,4 +286,4 @@ def not_speech() -> None:
         print(f"| {name} |", " | ".join(f"{value:.1f}" for value in np.mean(cells, 0)), "|")
 
 
-COMMANDS = (field, words, diarization, transcripts, recorders, count, not_speech)
+COMMANDS = (field, words, recorders, count, not_speech)

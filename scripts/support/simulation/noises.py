@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 import torch
 from scipy import fft
+from scipy.signal import lfilter
 
 from support.simulation.quick_rooms import HERTZ, STFT, QuickRoom, convolve, smooth_curve
 from support.simulation.random_arrays import log_uniform
@@ -55,6 +56,23 @@ def clatter(rng: np.random.Generator, n_samples: int) -> np.ndarray:
         decay = np.exp(-seconds / log_uniform(rng, 0.002, 0.08))
         signal[start : start + 4000] += (rng.standard_normal(4000) + ringing) * decay * rng.lognormal(0, 0.7)
     return _coloured(rng, signal[:n_samples])
+
+
+def _knocks(rng: np.random.Generator, n_samples: int, gaps: tuple[float, float], decay: float) -> np.ndarray:
+    """Bursts of noise that fade in `decay` seconds, with a time within `gaps` from each to the next."""
+    signal, fade = np.zeros(n_samples + SAMPLE_RATE), np.exp(-np.arange(SAMPLE_RATE) / SAMPLE_RATE / decay)
+    start = 0
+    while (start := start + int(rng.uniform(*gaps) * SAMPLE_RATE)) < n_samples:
+        signal[start : start + SAMPLE_RATE] += rng.standard_normal(SAMPLE_RATE) * fade * rng.lognormal(0, 0.3)
+    return signal[:n_samples]
+
+
+def door(rng: np.random.Generator, n_samples: int) -> np.ndarray:
+    return lfilter([1], [1, -0.95], _knocks(rng, n_samples, (1.5, 3), log_uniform(rng, 0.03, 0.2)))
+
+
+def keyboard(rng: np.random.Generator, n_samples: int) -> np.ndarray:
+    return _knocks(rng, n_samples, (0.06, 0.25), log_uniform(rng, 0.002, 0.015))
 
 
 def tones(rng: np.random.Generator, n_samples: int) -> np.ndarray:
