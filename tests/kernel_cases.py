@@ -3,6 +3,7 @@
 import sys
 import warnings
 from dataclasses import replace
+from itertools import cycle, islice
 from unittest import mock
 
 import torch
@@ -13,9 +14,11 @@ from torch.utils._pytree import tree_leaves
 import torchgiva as tg
 import torchgiva.functional as F
 from torchgiva.backends import postfilter_disagreement_db
+from torchgiva.backends.formulas import input_names
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.models.low_band import LowBand
 from torchgiva.signal.bands import Bands
+from torchgiva.signal.formulas import FORMULAS
 from torchgiva.signal.parts import Parts
 from torchgiva.signal.wpe import Prediction, plain_wpe
 from torchgiva.stages.postfilter.evidence import LAYOUT
@@ -157,6 +160,9 @@ def operator_samples(prefix, device):
         "matmul": (normal(1, 2, 3, 2, 17), normal(2, 1, 2, 1, 17, dtype=torch.complex128), 2, 2, False),
         "factor": (positive(1, 2, 2, 17), torch.rand(1, 1, 1, 17, device=device)),
     }
+    for formula in FORMULAS:
+        shapes = islice(cycle([(2, 2, 3, 17), (2, 1, 3, 17), (1, 2, 1, 1)]), len(input_names(formula)))
+        shared[formula.__name__] = (*(torch.rand(shape, device=device) + 0.1 for shape in shapes), 2, 2, 3, 17)
     if prefix == "cuda":
         own = {
             "weigh": (weights, per_bin[:, :1, :1].clone(), 17, 17, 2),
@@ -180,6 +186,17 @@ def operator_samples(prefix, device):
             "wpe_backward": (*shared["wpe"], normal(1, 2, 40, 3)),
             "measure_parts_backward": (*shared["measure_parts"], torch.randn(1, 16, 5, 10)),
             "combine_parts_backward": (*shared["combine_parts"], normal(1, 2, 5, 17)),
+            "analyze": (torch.randn(2, 700), torch.rand(512), 200, 5, 40),
+            "synthesize": (spec, rows, torch.rand(512), 200),
+            "dense": (
+                torch.randn(1, 2, 6, 3),
+                torch.randn(16, 3, 2, 2),
+                torch.randn(16),
+                layer[0][:, :1],
+                None,
+                True,
+                2,
+            ),
             "residual": (*layer, torch.randn(16), 1),
             "residual_backward": (*layer, torch.randn(1, 3, 6, 16), 1),
         }

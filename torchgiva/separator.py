@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
+from torchgiva.backends import choose_stft
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.export.compiled import CUES, description_of, separate_as_operator, set_builder, state_of
 from torchgiva.models import ModelChoice, model_per_iteration
@@ -441,7 +442,7 @@ class GuidedIVA(nn.Module):
         settings = self.settings
         postfilter = self.postfilter if cues.is_guided or settings.postfilter == "neural" else None
         waveform, gain = normalize_level(waveform, lengths)
-        heard = Heard(waveform, lengths, self.sample_rate, array, self.stft)
+        heard = Heard(waveform, lengths, self.sample_rate, array, choose_stft(settings.backend, self.stft, waveform))
         if settings.check_values and has_data(waveform):
             warn_about_recording(heard, cues, settings.ref_mic, *place)
         reference = first_live(channel_power(waveform, lengths)) if settings.ref_mic is None else settings.ref_mic

@@ -8,7 +8,7 @@ from helpers import DOA, PAIR, scene
 from kernel_cases import check_operator, operator_samples
 
 import torchgiva as tg
-from torchgiva.backends.cpu import dereverb, live_operator, operators, postfilter  # noqa: F401
+from torchgiva.backends.cpu import dereverb, live_operator, operators, postfilter, stft  # noqa: F401
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.export.compiled import state_of
 

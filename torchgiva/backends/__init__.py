@@ -12,8 +12,8 @@ from torchgiva.backends.agreement import difference_db, disagreement_db, is_trus
 from torchgiva.backends.wpe import LIMITS as WPE_LIMITS
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice
-from torchgiva.signal.parts import Parts
-from torchgiva.signal.residual import residual_layer
+from torchgiva.signal.layers import PLAIN_STEPS, Steps
+from torchgiva.signal.stft import Stft
 from torchgiva.signal.wpe import Prediction, plain_wpe
 from torchgiva.tensors.precision import needs_grad, own_graph
 from torchgiva.tensors.shapes import has_data
@@ -76,6 +76,18 @@ def _has_sound_kernel(
     return all(is_trusted((label, size), label, partial(measure_db, own)) for own, label in labels.items())
 
 
+def stft_disagreement_db(stft: Stft) -> float:
+    return kernel_module("numba", "stft").disagreement_db(stft)
+
+
+def choose_stft(backend: str, stft: Stft, like: Tensor) -> Stft:
+    """The same transform, by kernels where the CPU has them for its size."""
+    is_sound = kernel_name(backend, like) == "numba" and _has_sound_kernel(
+        "the STFT's", like, False, lambda _: stft_disagreement_db(stft), stft.n_fft
+    )
+    return kernel_module("numba", "stft").fused(stft) if is_sound else stft
+
+
 def wpe_disagreement_db(name: str, device: torch.device, taps: int, gradient: bool = False) -> float:
     """The power of the difference from the reference's output or gradient, relative to that."""
     counts = torch.tensor([20 * taps, 15 * taps], device=device)
@@ -102,11 +114,10 @@ def postfilter_disagreement_db(name: str, device: torch.device, gradient: bool =
     return kernel_module(name, "postfilter").disagreement_db(device, gradient)
 
 
-def choose_postfilter(backend: str, like: Tensor, gradient: bool) -> tuple[type[Parts], Callable[..., Tensor]]:
-    """The kind of parts, and the residual layer."""
+def choose_postfilter(backend: str, like: Tensor, gradient: bool) -> Steps:
     name = kernel_name(backend, like)
     if name and _has_sound_kernel(
         "the post-filter's", like, gradient, partial(postfilter_disagreement_db, name, like.device)
     ):
-        return kernel_module(name, "postfilter").KERNELS
-    return Parts, residual_layer
+        return kernel_module(name, "postfilter").STEPS
+    return PLAIN_STEPS

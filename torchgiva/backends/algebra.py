@@ -30,11 +30,6 @@ def _leading(*tensors: Tensor) -> tuple[int, ...] | None:
     return tuple(sizes) if len(sizes) <= 2 else None
 
 
-def strides(tensor: Tensor) -> list[int]:
-    """Along two leading axes, the rows and the columns: in entries, and 0 where the tensor broadcasts."""
-    return [0 if size == 1 else stride for size, stride in zip(tensor.shape[:-1], tensor.stride(), strict=False)]
-
-
 def _product_type(sizes: SimpleNamespace) -> dict[str, Any]:
     return {"dtype": torch.complex128 if sizes.is_wide else torch.complex64}
 

@@ -34,12 +34,17 @@ def resolved(tensor: Tensor) -> Tensor:
     return tensor if is_ready else fresh(tensor, tensor.shape).copy_(tensor)
 
 
+def strides(tensor: Tensor) -> list[int]:
+    """In entries, and 0 where the tensor broadcasts."""
+    return [0 if size == 1 else stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True)]
+
+
 @dataclass(frozen=True)
 class _Declared:
     """Types are real and complex in the call's precision, any (complex), wide (complex128) and index (int64).
 
     After the type, ? allows None, ! marks a tensor that is written to, and ~ one whose strides the kernel is given.
-    An axis that ends in ? may also have one entry.
+    The last of those has to be 1, unless the mark is *. An axis that ends in ? may also have one entry.
     """
 
     name: str
@@ -50,7 +55,7 @@ class _Declared:
     @classmethod
     def parse(cls, name: str, text: str) -> "_Declared":
         kind, *axes = text.split()
-        return cls(name, kind.rstrip("?!~"), kind.lstrip("abcdefghijklmnopqrstuvwxyz"), tuple(axes))
+        return cls(name, kind.rstrip("?!~*"), kind.lstrip("abcdefghijklmnopqrstuvwxyz"), tuple(axes))
 
     @property
     def schema(self) -> str:
@@ -165,7 +170,7 @@ class Operator:
         return self._returned([fresh(arguments[0], *layout) for layout in self._layouts(self._sizes(arguments))])
 
     def _readable(self, own: _Declared, tensor: Tensor) -> Tensor:
-        if "~" in own.marks and tensor.stride(-1) == 1 and not tensor.is_neg():
+        if ("*" in own.marks or ("~" in own.marks and tensor.stride(-1) == 1)) and not tensor.is_neg():
             return tensor
         if "!" in own.marks and not tensor.is_contiguous():
             raise self._refuse(own, "is written to, so it has to be contiguous")

@@ -10,11 +10,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgiva.backends import device_kernels, load_kernel, postfilter_disagreement_db, wpe_disagreement_db
+from torchgiva.backends import (
+    device_kernels,
+    load_kernel,
+    postfilter_disagreement_db,
+    stft_disagreement_db,
+    wpe_disagreement_db,
+)
 from torchgiva.backends.agreement import disagreement_db
 from torchgiva.dataset.running.graphs import Graphs
 from torchgiva.errors import collected_warnings
 from torchgiva.separator import GuidedIVA
+from torchgiva.signal.stft import Stft
 from torchgiva.spatial.array import MicArray
 from torchgiva.stages.postfilter import choice
 from torchgiva.streaming import Stream
@@ -63,6 +70,7 @@ def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tupl
         yield f"{which}, WPE", partial(wpe_disagreement_db, name, device, 10, gradient)
         yield f"{which}, post-filter", partial(postfilter_disagreement_db, name, device, gradient)
     if device.type == "cpu":
+        yield "kernels, STFT", partial(stft_disagreement_db, Stft(1024, 384))
         yield "kernels, live post-filter", lambda: choice.fused().causal_disagreement_db()
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
 
+from torchgiva.backends import choose_stft
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.tensors import lanes
 from torchgiva.tensors.precision import exact_matmul
@@ -45,9 +46,9 @@ class Cells:
     @classmethod
     def of(cls, block: Tensor, sample_rate: int) -> "Cells":
         """From (mics, samples)."""
-        stft = stft_at(sample_rate)
+        stft = choose_stft("auto", stft_at(sample_rate), block)
         first, last = (min(round(edge * stft.n_fft / sample_rate), stft.n_bins - 1) for edge in _BAND)
-        spec = stft.analyze(block.float() / (block.abs().amax(1, keepdim=True).float() + 1e-30))[:, first:last]
+        spec = stft.analyze(block.float() / (block.abs().amax(1, keepdim=True).float() + 1e-30), n_bins=last)[:, first:]
         size = lanes.abs2(spec).mean((1, 2), keepdim=True)
         spec = (spec * (size + 1e-20).rsqrt()).permute(1, 2, 0).contiguous()
         power = lanes.abs2(spec).sum(-1)

@@ -1,10 +1,11 @@
 """A stream's post-filter, written once. PyTorch and the CPU's kernel each run it, on values of their own kind."""
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
+
+from torchgiva.signal.formulas import Value
 
 Planes = TypeVar("Planes")  # channels of one number per band
-Value = Any  # one of them: a tensor, or a kernel's vector
 N_FEATURES = 15
 
 
@@ -82,13 +83,3 @@ def features_of(
         *facts,
     ]
     return [value.clamp(-3, 3) for value in values]
-
-
-def three_gains(outputs: Sequence[Value]) -> list[Value]:
-    """From a network's five outputs, the gains on own, others and rest. Zeros nearly pass the linear stage.
-
-    One gate mutes and one passes the microphone, since both have to be exact where a talker is silent or alone.
-    """
-    audible, whole = (outputs[0] + 2).sigmoid(), (outputs[1] - 2).sigmoid()
-    passed, filtered = audible * whole, audible - audible * whole
-    return [passed + filtered * own.clamp(-2, 3) for own in (outputs[2] + 1, outputs[3], outputs[4])]

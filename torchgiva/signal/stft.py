@@ -1,18 +1,17 @@
 """torchaudio's STFT, framed so that an item gives the same result alone and padded."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
-from itertools import product
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import fold, pad
 
+from torchgiva.tensors import lanes
+from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.memory import fresh, is_in_main_memory
 from torchgiva.tensors.precision import needs_grad, wide_dtype
 
 try:
@@ -27,7 +26,6 @@ WINDOWS: dict[str, Callable[..., Tensor]] = {
 }
 _MOST_SHIFTED_SUMS = 8
 _LONGEST_KEPT_ENVELOPE = 1 << 18  # samples
-_CPU_BLOCK = 1 << 18  # samples of frames per thread
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -39,11 +37,11 @@ def fft_size(seconds: float, sample_rate: int) -> int:
 
 
 def overlap_add(frames: Tensor, hop: int) -> Tensor:
-    """(..., time, size) -> (..., at least (time − 1) · hop + size)."""
+    """(..., time, size) -> (..., whole hops that hold them all)."""
     n_frames, size = frames.shape[-2:]
     n_parts = -(-size // hop)
     if n_parts > _MOST_SHIFTED_SUMS:
-        length = (n_frames - 1) * hop + size
+        length = (n_frames + n_parts - 1) * hop
         summed = fold(frames.reshape(-1, n_frames, size).mT, (1, length), (1, size), stride=(1, hop))
         return summed.view(*frames.shape[:-2], length)
     parts = (frames if size == n_parts * hop else pad(frames, (0, n_parts * hop - size))).split(hop, -1)
@@ -79,13 +77,34 @@ def inverse_fft(spec: Tensor, size: int) -> Tensor:
     return torch.fft.irfft(spec if spec.device.type == "cpu" else with_real_ends(spec, size), size)
 
 
+def plain_spectra(signals: Tensor, window: Tensor, hop: int, n_frames: int, n_bins: int) -> Tensor:
+    """(signals, samples) -> (signals, frames, the lowest bins)."""
+    n_fft = len(window)
+    padded = pad(signals, (n_fft // 2, (n_frames - 1) * hop + (n_fft + 1) // 2 - signals.shape[1]))
+    if spectrogram is None:
+        return torch.stft(padded, n_fft, hop, window=window, center=False, return_complex=True).mT[..., :n_bins]
+    return spectrogram(padded, 0, window, n_fft, hop, n_fft, None, False, center=False).mT[..., :n_bins]
+
+
+def plain_sum(spec: Tensor, filters: Tensor | None, window: Tensor, hop: int) -> Tensor:
+    """The tapered frames of (batch, mics, frames, bins), or of its filtered rows, as (batch, rows, hops, hop)."""
+    frames = inverse_fft(spec if filters is None else lanes.matmul(filters, spec), len(window))
+    return overlap_add(frames * window, hop).unflatten(-1, (-1, hop))
+
+
 @dataclass(frozen=True)
 class Stft:
-    """Frame t is centred on sample t · hop, and every frame that touches the signal is kept."""
+    """Frame t is centred on sample t · hop, and every frame that touches the signal is kept.
+
+    A back end's subclass has kernels for `spectra` and `summed`.
+    """
 
     n_fft: int
     hop: int
     window: str = "hann"
+
+    spectra: ClassVar[Callable[..., Tensor]] = staticmethod(plain_spectra)
+    summed: ClassVar[Callable[..., Tensor]] = staticmethod(plain_sum)
 
     @property
     def n_bins(self) -> int:
@@ -115,72 +134,44 @@ class Stft:
 
         As `torch.istft`, which is slower and makes a GPU wait.
         """
-        is_short = spec.shape[-1] * self.hop <= _LONGEST_KEPT_ENVELOPE
-        gains = (_kept_envelope if is_short else _inverse_envelope)(spec, self, spec.shape[-1])[:samples]
-        summed = self._overlapped(spec, samples, False)
+        return self._evened(self._overlapped(spec, samples, False), spec.shape[-1])
+
+    def synthesize_filtered(self, filters: Tensor, spec: Tensor, samples: int, algebra: Algebra) -> Tensor:
+        """Of what filters (batch, rows, mics, freq) make of (batch, mics, freq, time)."""
+        return self.synthesize(algebra.matmul(filters, spec.mT).mT, samples)
+
+    def _evened(self, summed: Tensor, n_frames: int) -> Tensor:
+        is_short = n_frames * self.hop <= _LONGEST_KEPT_ENVELOPE
+        gains = (_kept_envelope if is_short else _inverse_envelope)(summed, self, n_frames)[: summed.shape[-1]]
         return summed * gains if needs_grad(summed) else summed.mul_(gains)
 
     def _transformed(self, waveform: Tensor, shape: Sequence[int], is_adjoint: bool) -> Tensor:
         """The spectra, of `shape` (bins, frames). As the adjoint of `_overlapped`, their bins are weighed too."""
-        samples, transform = waveform.shape[-1], partial(self._transform, shape=shape, is_adjoint=is_adjoint)
-        rule = gradient_by(lambda grad: (self._overlapped(grad, samples, not is_adjoint),), keeps="nothing")
-        return rule(transform)(waveform)
+        samples, (n_bins, n_frames) = waveform.shape[-1], shape
+
+        @gradient_by(lambda grad: (self._overlapped(grad, samples, not is_adjoint),), keeps="nothing")
+        def transform(waveform: Tensor) -> Tensor:
+            spec = self.spectra(waveform.reshape(-1, samples), self.taper(waveform), self.hop, n_frames, n_bins)
+            spec = spec.mul_(_bin_weights(spec, self.n_fft, 1)[:n_bins]) if is_adjoint else spec
+            return spec.view(*waveform.shape[:-1], n_frames, n_bins).mT
+
+        return transform(waveform)
 
     def _overlapped(self, spec: Tensor, samples: int, is_adjoint: bool) -> Tensor:
         """The windowed frames, overlapped and added, or the adjoint of `_transformed`."""
-        shape, add_up = spec.shape[-2:], partial(self._add_up, samples=samples, is_adjoint=is_adjoint)
-        rule = gradient_by(lambda grad: (self._transformed(grad, shape, not is_adjoint),), keeps="nothing")
-        return rule(add_up)(spec)
+        shape = spec.shape[-2:]
 
-    def _blocks(self, n_signals: int, n_frames: int) -> Iterator[tuple[slice, int, int]]:
-        """Some signals, and their first and last frame, that fit a CPU's cache."""
-        most = max(1, _CPU_BLOCK * torch.get_num_threads() // self.n_fft)
-        size, count = -(-n_frames // -(-n_frames // most)), max(1, most // n_frames)
-        for signal, first in product(range(0, n_signals, count), range(0, n_frames, size)):
-            yield slice(signal, signal + count), first, min(first + size, n_frames)
+        @gradient_by(lambda grad: (self._transformed(grad, shape, not is_adjoint),), keeps="nothing")
+        def add_up(spec: Tensor) -> Tensor:
+            weighed = spec * _bin_weights(spec, self.n_fft, -1)[: shape[0], None] if is_adjoint else spec
+            summed = self._add_up(weighed.reshape(1, -1, *shape), samples)
+            return summed.view(*spec.shape[:-2], summed.shape[-1])
 
-    def _spectra(self, signals: Tensor, first: int, last: int) -> Tensor:
-        """Frames `first` to `last` of (signals, samples)."""
-        start, stop = first * self.hop - self.n_fft // 2, (last - 1) * self.hop + (self.n_fft + 1) // 2
-        part, window = signals[:, max(start, 0) : stop], self.taper(signals)
-        if part.shape[1] < stop - start:
-            part = pad(part, (max(-start, 0), stop - max(start, 0) - part.shape[1]))
-        if spectrogram is None:
-            return torch.stft(part, self.n_fft, self.hop, window=window, center=False, return_complex=True)
-        return spectrogram(part, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False)
+        return add_up(spec)
 
-    def _transform(self, waveform: Tensor, shape: Sequence[int], is_adjoint: bool) -> Tensor:
-        signals, (n_bins, n_frames) = waveform.reshape(-1, waveform.shape[-1]), shape
-
-        def spectra(signals: Tensor, first: int, last: int) -> Tensor:
-            spec = self._spectra(signals, first, last).mT[..., :n_bins]
-            return spec.mul_(_bin_weights(spec, self.n_fft, 1)[:n_bins]) if is_adjoint else spec
-
-        if is_in_main_memory(signals):
-            spec = fresh(signals, (len(signals), n_frames, n_bins), signals.dtype.to_complex())
-            for own, first, last in self._blocks(len(signals), n_frames):
-                spec[own, first:last] = spectra(signals[own], first, last)
-        else:
-            spec = spectra(signals, 0, n_frames)
-        return spec.view(*waveform.shape[:-1], n_frames, n_bins).mT
-
-    def _add_up(self, spec: Tensor, samples: int, is_adjoint: bool) -> Tensor:
-        window, kept, n_frames = self.taper(spec), slice(self.n_fft // 2, self.n_fft // 2 + samples), spec.shape[-1]
-
-        def frames(spectra: Tensor) -> Tensor:
-            return inverse_fft(
-                spectra * _bin_weights(spec, self.n_fft, -1)[: spec.shape[-2]] if is_adjoint else spectra, self.n_fft
-            )
-
-        if not is_in_main_memory(spec):
-            return overlap_add(frames(spec.mT).mul_(window), self.hop)[..., kept]
-        spectra, tapers = spec.reshape(-1, *spec.shape[-2:]).mT, window.split(self.hop)
-        summed = fresh(window, (len(spectra), n_frames + len(tapers) - 1, self.hop)).zero_()
-        for own, first, last in self._blocks(len(spectra), n_frames):
-            parts = frames(spectra[own, first:last]).split(self.hop, -1)
-            for shift, (part, taper) in enumerate(zip(parts, tapers, strict=True)):
-                summed[own, first + shift : last + shift, : len(taper)].addcmul_(part, taper)
-        return summed.view(*spec.shape[:-2], -1)[..., kept]
+    def _add_up(self, spec: Tensor, samples: int, filters: Tensor | None = None) -> Tensor:
+        summed = self.summed(spec.mT, filters, self.taper(spec), self.hop)
+        return summed.flatten(-2)[..., self.n_fft // 2 : self.n_fft // 2 + samples]
 
 
 def _inverse_envelope(like: Tensor, stft: Stft, n_frames: int) -> Tensor:

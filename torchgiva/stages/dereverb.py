@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgiva.backends import choose_stft
 from torchgiva.functional import wpe
 from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
@@ -33,7 +34,8 @@ def taps_for(n_samples: int, n_mics: int, sample_rate: int, settings: Settings) 
 
 def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, settings: Settings) -> Tensor:
     """WPE on (batch, channels, samples), with an STFT of its own: the separation's window hides most reverberation."""
-    stft, (n_items, n_mics, n_samples) = _stft(sample_rate, settings), waveform.shape
+    stft = choose_stft(settings.backend, _stft(sample_rate, settings), waveform)
+    n_items, n_mics, n_samples = waveform.shape
     how: dict[str, Any] = {"delay": settings.dereverb_delay, "backend": settings.backend}
     how["incremental"], n_iter = settings.method.incremental_wpe, settings.dereverb_iterations
     n_low = stft.n_bins if settings.dereverb_taps else round(_LOW_BAND_HZ * stft.n_fft / sample_rate)

@@ -90,16 +90,12 @@ def _in_basis(guide: Guide, basis: Tensor) -> Guide:
     return replace(guide, steering=steering, start=None if start is None else exact_matmul(start.to(basis), basis.mH))
 
 
-def _waveforms(heard: Heard, spec: Tensor) -> Tensor:
-    return clear_padding(heard.stft.synthesize(spec, heard.waveform.shape[-1]), heard.lengths)
-
-
 def _at_microphone(heard: Heard, guide: Guide, sources: Tensor) -> Linear:
     n_outputs = guide.n_outputs
     if sources.shape[1] > n_outputs + 1:
         talking = sources if guide.present is None else sources * guide.present[:, :, None, None]
         sources = torch.cat([sources[:, :n_outputs], talking[:, n_outputs:].sum(1, keepdim=True)], 1)
-    waveforms = _waveforms(heard, sources)
+    waveforms = clear_padding(heard.stft.synthesize(sources, heard.waveform.shape[-1]), heard.lengths)
     return Linear(waveforms[:, :n_outputs], waveforms[:, n_outputs:] if waveforms.shape[1] > n_outputs else None)
 
 
@@ -111,8 +107,11 @@ def _on_beams(
     beams = aim_beams(heard, mixing[:, :count], reference, expected if is_placed else None)
     if guide.present is not None:
         mixing = mixing * guide.present[:, : mixing.shape[1], None, None]
-    filters = beam_filters(beams, mixing, demix.movedim(1, -1)).split(count, 1)[: 3 if in_parts else 1]
-    talkers, *parts = (_waveforms(heard, algebra.matmul(own, heard.spec.mT).mT) for own in filters)
+    filters, length = beam_filters(beams, mixing, demix.movedim(1, -1)).split(count, 1), heard.waveform.shape[-1]
+    talkers, *parts = (
+        clear_padding(heard.stft.synthesize_filtered(own, heard.spec, length, algebra), heard.lengths)
+        for own in filters[: 3 if in_parts else 1]
+    )
     return Linear(talkers, parts[0], parts[1], beams) if in_parts else Linear(talkers, None)
 
 

@@ -7,9 +7,10 @@ not. Its output lends its phase, and the post-filter keeps the say on the size.
 import torch
 from torch import Tensor
 
-from torchgiva.backends import LARGEST_KERNEL_ARRAY, choose_backend
+from torchgiva.backends import LARGEST_KERNEL_ARRAY, choose_backend, choose_postfilter
 from torchgiva.core.whitening import Floors
 from torchgiva.models.base import BAND_BINS
+from torchgiva.signal.formulas import refit_gains
 from torchgiva.signal.level import clear_padding
 from torchgiva.stages.heard import Heard
 from torchgiva.tensors import lanes
@@ -18,8 +19,6 @@ from torchgiva.tensors.shapes import pick
 _TOP_HZ = 2000.0  # nearly all of the gain lies below, and the time grows with it
 _DOUBT_FLOOR = 0.3  # of a band's mean doubt: less would let a few frames decide the fit
 _FLOORS = Floors(1e-5, 1e-4)
-_ALONE = 0.05  # of a talker's power in a frame: with less beside them, the microphone's phase is the better one
-_KEPT = 0.4  # of the post-filter's output
 
 
 def low_band(heard: Heard) -> Tensor:
@@ -49,9 +48,7 @@ def refit(heard: Heard, low: Tensor, reference: int | Tensor, filtered: Tensor, 
     talkers = heard.stft.analyze(filtered, n_bins=low.shape[2])
     power, rest = lanes.abs2(talkers), lanes.abs2(pick(low.mT, reference).mT - talkers)
     linear = _best_imitation(heard, low, rest, talkers, power, backend)
-    ratio = ((power + 1e-12) / (lanes.abs2(linear) + 1e-9)).sqrt()
-    gain = torch.minimum(0.45 * ratio + 0.15, 1.2 * ratio).clamp_max(0.75)  # it falls to nothing where the talker does
-    beside = rest.sum(2, keepdim=True)
-    need = beside / (beside + _ALONE * power.sum(2, keepdim=True) + 1e-9)
-    change = torch.add(linear * gain, talkers, alpha=_KEPT - 1) * need
+    cells = power, lanes.abs2(linear), power.sum(2, keepdim=True), rest.sum(2, keepdim=True)
+    gains = choose_postfilter(backend, power, False).evaluate(refit_gains, *(own.mT for own in cells)).mT
+    change = torch.addcmul(linear * gains[0], talkers, gains[1])
     return filtered + clear_padding(heard.stft.synthesize(change, filtered.shape[-1]), heard.lengths)

@@ -1,7 +1,7 @@
 """Compiling a kernel into a C function `void(int64 *arguments)` that any number of threads may run at once.
 
 The arguments are a counter of claimed shares; the numbers of shares, tiles, bins and frames; the tiles' address;
-and then the kernel's own, of which a dataclass takes one per field.
+and then the kernel's own, of which a dataclass takes one per field, and a list has an entry per row.
 """
 
 import hashlib
@@ -10,7 +10,7 @@ from dataclasses import fields
 from functools import cache
 from itertools import count, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_origin
 
 import numba
 from llvmlite import binding
@@ -20,6 +20,9 @@ from torchgiva.backends.cpu import (
     algebra,
     backward,
     convolution,
+    dense,
+    fft,
+    formulas,
     kernels,
     live,
     parts,
@@ -31,10 +34,23 @@ from torchgiva.backends.cpu.program import Program, Registers
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index
 
-_MODULES = (kernels, backward, wpe, wpe_backward, algebra, live, parts, parts_backward, convolution)
+_MODULES = (
+    kernels,
+    backward,
+    wpe,
+    wpe_backward,
+    algebra,
+    live,
+    parts,
+    parts_backward,
+    convolution,
+    dense,
+    fft,
+    formulas,
+)
 _KERNELS: dict[str, Any] = {name: value for module in _MODULES for name, value in vars(module).items()}
 # Numba watches only this file, so the name of a cached kernel has to change with the other sources.
-_SHARED = [Path(__file__).parents[2] / "signal" / name for name in ("wpe.py", "causal_network.py")]
+_SHARED = [Path(__file__).parents[2] / "signal" / name for name in ("wpe.py", "causal_network.py", "formulas.py")]
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), *_SHARED]
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:8]
 
@@ -52,7 +68,13 @@ def _emit_worker(builder: Any, pointer: Any, name: str, sizes: tuple[int, ...], 
     values = (Index(builder, builder.load(builder.gep(counter, [INT64(place)]))) for place in count(1))
     n_shares, n_tiles, n_bins, n_frames, tiles = islice(values, 5)
     kinds = [parameter.annotation for parameter in inspect.signature(kernel).parameters.values()][1:]
-    own = [next(values) if kind is Index else kind(*islice(values, len(fields(kind)))) for kind in kinds]
+
+    def take(kind: Any) -> Any:
+        if get_origin(kind) is list:
+            return [take(*get_args(kind)) for _ in range(sizes[1])]
+        return next(values) if kind is Index else kind(*islice(values, len(fields(kind))))
+
+    own = [take(kind) for kind in kinds]
     with program.loop(0, n_shares):
         share = Index(builder, builder.atomic_rmw("add", counter, INT64(1), "monotonic"))
         with program.loop(share * n_tiles // n_shares, ((share + 1) * n_tiles // n_shares).at_most(n_tiles)) as task:

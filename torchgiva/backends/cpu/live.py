@@ -10,7 +10,8 @@ from torchgiva.backends.cpu.parts import BandTables, Frame, Spectra
 from torchgiva.backends.cpu.program import Memory, Program
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import LANES, Index, Real, lane_sums, total
-from torchgiva.signal.causal_network import N_FEATURES, features_of, floor_of, network_outputs, three_gains
+from torchgiva.signal.causal_network import N_FEATURES, features_of, floor_of, network_outputs
+from torchgiva.signal.formulas import three_gains
 
 MOST_TALKERS = 8
 
@@ -182,6 +183,6 @@ def live_filter(
             layers = _Layers(program.memory(weights), iter(widths), state)
             outputs = network_outputs(layers, _features(frame, talker, heard, sums))
             with program.loop(0, outputs.n_parts) as part:
-                for number, gain in enumerate(three_gains([outputs[c][part] for c in range(outputs.count)])):
+                for number, gain in enumerate(three_gains(*(outputs[c][part] for c in range(outputs.count)))):
                     outputs[number][part] = gain
             frame.combine(talker, [outputs[number] for number in range(3)], output)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.backends.algebra import FusedAlgebra, strides
+from torchgiva.backends.algebra import FusedAlgebra
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
-from torchgiva.backends.operators import Operator
+from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.passes import LIMITS, MATRICES, NOISE, POWER, ROWS, WEIGHTS, Passes, PassKernels
 from torchgiva.core.mixture import updated_rows
 from torchgiva.priors.penalty import Penalty
@@ -203,7 +203,7 @@ def _matmul(n: Sizes, left: Tensor, right: Tensor, *rest: Any) -> None:
     operands: list[Tensor | int] = []
     tensors = left, lanes.adjoint(right), rest[-1]
     for tensor in tensors:
-        operands += [tensor, *strides(tensor), tensor.dtype == torch.complex64, -1 if tensor.is_conj() else 1]
+        operands += [tensor, *strides(tensor)[:-1], tensor.dtype == torch.complex64, -1 if tensor.is_conj() else 1]
     widest = Sizes(precision=max((tensor.dtype for tensor in tensors), key=lambda dtype: dtype.itemsize).to_real())
     launch(
         "matmul",

@@ -11,9 +11,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from torchgiva.backends.agreement import difference_db, small_input
 from torchgiva.backends.cpu.convolution import FRAMES_PER_TASK, MOST_PADDED_ROW, PADDING, WEIGHT_TRANSFORM
+from torchgiva.backends.cpu.dense import MOST_IN_A_ROW
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
-from torchgiva.backends.operators import Operator
+from torchgiva.backends.formulas import FusedFormulas
+from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.parts import (
     COMBINED,
     GAINS,
@@ -29,10 +31,11 @@ from torchgiva.backends.parts import (
     parts_disagreement_db,
 )
 from torchgiva.signal.bands import Layout, bands_of
-from torchgiva.signal.residual import residual_layer
+from torchgiva.signal.formulas import FORMULAS, Formula
+from torchgiva.signal.layers import Steps, dense_layer, residual_layer
 from torchgiva.tensors.constants import constant, identity
 from torchgiva.tensors.opaque import pull_back
-from torchgiva.tensors.precision import exact_matmul, own_graph
+from torchgiva.tensors.precision import exact_matmul, needs_grad, own_graph
 
 Sizes = SimpleNamespace
 _SPECTRA_GRADS = {f"{name}_grad": SPECTRA[name].replace("~", "") for name in ("microphones", "outputs")}
@@ -177,16 +180,58 @@ def fused_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: T
     return (residual if _fits_residual(hidden, dilation) else residual_layer)(hidden, valid, weight, bias, dilation)
 
 
-KERNELS = CpuParts, fused_residual
+def _fits_dense(source: Tensor, weight: Tensor) -> bool:
+    return (
+        not len(weight) % LANES
+        and source.shape[2] * max(source.shape[3], len(weight) // weight.shape[3]) <= MOST_IN_A_ROW
+    )
+
+
+def _dense(n: Sizes, source: Tensor, weight: Tensor, bias: Tensor, first: Any, second: Any, *rest: Any) -> None:
+    if not _fits_dense(source, weight):
+        raise ValueError(f"torchgiva::cpu_dense: source {tuple(source.shape)} does not fit the kernel")
+    tensors = source.contiguous() if n.rectifies or n.side > 1 else source, first, second
+    cells = [field for own in tensors for field in ([None] * 5 if own is None else (own, *strides(own)))]
+    layer = weight.permute(2, 3, 1, 0).contiguous(), bias, n.inputs, n.side, n.rectifies, n.spread
+    n_frames, n_squares = n.frames // n.side, n.width // n.side
+    launch("dense", n, (1, n.channels), n.talkers * n_frames, n_squares, n_frames, None, *layer, *cells, rest[-1])
+
+
+_ADDED = "real?~ talkers? new_frames? new_width? channels"
+dense = Operator(
+    "cpu_dense",
+    "cpu",
+    {"source": "real* talkers frames width inputs", "weight": "real channels inputs side side", "bias": "real channels"}
+    | {"first": _ADDED, "second": _ADDED, "rectifies": "bool", "spread": "int"},
+    {"output": "real talkers new_frames new_width channels"},
+    _dense,
+    dense_layer,
+    more_sizes=lambda n: {f"new_{axis}": vars(n)[axis] // n.side * n.spread for axis in ("frames", "width")},
+)
+
+
+def fused_dense(source: Tensor, weight: Tensor, *rest: Any) -> Tensor:
+    is_plain = needs_grad(source, weight, *rest[:3]) or not _fits_dense(source, weight)
+    return (dense_layer if is_plain else dense)(source, weight, *rest)
+
+
+def _formula(formula: Formula, n: Sizes, results: Tensor, *inputs: Any) -> None:
+    variant, n_rows = (FORMULAS.index(formula), len(inputs) // 5), n.batch * n.talkers * n.frames
+    launch("formula", n, variant, n_rows, n.width, n.frames, None, results, n_rows * n.width, n.talkers, *inputs)
+
+
+formulas = FusedFormulas("cpu", "cpu", _formula)
+STEPS = Steps(CpuParts, formulas, fused_residual, fused_dense)
 
 
 def disagreement_db(device: torch.device, gradient: bool) -> float:
-    def run(layer: Any) -> Tensor:
-        shapes = (2, 5, 22, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
-        hidden, *rest = (small_input(device, *shape).real.clone() for shape in shapes)
-        found = layer(hidden.requires_grad_(gradient), *rest, 2)
+    def run(steps: Steps) -> Tensor:
+        shapes = (2, 6, 22, LANES), (2, 6, 1, 1), (LANES, LANES, 3, 3), (LANES,)
+        hidden, valid, weight, bias = (small_input(device, *shape).real.clone() for shape in shapes)
+        found = steps.residual(hidden.requires_grad_(gradient), valid, weight, bias, 2)
+        found = steps.dense(found, weight[:, :, :2, :2], bias, hidden, None, True, 2)
         return torch.autograd.grad(found.square().sum(), hidden)[0] if gradient else found
 
     with torch.inference_mode(False), own_graph(gradient):
-        of_layer = difference_db(run(fused_residual), run(residual_layer))
-    return max(of_layer, parts_disagreement_db(CpuParts, device, gradient))
+        of_layers = difference_db(run(STEPS), run(Steps()))
+    return max(of_layers, formulas.disagreement_db(device), parts_disagreement_db(CpuParts, device, gradient))

@@ -36,6 +36,11 @@ class Memory:
     def shifted(self, numbers: Index | int) -> "Memory":
         return replace(self, pointer=self.builder.gep(self.pointer, [as_integer(numbers)]))
 
+    def unless(self, condition: Index, other: "Memory") -> "Memory":
+        """`other` where the condition is not zero."""
+        is_other = self.builder.icmp_signed("!=", condition.value, INT64(0))
+        return replace(self, pointer=self.builder.select(is_other, other.pointer, self.pointer))
+
     def _as_vector(self, count: int) -> tuple[Any, Any]:
         kind = ir.VectorType(self.element, count)
         return self.builder.bitcast(self.pointer, kind.as_pointer()), kind
@@ -73,10 +78,10 @@ class Memory:
         for column, value in enumerate(values):
             start[2 * column], start[2 * column + 1] = value.real, value.imag
 
-    def _masked_load(self, count: Index, repeat: int) -> Any:
-        pointer, kind = self._as_vector(LANES * repeat)
+    def _masked_load(self, mask: Any) -> Any:
+        pointer, kind = self._as_vector(mask.type.count)
         name = f"llvm.masked.load.{type_suffix(kind)}.p0"
-        return call_intrinsic(self.builder, name, kind, pointer, INT32(4), count.mask(repeat), kind(None))
+        return call_intrinsic(self.builder, name, kind, pointer, INT32(4), mask, kind(None))
 
     def _masked_store(self, value: Any, count: Index, repeat: int) -> None:
         """AMD's processors store through a mask very slowly, and only a row's last vector needs one."""
@@ -88,9 +93,10 @@ class Memory:
             with is_whole:
                 self.builder.store(value, pointer, align=4)
 
-    def load_real(self, number: Index, count: Index) -> Real:
-        """Up to `count` numbers of a real tensor, from element `number`. The other lanes are zero."""
-        return Real(self.builder, self.shifted(number)._masked_load(count, 1))
+    def load_real(self, number: Index, count: Index, skipped: Index | None = None) -> Real:
+        """Up to `count` numbers of a real tensor, from element `number`. The first `skipped` and the rest are zero."""
+        mask = count.mask() if skipped is None else self.builder.and_(count.mask(), self.builder.not_(skipped.mask()))
+        return Real(self.builder, self.shifted(number)._masked_load(mask))
 
     def store_real(self, number: Index, count: Index, vector: Real) -> None:
         self.shifted(number)._masked_store(vector.value, count, 1)
@@ -103,7 +109,7 @@ class Memory:
     def load_complex(self, number: Index, count: Index) -> Complex:
         """The same for a complex tensor, whose real and imaginary parts alternate."""
         self._prefetch_next_bins(number)
-        both = self.shifted(number * 2)._masked_load(count, 2)
+        both = self.shifted(number * 2)._masked_load(count.mask(2))
         parts = (shuffle(self.builder, both, both, range(odd, 2 * LANES, 2)) for odd in (0, 1))
         return Complex(*(Real(self.builder, part) for part in parts))
 

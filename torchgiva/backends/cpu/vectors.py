@@ -18,6 +18,7 @@ from torchgiva.models.base import BAND_BINS
 
 LANES = BAND_BINS
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
+_FLOAT_BITS = 23, 0x3F3504F3  # the length of the fraction, and the bits of √½
 _FUSE = ("contract",)  # allows fused multiply-adds and nothing else
 
 Summand = TypeVar("Summand", "Real", "Complex")
@@ -131,6 +132,9 @@ class Real:
     def __mul__(self, other: "Real | float") -> "Real":
         return self._with(self.builder.fmul, other)
 
+    def __truediv__(self, other: "Real | float") -> "Real":
+        return self._with(self.builder.fdiv, other)
+
     def __neg__(self) -> "Real":
         return Real(self.builder, self.builder.fneg(self.value))
 
@@ -144,14 +148,34 @@ class Real:
     def sqrt(self) -> "Real":
         return self._function("sqrt")
 
+    def rsqrt(self) -> "Real":
+        return self.sqrt().reciprocal()
+
     def log(self) -> "Real":
-        return self._function("log")
+        """Of positive numbers. In single precision it is a series, because LLVM would call the C library per lane."""
+        builder, kind = self.builder, self.value.type
+        if kind.element == ir.DoubleType():
+            return self._function("log")
+        words = ir.VectorType(INT32, kind.count)
+        bits, digits, root_of_half = builder.bitcast(self.value, words), *(words([n] * kind.count) for n in _FLOAT_BITS)
+        exponent = builder.ashr(builder.sub(bits, root_of_half), digits)
+        near_one = Real(builder, builder.bitcast(builder.sub(bits, builder.shl(exponent, digits)), kind))
+        ratio, series = (near_one - 1) / (near_one + 1), self.constant(2 / 9)
+        for order in (7, 5, 3, 1):
+            series = series * (ratio * ratio) + 2 / order
+        return series * ratio + Real(builder, builder.sitofp(exponent, kind)) * math.log(2)
+
+    def minimum(self, other: "Real") -> "Real":
+        return -(-self).at_least(-other)
 
     def clamp(self, low: float, high: float) -> "Real":
-        return -(-self.at_least(self.constant(low))).at_least(self.constant(-high))
+        return self.at_least(self.constant(low)).minimum(self.constant(high))
 
     def reciprocal(self) -> "Real":
-        return self.constant(1)._with(self.builder.fdiv, self)
+        return self.constant(1) / self
+
+    def reversed(self) -> "Real":
+        return Real(self.builder, shuffle(self.builder, self.value, self.value, reversed(range(LANES))))
 
     def first(self, count: Index) -> "Real":
         """Zero beyond the first `count` lanes."""
@@ -184,16 +208,25 @@ class Real:
         return Real(self.builder, convert(self.value, ir.VectorType(program.element, self.value.type.count)))
 
 
+def _exchanged(a: Real, b: Real, half: int) -> tuple[Real, Real]:
+    """The second of each two groups of `half` lanes in `a` changes places with the first in `b`."""
+    lower = [lane + (LANES - half) * bool(lane & half) for lane in range(LANES)]
+    first, second = (Real(a.builder, shuffle(a.builder, a.value, b.value, (i + by for i in lower))) for by in (0, half))
+    return first, second
+
+
 def lane_sums(vectors: list[Real]) -> Real:
     """Lane i is the sum of all lanes of vectors[i]. The tree's first levels move whole registers, which is free."""
-    builder = vectors[0].builder
     while half := len(vectors) // 2:
-        lower = [lane + (LANES - half) * bool(lane & half) for lane in range(LANES)]
-        vectors = [
-            total(Real(builder, shuffle(builder, a.value, b.value, (i + by for i in lower))) for by in (0, half))
-            for a, b in zip(vectors[:half], vectors[half:], strict=True)
-        ]
+        vectors = [total(_exchanged(a, b, half)) for a, b in zip(vectors[:half], vectors[half:], strict=True)]
     return vectors[0]
+
+
+def transposed(vectors: list[Real]) -> list[Real]:
+    if not (half := len(vectors) // 2):
+        return vectors
+    pairs = [_exchanged(a, b, half) for a, b in zip(vectors[:half], vectors[half:], strict=True)]
+    return [vector for side in zip(*pairs, strict=True) for vector in transposed(list(side))]
 
 
 @dataclass(frozen=True)
@@ -225,6 +258,19 @@ class Complex:
 
     def abs2(self) -> Real:
         return self.real * self.real + self.imag * self.imag
+
+
+def separated(first: Real, second: Real) -> Complex:
+    """The even and the odd ones of 32 numbers."""
+    parts = (shuffle(first.builder, first.value, second.value, range(odd, 2 * LANES, 2)) for odd in (0, 1))
+    return Complex(*(Real(first.builder, part) for part in parts))
+
+
+def interleaved(vector: Complex) -> list[Real]:
+    """What `separated` was made from."""
+    builder, order = vector.real.builder, [lane + part for lane in range(LANES) for part in (0, LANES)]
+    halves = order[:LANES], order[LANES:]
+    return [Real(builder, shuffle(builder, vector.real.value, vector.imag.value, half)) for half in halves]
 
 
 def dot(left: list[Complex], right: list[Complex]) -> Complex:

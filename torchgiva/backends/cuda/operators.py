@@ -10,9 +10,9 @@ import torch
 import triton
 from torch import Tensor
 
-from torchgiva.backends.algebra import FusedAlgebra, strides
-from torchgiva.backends.cuda import algebra, kernels, parts, wpe
-from torchgiva.backends.operators import Operator
+from torchgiva.backends.algebra import FusedAlgebra
+from torchgiva.backends.cuda import algebra, formulas, kernels, parts, wpe
+from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.passes import LIMITS, MATRICES, POWER, ROWS, Passes, PassKernels
 from torchgiva.core.mixture import updated_rows
 from torchgiva.errors import InputError
@@ -24,7 +24,7 @@ from torchgiva.signal.bands import TOP_BANDS
 from torchgiva.updates.ip import iterative_projection
 
 Sizes = SimpleNamespace
-KERNELS: dict[str, Any] = vars(kernels) | vars(algebra) | vars(parts) | vars(wpe)
+KERNELS: dict[str, Any] = vars(kernels) | vars(algebra) | vars(parts) | vars(wpe) | formulas.KERNELS
 MODELS = {Laplace: kernels.LAPLACE.value, Gauss: kernels.GAUSS.value, Band: kernels.BANDED.value}
 DEVICE = "any"  # Triton's interpreter runs them on the CPU, so `launch` looks at the device
 _WEIGH_FRAMES = 128
@@ -51,6 +51,7 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
         "wpe_solve": {"ROWS": 16, "COLUMNS": 32},
         "measure_parts": {"BANDS": 8, "WIDTH": 32},
         "combine_parts": {"BINS": 128, "FOLLOWED": TOP_BANDS},
+        **{name: {"WIDTH": 128} for name in formulas.KERNELS},
     }
 
 
@@ -169,7 +170,7 @@ def _matmul(n: Sizes, left: Tensor, right: Tensor, *rest: Any) -> None:
     blocks = [triton.cdiv(*pair) for pair in zip((n.rows, n.columns, n.bins), tile.values(), strict=True)]
     operands: list[Any] = []
     for tensor in (left, right):
-        operands += [tensor.conj() if tensor.is_conj() else tensor, *strides(tensor), 1 - 2 * tensor.is_conj()]
+        operands += [tensor.conj() if tensor.is_conj() else tensor, *strides(tensor)[:-1], 1 - 2 * tensor.is_conj()]
     sizes, is_double = (
         (n.inner, n.rows, n.columns, n.terms, n.bins),
         torch.complex128 in (left.dtype, right.dtype, product.dtype),

@@ -9,9 +9,11 @@ from torch import Tensor
 from triton import cdiv
 
 from torchgiva.backends.cuda.operators import DEVICE, block_sizes, launch
+from torchgiva.backends.formulas import FusedFormulas
 from torchgiva.backends.parts import FusedParts, by_item, declare_parts, parts_disagreement_db
 from torchgiva.signal.bands import Bands, Layout
-from torchgiva.signal.residual import residual_layer
+from torchgiva.signal.formulas import Formula
+from torchgiva.signal.layers import Steps
 from torchgiva.tensors.constants import constant
 
 
@@ -48,5 +50,15 @@ class TritonParts(FusedParts):
     )
 
 
-KERNELS = TritonParts, residual_layer
-disagreement_db = partial(parts_disagreement_db, TritonParts)
+def _formula(formula: Formula, n: SimpleNamespace, results: Tensor, *inputs: Any) -> None:
+    name, n_rows = formula.__name__, n.batch * n.talkers * n.frames
+    grid = (n_rows * cdiv(n.width, block_sizes(1, 1)[name]["WIDTH"]),)
+    launch(name, grid, (1, 1), results, n_rows * n.width, n.talkers, n.frames, n.width, *inputs)
+
+
+formulas = FusedFormulas("cuda", DEVICE, _formula)
+STEPS = Steps(TritonParts, formulas)
+
+
+def disagreement_db(device: torch.device, gradient: bool) -> float:
+    return max(formulas.disagreement_db(device), parts_disagreement_db(TritonParts, device, gradient))

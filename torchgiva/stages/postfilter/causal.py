@@ -5,7 +5,8 @@ from torch import Tensor
 from torch.nn.functional import linear, pad
 
 from torchgiva.signal.bands import Bands, Layout
-from torchgiva.signal.causal_network import features_of, floor_of, network_outputs, three_gains
+from torchgiva.signal.causal_network import features_of, floor_of, network_outputs
+from torchgiva.signal.formulas import three_gains
 from torchgiva.signal.parts import Parts, best_other, delay_and_sum
 from torchgiva.spatial.steering import diffuse_coherence, steering_vectors
 from torchgiva.stages.heard import Array
@@ -108,7 +109,7 @@ class CausalNetwork(Network):
     def forward(self, features: Tensor, memory: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
         """Gains (3, talkers, frames, bands), and the memory for the next frames."""
         layers = _Layers(self, memory)
-        return torch.stack(three_gains(network_outputs(layers, features).unbind(-1))), layers.memory
+        return torch.stack(three_gains(*network_outputs(layers, features).unbind(-1))), layers.memory
 
 
 class CausalFilter:

@@ -1,12 +1,15 @@
 """What the post-filter sees. All of it is ratios, so one network serves any level, array and number of talkers."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.backends import choose_stft
 from torchgiva.signal.bands import Layout, bands_of
+from torchgiva.signal.formulas import band_features, cell_features
+from torchgiva.signal.layers import PLAIN_STEPS, Steps
 from torchgiva.signal.parts import BeamParts, Parts, best_other, delay_and_sum
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.steering import diffuse_coherence
@@ -38,9 +41,12 @@ class Evidence(NamedTuple):
 class Clip:
     """One batch in the post-filter's STFT."""
 
-    def __init__(self, heard: Heard, linear: Linear, reference: int | Tensor, kind: type[Parts] = Parts) -> None:
+    def __init__(
+        self, heard: Heard, linear: Linear, reference: int | Tensor, steps: Steps = PLAIN_STEPS, backend: str = "torch"
+    ) -> None:
         n_fft, waveform = fft_size(_WINDOW_SECONDS, heard.sample_rate), heard.waveform
-        self.heard, self.stft = heard, Stft(n_fft, n_fft // 2, "sine")
+        self.heard, self.steps = heard, steps
+        self.stft = choose_stft(backend, Stft(n_fft, n_fft // 2, "sine"), waveform)
         self.n_frames = -(-self.stft.n_frames(waveform.shape[-1]) // FRAME_GROUP) * FRAME_GROUP
         self.beams, n_talkers = linear.beams, linear.talkers.shape[1]
         mics, bands = self.analyze(waveform), bands_of(waveform, LAYOUT, self.stft.n_bins)
@@ -48,7 +54,7 @@ class Clip:
         def parts(mics: Tensor, rows: Tensor, reference: int | Tensor, count: int) -> Parts:
             if not isinstance(reference, Tensor):
                 reference = torch.full((1,), reference, device=waveform.device)
-            return kind(mics, rows, reference[:, None].expand(len(rows), self.n_frames), count, bands)
+            return steps.parts(mics, rows, reference[:, None].expand(len(rows), self.n_frames), count, bands)
 
         self.parts: Parts | BeamParts
         if linear.whole is None or linear.others is None:
@@ -95,74 +101,43 @@ def _activity(clip: Clip, activity: Tensor | None, like: Tensor) -> Tensor:
     return pad(both, (0, 0, 0, 0, 0, n_talkers - both.shape[1])).unsqueeze(3)
 
 
-def _directional(shares: Tensor, diffuse: Tensor | None, n_talkers: int) -> list[Tensor]:
-    """A beam's share beyond diffuse noise's and beyond the best other beam's, that noise's, and whether it is known."""
+def _directional(powers: Tensor, diffuse: Tensor | None, n_talkers: int) -> list[Tensor]:
+    """The power of each talker's beam and of the best other, its share of diffuse noise, and whether they are known."""
     if diffuse is None:
-        return [shares.new_zeros(1, 1, 1, 1)] * 4
-    count = min(n_talkers, shares.shape[1])
-    own, diffuse = shares[:, :count], diffuse[:, :count]
-    known = [own - diffuse, own - best_other(shares, count), diffuse, torch.ones_like(diffuse)]
+        return [_number(powers, 0)] * 4
+    count = min(n_talkers, powers.shape[1])
+    known = [
+        powers[:, :count],
+        best_other(powers, count),
+        diffuse[:, :count],
+        _number(powers, 1).expand(1, count, 1, 1),
+    ]
     return known if count == n_talkers else [pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in known]
 
 
 @constant
-def _scales(like: Tensor) -> tuple[Tensor, Tensor]:
-    """They bring the features of the cells, and those of the bands, to about unit size."""
-    cells, bands = [0.3] * 4 + [1] * 5 + [3] * 2, [0.4] * 3 + [0.25, 0.4, 3, 3, 2, 1, 1, 1]
-    return like.new_tensor(cells)[:, None, None], like.new_tensor(bands)[:, None, None]
-
-
-def _stacked(values: list[Tensor]) -> Tensor:
-    """(batch, talkers, features, frames or 1, bands)."""
-    return torch.stack(torch.broadcast_tensors(*values), 2)
+def _number(like: Tensor, value: float) -> Tensor:
+    return like.new_full((1, 1, 1, 1), value)
 
 
 def gather_evidence(clip: Clip, guide: Guide) -> Evidence:
     heard, n_talkers, n_mics = clip.heard, clip.parts.n_talkers, clip.heard.waveform.shape[1]
     beams, diffuse = _beams(clip, guide)
-    mic, array_power, beam_powers, products = clip.parts.measure(beams)
-    powers, (own, _, _, own_others, own_rest, others_rest) = products[:, :, :3], products.unbind(2)
-    lengths: Any = heard.waveform.shape[-1] if heard.lengths is None else heard.lengths.view(-1, 1, 1, 1)
-    counts = clip.stft.n_frames(lengths)
-
-    usual = mic.sum(2, keepdim=True) / counts + 1e-4  # padding holds zeros
-    floor = torch.add(1e-6 * usual, mic, alpha=1e-4)
-    mic, array_power = mic + floor, array_power + floor
-    floored = powers + floor.unsqueeze(2)
-    sizes = floored.rsqrt().unbind(2)
-    beyond_diffuse, beyond_rival, diffuse, is_steered = _directional(beam_powers / array_power, diffuse, n_talkers)
-    cells = [
-        *(floored / mic.unsqueeze(2)).log().unbind(2),
-        (mic / usual).log(),
-        (array_power / mic).log(),
-        own_others * sizes[0] * sizes[1],
-        own_rest * sizes[0] * sizes[2],
-        others_rest * sizes[1] * sizes[2],
-        ((own + own_others + own_rest) / mic).clamp(-1, 2),
-        beyond_diffuse,
-        beyond_rival,
-    ]
-    total = usual * counts
-    sums, weight = powers.sum(3, keepdim=True), mic / total
-    passed = (beyond_diffuse + diffuse) * weight
-    bands = [
-        *(sums / total.unsqueeze(2) + 1e-4).log().unbind(2),
-        (usual / usual.mean(-1, keepdim=True)).log(),
-        (sums[:, :, 0].sum(-1, keepdim=True) / total.sum(-1, keepdim=True) + 1e-4).log(),
-        passed.sum(2, keepdim=True) - diffuse,
-        (beyond_rival * weight).sum(2, keepdim=True),
-        diffuse,
-        is_steered,
-        own.new_full((1,), 2 / n_mics),
-        own.new_full((1,), float(guide.n_rows > n_mics)),
-    ]
+    mic, array, beam_powers, products = clip.parts.measure(beams)
+    *passed, diffuse, is_steered = _directional(beam_powers, diffuse, n_talkers)
+    if heard.lengths is None:
+        count = _number(mic, clip.stft.n_frames(heard.waveform.shape[-1]))
+    else:
+        count = clip.stft.n_frames(heard.lengths).view(-1, 1, 1, 1).to(mic)
+    total, sums = mic.sum(2, keepdim=True), products[:, :, :3].sum(3, keepdim=True).unbind(2)  # padding holds zeros
+    cells = clip.steps.evaluate(cell_features, mic, total, count, array, *passed, diffuse, *products.unbind(2))
+    (cells, terms), facts = cells.tensor_split([-2]), (_number(mic, own) for own in (2 / n_mics, guide.n_rows > n_mics))
+    over_time = total, total.mean(3, True), count, *sums, sums[0].mean(3, True), *terms.sum(3, keepdim=True)
+    bands = clip.steps.evaluate(band_features, *over_time, diffuse, is_steered, *facts)
     valid = None
     if heard.lengths is not None:
         groups = (clip.stft.n_frames(heard.lengths) + FRAME_GROUP - 1) // FRAME_GROUP
-        valid = prefix_mask(groups * FRAME_GROUP, clip.n_frames).to(own)[:, None, :, None, None]
+        valid = prefix_mask(groups * FRAME_GROUP, clip.n_frames).to(mic)[:, None, :, None, None]
         valid = valid.expand(-1, n_talkers, -1, -1, -1).flatten(0, 1)
-    per_cell, per_band = (
-        _stacked(group).mul_(scale).movedim(2, -1).flatten(0, 1)
-        for group, scale in zip((cells, bands), _scales(own), strict=True)
-    )
-    return Evidence(per_cell, per_band, _activity(clip, guide.activity, own).flatten(0, 1), valid)
+    per_cell, per_band = (own.flatten(1, 2).movedim(0, -1) for own in (cells, bands))
+    return Evidence(per_cell, per_band, _activity(clip, guide.activity, products[:, :, 0]).flatten(0, 1), valid)

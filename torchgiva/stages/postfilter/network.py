@@ -1,24 +1,16 @@
 """The post-filter's network: a small U-Net over frames and bands."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, conv2d, linear
+from torch.nn.functional import avg_pool2d
 
-from torchgiva.signal.causal_network import three_gains
-from torchgiva.signal.residual import residual_layer
+from torchgiva.signal.formulas import three_gains
+from torchgiva.signal.layers import PLAIN_STEPS, Steps
 from torchgiva.stages.postfilter.evidence import Evidence
 from torchgiva.stages.postfilter.weights import Network
 
 EARLY_WEIGHTS = "early-1.npz"
 _CONTEXT = 33  # coarse steps that a mean over time spans: about 4 s
-
-
-def _add_coarser(hidden: Tensor, coarser: Tensor) -> Tensor:
-    """In place."""
-    hidden.unflatten(1, (-1, 2)).add_(coarser.repeat_interleave(2, 2).unsqueeze(2))
-    return hidden
 
 
 def _over_seconds(values: Tensor) -> Tensor:
@@ -32,43 +24,40 @@ class GainNetwork(Network):
     def _weights(self, name: str, like: Tensor) -> tuple[Tensor, Tensor]:
         return self.weight(name, like), self.weight(f"{name}_bias", like)
 
-    def _layer(self, name: str, hidden: Tensor) -> Tensor:
-        """Over one cell, or over 2 × 2 of them to the next coarser level."""
-        weight, bias = self._weights(name, hidden)
-        if weight.shape[-1] == 1:
-            return linear(hidden.flatten(0, 2), weight.flatten(1), bias).unflatten(0, hidden.shape[:3])
-        return conv2d(hidden.permute(0, 3, 1, 2), weight, bias, stride=2).permute(0, 2, 3, 1)
-
-    def _with_context(self, hidden: Tensor, valid: Tensor | None) -> Tensor:
-        """Add the means over bands, over some seconds, and over both."""
-        active = hidden.relu()
-        lasting = (
-            _over_seconds(active) if valid is None else _over_seconds(active * valid) / (_over_seconds(valid) + 1e-9)
-        )
-        wide = self._layer("over_bands", torch.cat([part.mean(2, keepdim=True) for part in (active, lasting)], 3))
-        return self._layer("over_time", lasting).add_(hidden).add_(wide)
-
-    def forward(self, evidence: Evidence, residual: Callable[..., Tensor] = residual_layer) -> Tensor:
+    def forward(self, evidence: Evidence, steps: Steps = PLAIN_STEPS) -> Tensor:
         """Gains (3, batch · talkers, frames, bands)."""
 
+        def dense(name: str, source: Tensor, *added: Tensor, rectifies: bool = False, spread: int = 1) -> Tensor:
+            return steps.dense(source, *self._weights(name, source), *(*added, None, None)[:2], rectifies, spread)
+
         def block(name: str, hidden: Tensor, valid: Tensor | None, dilation: int = 1) -> Tensor:
-            return residual(hidden, valid, *self._weights(name, hidden), dilation)
+            return steps.residual(hidden, valid, *self._weights(name, hidden), dilation)
+
+        def with_context(hidden: Tensor, valid: Tensor | None) -> Tensor:
+            """Plus the means over bands, over some seconds, and over both."""
+            active = hidden.relu()
+            lasting = _over_seconds(active if valid is None else active * valid)
+            lasting = lasting if valid is None else lasting / (_over_seconds(valid) + 1e-9)
+            means = torch.cat([part.mean(2, keepdim=True) for part in (active, lasting)], 3)
+            return dense("over_time", lasting, hidden, dense("over_bands", means))
 
         cells, bands, frames = evidence[:3]
         valid = [None if evidence.valid is None else evidence.valid[:, ::step] for step in (1, 2, 4)]
         places = [self.weight(f"{name}_places", cells).permute(0, 2, 3, 1) for name in ("fine", "coarse")]
-        per_band = self._layer("bands", bands.contiguous()).add_(places[0]).add_(self.weight("cells_bias", cells))
-        per_cell = torch.bmm(cells.flatten(1, 2), self.weight("cells", cells).flatten(1).T.expand(len(cells), -1, -1))
-        fine = per_cell.unflatten(1, cells.shape[1:3]).add_(per_band + self._layer("frames", frames))
+        fine = dense("cells", cells, dense("bands", bands, places[0]), dense("frames", frames))
         fine = block("fine_0", fine, valid[0])
-        middle = block("middle_0", self._layer("to_middle", fine.relu()), valid[1])
+        middle = block("middle_0", dense("to_middle", fine, rectifies=True), valid[1])
 
-        coarse = self._layer("to_coarse", middle.relu()).add_(places[1].contiguous())
-        coarse = self._with_context(block("coarse_0", coarse, valid[2]), valid[2])
+        coarse = dense("to_coarse", middle, places[1], rectifies=True)
+        coarse = with_context(block("coarse_0", coarse, valid[2]), valid[2])
         coarse = block("coarse_1", coarse, valid[2], dilation=2)
-        coarse = self._with_context(block("coarse_2", coarse, valid[2], dilation=4), valid[2])
+        coarse = with_context(block("coarse_2", coarse, valid[2], dilation=4), valid[2])
         coarse = block("coarse_3", coarse, valid[2])
 
-        middle = block("middle_1", _add_coarser(middle, self._layer("from_coarse", coarse.relu_())), valid[1])
-        fine = block("fine_1", _add_coarser(fine, self._layer("from_middle", middle.relu_())), valid[0])
-        return torch.stack(three_gains(self._layer("exit", fine.relu_()).movedim(-1, 0).contiguous().unbind()))
+        middle = block("middle_1", dense("from_coarse", coarse, middle, rectifies=True, spread=2), valid[1])
+        fine = block("fine_1", dense("from_middle", middle, fine, rectifies=True, spread=2), valid[0])
+        weight, bias = self._weights("exit", fine)
+        outputs = torch.baddbmm(
+            bias[:, None], weight.flatten(1).expand(len(fine), -1, -1), fine.relu_().flatten(1, 2).mT
+        )
+        return steps.evaluate(three_gains, *outputs.unflatten(2, fine.shape[1:3]).split(1, 1))[:, :, 0]

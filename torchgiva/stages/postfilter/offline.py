@@ -1,12 +1,11 @@
 """The post-filter of `GuidedIVA`."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from torchgiva.backends import choose_postfilter
 from torchgiva.settings import Settings
+from torchgiva.signal.layers import Steps
 from torchgiva.signal.level import clear_padding
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
@@ -30,21 +29,19 @@ class PostFilter(torch.nn.Module):
         weights = EARLY_WEIGHTS if settings.postfilter_target == "early" else settings.method.offline_weights
         self.network, self.backend = GainNetwork(shipped(weights), settings.learn_postfilter), settings.backend
 
-    def _gains(self, evidence: Evidence, residual: Callable[..., Tensor]) -> Tensor:
+    def _gains(self, evidence: Evidence, steps: Steps) -> Tensor:
         n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()
         size = max(1, _CPU_CELLS // n_cells) if evidence.cells.device.type == "cpu" else n_talkers
         if size >= n_talkers:
-            return self.network(evidence, residual)
+            return self.network(evidence, steps)
         groups = (slice(first, first + size) for first in range(0, n_talkers, size))
-        return torch.cat([self.network(evidence.select(group), residual) for group in groups], 1)
+        return torch.cat([self.network(evidence.select(group), steps) for group in groups], 1)
 
     def forward(self, heard: Heard, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         """The talkers, (batch, talkers, samples)."""
         with without_autocast(heard.waveform.device):
-            kind, residual = choose_postfilter(
-                self.backend, heard.waveform, needs_grad(linear.talkers, *self.parameters())
-            )
-            clip = Clip(heard, linear, reference, kind)
-            gains = self._gains(gather_evidence(clip, guide), residual).unflatten(1, linear.talkers.shape[:2])
+            steps = choose_postfilter(self.backend, heard.waveform, needs_grad(linear.talkers, *self.parameters()))
+            clip = Clip(heard, linear, reference, steps, self.backend)
+            gains = self._gains(gather_evidence(clip, guide), steps).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, heard.waveform.shape[-1])
             return clear_padding(talkers, heard.lengths)
