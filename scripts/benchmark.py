@@ -1,6 +1,7 @@
 """Speed and memory on the CPU. With no command, the comparison with the peers."""
 
 import json
+import operator
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -96,7 +97,8 @@ def default() -> None:
 def limits() -> None:
     """The CPU kernel beside the machine's measured read bandwidth and multiply-add rate."""
     square = torch.randn(2048, 2048)
-    fma_rate = 2048**3 / best_seconds(lambda: square @ square)
+    # PyTorch's BLAS leaves AVX-512 unused on some processors where NumPy's does not.
+    fma_rate = 2048**3 / min(best_seconds(partial(operator.matmul, own, own)) for own in (square, square.numpy()))
     memory_rate = 2**30 / best_seconds(torch.ones(2**28).sum)
     print(f"{fma_rate / 1e9:.0f} G multiply-adds/s (matrix product), {memory_rate / 1e9:.0f} GB/s from main memory\n")
     header("mics", "µs per clip and iteration", "to read the data", "for its multiply-adds", "% of the limit")

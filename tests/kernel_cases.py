@@ -18,12 +18,15 @@ from torchgiva.backends.formulas import input_names
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.models.low_band import LowBand
 from torchgiva.signal.bands import Bands
-from torchgiva.signal.formulas import FORMULAS
+from torchgiva.signal.formulas import FORMULAS, evaluate
 from torchgiva.signal.parts import Parts
 from torchgiva.signal.wpe import Prediction, plain_wpe
-from torchgiva.stages.postfilter.evidence import LAYOUT
+from torchgiva.stages.postfilter.evidence import LAYOUT, Evidence
+from torchgiva.stages.postfilter.network import EARLY_WEIGHTS, GainNetwork
+from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import PLAIN
+from torchgiva.tensors.shapes import prefix_mask
 
 
 def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64):
@@ -147,10 +150,12 @@ def operator_samples(prefix, device):
     )
     prior = matrices, torch.rand(17, device=device), True
     parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long, device=device)
+    dense_shapes = (1, 2, 6, 3), (16, 3, 2, 2), (16,), (1, 1, 6, 16)
     shared = {
         "wpe": (normal(1, 2, 40, 3), torch.tensor([33], device=device), 3, 1, 2, 1e-2, 1e-7, False),
         "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
         "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10, device=device), 2, 17, 6, 10),
+        "dense": (*(torch.randn(shape, device=device) for shape in dense_shapes), None, True, 2),
         "power": (data, noise, rows, 5),
         "bin_power": (data, noise, rows, 5),
         "covariances": (data, noise, weights[:, :, :1].clone()),
@@ -188,15 +193,6 @@ def operator_samples(prefix, device):
             "combine_parts_backward": (*shared["combine_parts"], normal(1, 2, 5, 17)),
             "analyze": (torch.randn(2, 700), torch.rand(512), 200, 5, 40),
             "synthesize": (spec, rows, torch.rand(512), 200),
-            "dense": (
-                torch.randn(1, 2, 6, 3),
-                torch.randn(16, 3, 2, 2),
-                torch.randn(16),
-                layer[0][:, :1],
-                None,
-                True,
-                2,
-            ),
             "residual": (*layer, torch.randn(16), 1),
             "residual_backward": (*layer, torch.randn(1, 3, 6, 16), 1),
         }
@@ -251,6 +247,21 @@ def check_parts(device, n_bins):
     assert error_db(fused.combine(gains), plain.combine(gains)) < -100
 
 
+def check_steps(device):
+    """The whole network on two talkers, one of them padded, and each formula over a wide range."""
+    from torchgiva.backends.cuda.postfilter import STEPS
+
+    network = GainNetwork(shipped(EARLY_WEIGHTS), learn=False).to(device)
+    shapes = (11, 2, 8, 80), (11, 2, 1, 80), (2, 2, 8, 1)
+    valid = prefix_mask(torch.tensor([8, 4], device=device), 8).float()[..., None, None]
+    evidence = Evidence(*(torch.randn(shape, device=device).movedim(0, -1) for shape in shapes), valid)
+    with torch.backends.cudnn.flags(allow_tf32=False):
+        assert error_db(network(evidence, STEPS), network(evidence)) < -90
+    for formula in FORMULAS:
+        inputs = (torch.randn(len(input_names(formula)), 2, 1, 2, 150, device=device) * 8).exp().unbind()
+        assert max(map(error_db, STEPS.evaluate(formula, *inputs), evaluate(formula, *inputs))) < -90
+
+
 def check_every_kernel(device):
     from torchgiva.backends.cuda.operators import ALGEBRA
 
@@ -272,6 +283,7 @@ def check_more_cases(device):
     check_wpe(device, 2, 20, Prediction(taps=1, n_iter=1), level=1e18)
     for n_bins in (257, 700):
         check_parts(device, n_bins)
+    check_steps(device)
     for n_items in (1, 3):
         check_launches(device, n_items)
 

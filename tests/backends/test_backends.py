@@ -101,7 +101,11 @@ def test_the_generated_code_is_vectorised():
 @pytest.mark.parametrize("registers", [Registers(32, 512), Registers(16, 256), Registers(32, 128)], ids=str)
 @pytest.mark.parametrize(
     "names",
-    ["iterate residual", slow("iterate_backward power_backward pack wpe wpe_backward residual_backward live_filter")],
+    [
+        "iterate residual",
+        slow("iterate_backward power_backward pack wpe wpe_backward residual_backward live_filter"),
+        slow("analyze synthesize dense formula"),
+    ],
 )
 def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypatch):
     @cache
@@ -112,7 +116,7 @@ def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypa
 
     monkeypatch.setattr("torchgiva.backends.cpu.launch.compile_kernel", compiled)
     errors = {name: measure() for name, measure in kernel_checks(torch.device("cpu"), (2,))}
-    assert len(errors) == 7 and max(errors.values()) < agreement.AGREEMENT_DB, errors
+    assert len(errors) == 8 and max(errors.values()) < agreement.AGREEMENT_DB, errors
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])
@@ -168,7 +172,8 @@ print(compile_kernel("iterate", 2, 2, 32).cache_hits)
 def test_auto_falls_back_from_a_faulty_kernel_once(monkeypatch, recwarn, fault, message):
     monkeypatch.setattr(agreement, "_verdicts", {})
     monkeypatch.setattr(NumbaMixture, "apply", fault)
-    results = [tg.GuidedIVA(PAIR, backend=name, **SMALL)(scene()[0], DOA) for name in ("auto", "auto", "torch")]
+    settings = SMALL | {"n_fft": 256}  # which no STFT kernel takes
+    results = [tg.GuidedIVA(PAIR, backend=name, **settings)(scene()[0], DOA) for name in ("auto", "auto", "torch")]
     assert [message in str(warning.message) for warning in recwarn] == [True]
     assert torch.equal(results[0], results[2])
 
@@ -185,7 +190,7 @@ def test_peak_memory_is_within_six_spectrograms(n_mics):
 def test_a_gpu_would_keep_within_the_planned_memory_and_single_precision():
     counts = count_on_meta("dereverb", 8, 30)
     assert 100 < counts.peak_mb <= 8 * 30 * 16_000 * _BYTES_PER_SAMPLE / 1e6
-    assert counts.in_double_over_frames == 0 and counts.in_double <= 30
+    assert counts.in_double_over_frames == 0 and counts.in_double <= 30 and counts.operations <= 350
 
 
 @needs_triton

@@ -43,7 +43,7 @@ def test_the_dense_layer(sizes, side, spread, rectifies, is_planar):
     source = source.movedim(-1, 0).contiguous().movedim(0, -1) if is_planar else source
     added = torch.randn(2, n_frames * spread, 1, 32), torch.randn(1, 1, n_bands * spread, 32)
     given = source, torch.randn(32, n_inputs, side, side), torch.randn(32), *added, rectifies, spread
-    assert error_db(dense(*given), dense_layer(*given)) < -110
+    assert error_db(dense.operator(*given), dense_layer(*given)) < -110
 
 
 @pytest.mark.parametrize("formula", FORMULAS)

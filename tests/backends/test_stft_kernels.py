@@ -6,9 +6,9 @@ from helpers import error_db
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchgiva.backends import choose_stft
+from torchgiva.backends import agreement, choose_stft
 from torchgiva.backends.cpu.stft import FusedStft, disagreement_db
-from torchgiva.signal.stft import Stft
+from torchgiva.signal.stft import Stft, plain_spectra
 from torchgiva.tensors.algebra import PLAIN
 
 pytestmark = pytest.mark.filterwarnings("error:.*is used instead")
@@ -61,3 +61,10 @@ def test_a_frame_depends_on_no_sample_outside_it():
 )
 def test_other_sizes_and_the_plain_back_end_take_torchaudio(backend, n_fft, is_fused):
     assert isinstance(choose_stft(backend, Stft(n_fft, 256), torch.zeros(9)), FusedStft) == is_fused
+
+
+def test_a_faulty_kernel_is_not_used(monkeypatch):
+    monkeypatch.setattr(agreement, "_verdicts", {})
+    monkeypatch.setattr(FusedStft, "spectra", staticmethod(lambda *given: 2 * plain_spectra(*given)))
+    with pytest.warns(UserWarning, match="the STFT's kernel on cpu differs"):
+        assert type(choose_stft("auto", Stft(1024, 256), torch.zeros(9))) is Stft

@@ -147,7 +147,7 @@ def test_bench(cli, monkeypatch):
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_SIZES", (2,))
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_LARGE_SIZES", (16,))
     status, out, _ = cli("bench", "--device", "cpu", "--batch-size", 1, "--seconds", 0.3)
-    assert status == 0 and out.count("| agrees") == 7 and {line.count("|") for line in out.splitlines()} == {3}
+    assert status == 0 and out.count("| agrees") == 8 and {line.count("|") for line in out.splitlines()} == {3}
     assert all(f"| {path}, 2 mics |" in out for path in (*PATHS, "stream")) and "| default, 16 mics |" in out
 
 

@@ -1,6 +1,4 @@
-"""The STFT in blocks, against PyTorch's own."""
-
-from unittest import mock
+"""The plain STFT, against PyTorch's own."""
 
 import torch
 from helpers import error_db
@@ -12,15 +10,14 @@ from torchgiva.signal.stft import Stft
 SIZES = {"n_fft": st.integers(8, 41), "share": st.floats(0.05, 0.75), "n_samples": st.integers(1, 200)}
 
 
-@given(**SIZES, block=st.sampled_from([1, 150, 1 << 18]))
-def test_any_blocks_give_torchs_transform_and_the_signal_back(n_fft, share, n_samples, block):
+@given(**SIZES)
+def test_it_gives_torchs_transform_and_the_signal_back(n_fft, share, n_samples):
     stft, signal = Stft(n_fft, max(1, int(share * n_fft))), torch.randn(2, 3, n_samples, dtype=torch.float64)
     padded = torch.nn.functional.pad(signal, (n_fft // 2, 2 * n_fft)).flatten(0, 1)
     expected = torch.stft(padded, n_fft, stft.hop, window=stft.taper(signal), center=False, return_complex=True)
-    with mock.patch("torchgiva.signal.stft._CPU_BLOCK", block):
-        spec = stft.analyze(signal)
-        assert error_db(spec.flatten(0, 1), expected[..., : stft.n_frames(n_samples)]) < -250
-        assert error_db(stft.synthesize(spec, n_samples), signal) < -250
+    spec = stft.analyze(signal)
+    assert error_db(spec.flatten(0, 1), expected[..., : stft.n_frames(n_samples)]) < -250
+    assert error_db(stft.synthesize(spec, n_samples), signal) < -250
 
 
 @given(**SIZES)

@@ -13,6 +13,7 @@ from torchgiva.io.audio import AudioFile
 from torchgiva.io.values import Wiring, channels_in_use
 
 LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
+_CACHED_SAMPLES = 1 << 14  # of all channels, which stay in the cache while each is picked out
 _BLOCK_SECONDS = 30
 
 
@@ -122,9 +123,11 @@ class Recording:
             is_short = min(stop, file.n_samples) - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate
             if is_short and _truncation_note(file) not in self.notes:
                 self.notes.append(_truncation_note(file))
-            for row, (source, index) in zip(samples, self._sources, strict=True):
-                if source == file:
-                    row[: part.shape[1]] = part[index]
+            rows = [(row, index) for row, (source, index) in enumerate(self._sources) if source == file]
+            for first in range(0, part.shape[1], _CACHED_SAMPLES):
+                span = slice(first, min(first + _CACHED_SAMPLES, part.shape[1]))
+                for row, index in rows:
+                    samples[row, span] = part[index, span]
         if not np.isfinite(samples).all():
             raise InputError(f"{self.name} holds NaN or infinity: repair or drop it")
         return torch.from_numpy(samples)

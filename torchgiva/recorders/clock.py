@@ -46,7 +46,8 @@ def padded(read: Read, n_samples: int, start: int, stop: int) -> Tensor:
     if start >= n_samples or stop <= 0:
         like = read(0, 1)
         return like.new_zeros(len(like), stop - start)
-    return pad(read(first, last), (first - start, stop - last))
+    samples = read(first, last)
+    return samples if (first, last) == (start, stop) else pad(samples, (first - start, stop - last))
 
 
 def read_in_step(read: Read, clock: Clock, sample_rate: int, start: int, stop: int) -> Tensor:

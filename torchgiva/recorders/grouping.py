@@ -157,7 +157,7 @@ class InStep:
         return cls(lambda start, stop: signal[:, start:stop], len(signal), signal.shape[1], sample_rate)
 
     def read(self, start: int, stop: int) -> Tensor:
-        samples = self._read(start, stop)
+        samples = self._read(start, stop).clone() if self._moved else self._read(start, stop)
         for channels, clock in self._moved:
             own = partial(self._channels, channels)
             samples[channels] = read_in_step(own, clock, self.sample_rate, start, stop)

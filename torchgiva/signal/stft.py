@@ -25,7 +25,7 @@ WINDOWS: dict[str, Callable[..., Tensor]] = {
     "sine": lambda size, **where: torch.hann_window(size, **where).sqrt(),
 }
 _MOST_SHIFTED_SUMS = 8
-_LONGEST_KEPT_ENVELOPE = 1 << 18  # samples
+_LONGEST_KEPT_ENVELOPE = 1 << 20  # samples
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -89,7 +89,7 @@ def plain_spectra(signals: Tensor, window: Tensor, hop: int, n_frames: int, n_bi
 def plain_sum(spec: Tensor, filters: Tensor | None, window: Tensor, hop: int) -> Tensor:
     """The tapered frames of (batch, mics, frames, bins), or of its filtered rows, as (batch, rows, hops, hop)."""
     frames = inverse_fft(spec if filters is None else lanes.matmul(filters, spec), len(window))
-    return overlap_add(frames * window, hop).unflatten(-1, (-1, hop))
+    return overlap_add(frames.mul_(window), hop).unflatten(-1, (-1, hop))
 
 
 @dataclass(frozen=True)
@@ -141,8 +141,10 @@ class Stft:
         return self.synthesize(algebra.matmul(filters, spec.mT).mT, samples)
 
     def _evened(self, summed: Tensor, n_frames: int) -> Tensor:
-        is_short = n_frames * self.hop <= _LONGEST_KEPT_ENVELOPE
-        gains = (_kept_envelope if is_short else _inverse_envelope)(summed, self, n_frames)[: summed.shape[-1]]
+        n_samples, envelope = summed.shape[-1], _inverse_envelope
+        if self.n_frames(n_samples) <= n_frames <= _LONGEST_KEPT_ENVELOPE // self.hop:
+            envelope, n_frames = _kept_envelope, 1 << (int(n_frames) - 1).bit_length()  # later frames change nothing
+        gains = envelope(summed, self, n_frames)[:n_samples]
         return summed * gains if needs_grad(summed) else summed.mul_(gains)
 
     def _transformed(self, waveform: Tensor, shape: Sequence[int], is_adjoint: bool) -> Tensor:

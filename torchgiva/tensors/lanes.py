@@ -124,7 +124,7 @@ def solve_batched(matrices: Tensor, sides: Tensor) -> Tensor:
     """`torch.linalg.solve_ex` over all leading axes of (..., M, M) and (..., M, R), which never waits for the host."""
     if matrices.is_complex() and matrices.device.type == "mps":
         return solve_as_real(matrices, sides)
-    batch = torch.broadcast_shapes(matrices.shape[:-2], sides.shape[:-2])
+    batch = torch.broadcast_tensors(matrices[..., 0, 0], sides[..., 0, 0])[0].shape  # `broadcast_shapes` loads SymPy
     flat = (t.expand(*batch, -1, -1).flatten(0, -3).split(LARGEST_LINALG_BATCH) for t in (matrices, sides))
     parts = [torch.linalg.solve_ex(matrix, side).result for matrix, side in zip(*flat, strict=True)]
     return (parts[0] if len(parts) == 1 else torch.cat(parts)).unflatten(0, batch)

@@ -9,11 +9,12 @@ from torch import Tensor
 from torch.nn.grad import conv2d_weight
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchgiva.backends.agreement import difference_db, small_input
+from torchgiva.backends.agreement import difference_db, small_input, worst
 from torchgiva.backends.cpu.convolution import FRAMES_PER_TASK, MOST_PADDED_ROW, PADDING, WEIGHT_TRANSFORM
 from torchgiva.backends.cpu.dense import MOST_IN_A_ROW
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
+from torchgiva.backends.dense import FusedDense
 from torchgiva.backends.formulas import FusedFormulas
 from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.parts import (
@@ -32,10 +33,10 @@ from torchgiva.backends.parts import (
 )
 from torchgiva.signal.bands import Layout, bands_of
 from torchgiva.signal.formulas import FORMULAS, Formula
-from torchgiva.signal.layers import Steps, dense_layer, residual_layer
+from torchgiva.signal.layers import Steps, residual_layer
 from torchgiva.tensors.constants import constant, identity
 from torchgiva.tensors.opaque import pull_back
-from torchgiva.tensors.precision import exact_matmul, needs_grad, own_graph
+from torchgiva.tensors.precision import exact_matmul, own_graph
 
 Sizes = SimpleNamespace
 _SPECTRA_GRADS = {f"{name}_grad": SPECTRA[name].replace("~", "") for name in ("microphones", "outputs")}
@@ -55,8 +56,7 @@ def _band_tables(like: Tensor, layout: Layout, n_bins: int) -> tuple[Tensor | in
 
 def spectra_fields(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, beams: Tensor | None) -> list[Any]:
     """Those of the kernels' `Spectra` and `BandTables`."""
-    chosen = reference.numpy()
-    if not 0 <= chosen.min() <= chosen.max() < n.mics:
+    if not all(0 <= min(chosen) <= max(chosen) < n.mics for chosen in reference.tolist()):
         raise ValueError(f"torchgiva: the reference has to be one of {n.mics} microphones")
     mics, rows = by_item(mics), by_item(rows)
     tables = _band_tables(mics.real, Layout(n.top_bin, n.single_bands, n.all_bands), n.bins)
@@ -197,41 +197,23 @@ def _dense(n: Sizes, source: Tensor, weight: Tensor, bias: Tensor, first: Any, s
     launch("dense", n, (1, n.channels), n.talkers * n_frames, n_squares, n_frames, None, *layer, *cells, rest[-1])
 
 
-_ADDED = "real?~ talkers? new_frames? new_width? channels"
-dense = Operator(
-    "cpu_dense",
-    "cpu",
-    {"source": "real* talkers frames width inputs", "weight": "real channels inputs side side", "bias": "real channels"}
-    | {"first": _ADDED, "second": _ADDED, "rectifies": "bool", "spread": "int"},
-    {"output": "real talkers new_frames new_width channels"},
-    _dense,
-    dense_layer,
-    more_sizes=lambda n: {f"new_{axis}": vars(n)[axis] // n.side * n.spread for axis in ("frames", "width")},
-)
-
-
-def fused_dense(source: Tensor, weight: Tensor, *rest: Any) -> Tensor:
-    is_plain = needs_grad(source, weight, *rest[:3]) or not _fits_dense(source, weight)
-    return (dense_layer if is_plain else dense)(source, weight, *rest)
-
-
 def _formula(formula: Formula, n: Sizes, results: Tensor, *inputs: Any) -> None:
     variant, n_rows = (FORMULAS.index(formula), len(inputs) // 5), n.batch * n.talkers * n.frames
     launch("formula", n, variant, n_rows, n.width, n.frames, None, results, n_rows * n.width, n.talkers, *inputs)
 
 
-formulas = FusedFormulas("cpu", "cpu", _formula)
-STEPS = Steps(CpuParts, formulas, fused_residual, fused_dense)
+formulas, dense = FusedFormulas("cpu", "cpu", _formula), FusedDense("cpu", "cpu", _dense, _fits_dense)
+STEPS = Steps(CpuParts, formulas, fused_residual, dense)
 
 
 def disagreement_db(device: torch.device, gradient: bool) -> float:
-    def run(steps: Steps) -> Tensor:
-        shapes = (2, 6, 22, LANES), (2, 6, 1, 1), (LANES, LANES, 3, 3), (LANES,)
-        hidden, valid, weight, bias = (small_input(device, *shape).real.clone() for shape in shapes)
-        found = steps.residual(hidden.requires_grad_(gradient), valid, weight, bias, 2)
-        found = steps.dense(found, weight[:, :, :2, :2], bias, hidden, None, True, 2)
+    def run(layer: Any) -> Tensor:
+        shapes = (2, 5, 22, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
+        hidden, *rest = (small_input(device, *shape).real.clone() for shape in shapes)
+        found = layer(hidden.requires_grad_(gradient), *rest, 2)
         return torch.autograd.grad(found.square().sum(), hidden)[0] if gradient else found
 
     with torch.inference_mode(False), own_graph(gradient):
-        of_layers = difference_db(run(STEPS), run(Steps()))
-    return max(of_layers, formulas.disagreement_db(device), parts_disagreement_db(CpuParts, device, gradient))
+        of_layer = difference_db(run(fused_residual), run(residual_layer))
+    of_steps = (step.disagreement_db(device) for step in (formulas, dense))
+    return worst(of_layer, *of_steps, parts_disagreement_db(CpuParts, device, gradient))

@@ -1,4 +1,4 @@
-"""The Triton kernels of the post-filters, declared as operators. The network's layers are left to cuDNN."""
+"""The Triton kernels of the post-filters, declared as operators. The residual layers are left to cuDNN."""
 
 from functools import cache, partial
 from types import SimpleNamespace
@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 from triton import cdiv
 
+from torchgiva.backends.agreement import worst
 from torchgiva.backends.cuda.operators import DEVICE, block_sizes, launch
+from torchgiva.backends.dense import FusedDense
 from torchgiva.backends.formulas import FusedFormulas
+from torchgiva.backends.operators import strides
 from torchgiva.backends.parts import FusedParts, by_item, declare_parts, parts_disagreement_db
 from torchgiva.signal.bands import Bands, Layout
 from torchgiva.signal.formulas import Formula
@@ -56,9 +59,19 @@ def _formula(formula: Formula, n: SimpleNamespace, results: Tensor, *inputs: Any
     launch(name, grid, (1, 1), results, n_rows * n.width, n.talkers, n.frames, n.width, *inputs)
 
 
+def _dense(n: SimpleNamespace, source: Tensor, weight: Tensor, bias: Tensor, *rest: Any) -> None:
+    n_rows, n_columns, tile = n.frames // n.side, n.width // n.side, block_sizes(1, 1)["dense"]
+    terms = [(bias, 0, 0, 0, 0) if own is None else (own, *strides(own)[:3], n.channels) for own in rest[:2]]
+    grid = n.talkers * cdiv(n_rows * n_columns, tile["SQUARES"]), cdiv(n.channels, tile["CHANNELS"])
+    tensors = source, *source.stride(), weight, bias, *terms[0], *terms[1], rest[-1]
+    launch("dense", grid, (1, 1), *tensors, n_rows, n_columns, n.inputs, n.channels, n.side, n.spread, n.rectifies)
+
+
 formulas = FusedFormulas("cuda", DEVICE, _formula)
-STEPS = Steps(TritonParts, formulas)
+dense = FusedDense("cuda", DEVICE, _dense, lambda source, _: source.dtype == torch.float32)
+STEPS = Steps(TritonParts, formulas, dense=dense)
 
 
 def disagreement_db(device: torch.device, gradient: bool) -> float:
-    return max(formulas.disagreement_db(device), parts_disagreement_db(TritonParts, device, gradient))
+    of_steps = (step.disagreement_db(device) for step in (formulas, dense))
+    return worst(*of_steps, parts_disagreement_db(TritonParts, device, gradient))
