@@ -1,7 +1,6 @@
 """Speed and memory on the CPU. With no command, the comparison with the peers."""
 
 import json
-import operator
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -24,6 +23,7 @@ from support.benchmarks.measuring import (
     time_and_peak,
 )
 from support.benchmarks.path_benchmarks import command_cost
+from support.benchmarks.peak import multiply_add_rate
 from support.evaluation.peers import laplace_peers, tuned_peer
 from torch import Tensor
 
@@ -96,11 +96,8 @@ def default() -> None:
 @torch.no_grad()
 def limits() -> None:
     """The CPU kernel beside the machine's measured read bandwidth and multiply-add rate."""
-    square = torch.randn(2048, 2048)
-    # PyTorch's BLAS leaves AVX-512 unused on some processors where NumPy's does not.
-    fma_rate = 2048**3 / min(best_seconds(partial(operator.matmul, own, own)) for own in (square, square.numpy()))
-    memory_rate = 2**30 / best_seconds(torch.ones(2**28).sum)
-    print(f"{fma_rate / 1e9:.0f} G multiply-adds/s (matrix product), {memory_rate / 1e9:.0f} GB/s from main memory\n")
+    fma_rate, memory_rate = multiply_add_rate(), 2**30 / best_seconds(torch.ones(2**28).sum)
+    print(f"{fma_rate / 1e9:.0f} G multiply-adds/s, {memory_rate / 1e9:.0f} GB/s from main memory\n")
     header("mics", "µs per clip and iteration", "to read the data", "for its multiply-adds", "% of the limit")
     for n_mics in SIZES:
         spec = PAPER_STFT.analyze(clips(8 // n_mics * 2, n_mics))

@@ -85,3 +85,15 @@ def test_earlier_revisions_keep_the_textbooks_iteration():
         with mock.patch("torchgiva.stages.dereverb.wpe", wraps=tg.functional.wpe) as spy:
             tg.GuidedIVA(tg.MicArray.linear(2, 0.1), dereverb=True, revision=revision, n_iter=0)(torch.randn(2, 4000))
         assert spy.call_args.kwargs["incremental"] == (revision == 3)
+
+
+def test_a_band_or_any_other_view_gives_what_its_copy_gives():
+    spec = Stft(64, 16).analyze(torch.randn(3, 4, 2000))
+    for view in (
+        spec[:, :, 5:23],
+        spec[:1, :, 7:8],
+        spec[::2, 1:3, 2:, 4:],
+        spec[:, :, ::2].conj(),
+        spec[:, :1, :, :1],
+    ):
+        assert torch.equal(*(tg.functional.wpe(own, taps=2) for own in (view, view.resolve_conj().contiguous())))

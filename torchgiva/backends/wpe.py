@@ -17,7 +17,7 @@ HOW = {
     "loading": "float",
     "incremental": "bool",
 }
-ARGUMENTS = {"spec": SPEC, "counts": "index batch"} | HOW  # the last are a `Prediction`
+ARGUMENTS = {"spec": SPEC.replace(" ", "~ ", 1), "counts": "index batch"} | HOW  # the last are a `Prediction`
 LIMITS = {"taps": 32, "delay": 1 << 20, "n_iter": 1 << 20}  # the CPU's code grows with the square of the taps
 
 

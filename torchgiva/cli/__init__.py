@@ -1,5 +1,7 @@
 """The `torchgiva` command. A command imports PyTorch only when it runs, so that `--help` is quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -37,6 +39,9 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 2 for a mistake in the input, and with 1 if some of the work failed."""
+    if arguments is None:  # the process is ours, and searching PyTorch's objects for garbage takes a second of it
+        gc.set_threshold(*gc.get_threshold()[:2], 1000)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -40,6 +40,11 @@ class Report:
     doa: dict[int, float] = field(default_factory=dict)
 
 
+def _picked(audio: Tensor, channels: Sequence[int]) -> Tensor:
+    """Some channels, in rising order."""
+    return audio if len(channels) == len(audio) else audio[list(channels)]
+
+
 class Meeting:
     """`build(mics, **settings)` gives a separator on the device that `recording` reads to."""
 
@@ -104,7 +109,7 @@ class Meeting:
     def _faults(self, audio: Tensor, presence: Presence) -> list[Fault]:
         channels = presence.channels
         faults = [Fault("dead", channel) for channel in range(len(audio)) if channel not in channels]
-        for kind, own, original in unusable_channels(audio[list(channels)], self.rate) if channels else ():
+        for kind, own, original in unusable_channels(_picked(audio, channels), self.rate) if channels else ():
             faults.append(Fault(kind, channels[own], None if original is None else channels[original]))
         sound = set(channels) - {fault.channel for fault in faults}
         strangers = sorted(sound & set(self.recording.unusable))
@@ -116,7 +121,7 @@ class Meeting:
         used = tuple(sorted(set(range(len(audio))) - {fault.channel for fault in report.left_out})) or (0,)
         references = self._merit[speakers][:, used].argmax(1).tolist()
         report.ref_mic = {speaker: used[mic] for speaker, mic in zip(speakers, references, strict=True)}
-        audio, activity, cues = audio[list(used)], block.activity(self.rate), {}
+        audio, activity, cues = _picked(audio, used), block.activity(self.rate), {}
         if len(used) < 2:
             if audio.any():
                 since = min([block.stop, *(start for start, _ in report.served)]) / self.rate

@@ -49,6 +49,7 @@ class Task:
     """A kernel's arguments that say what to dereverberate, and how."""
 
     spec: Index  # (batch, M, frames, bins)
+    frame_stride: Index  # more than the bins, for a band of a larger spectrogram
     counts: Index  # (batch,): the frames to read
     n_mics: Index
     delay: Index
@@ -119,10 +120,10 @@ class Work:
 
     def load(self) -> tuple[Real, Real]:
         """Fill `observed`, scaled so that no square leaves the range. Returns that scale and the mean power."""
-        spec, n_frames = self.task.spec, self.n_frames
+        spec, n_frames = self.tile.program.memory(self.task.spec), self.n_frames
         program, tiny, sums = self.tile.program, limits(self.tile.program)[1], self.tile.program.zeros(2)
         with program.loop(0, self.n_mics) as m, program.loop(0, n_frames) as t:
-            value = self.tile.load(spec, self.place(m, t))
+            value = spec.load_complex(self.place(m, t) * self.task.frame_stride + self.tile.first_bin, self.tile.width)
             self.observed.row(m).set_entry(t, value)
             sums[0] = sums[0].at_least(abs(value.real) + abs(value.imag))
         scale, shift = sums[0] + tiny, self.lead

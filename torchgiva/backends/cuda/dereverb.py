@@ -10,6 +10,7 @@ from triton import cdiv
 
 from torchgiva.backends.algebra import LARGEST_FACTOR
 from torchgiva.backends.cuda.operators import ALGEBRA, DEVICE, block_sizes, launch
+from torchgiva.backends.operators import resolved
 from torchgiva.backends.wpe import declare_wpe
 from torchgiva.signal.wpe import Prediction, plain_wpe
 from torchgiva.tensors import lanes
@@ -18,7 +19,7 @@ from torchgiva.tensors import lanes
 def _run(n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:
     if n.precision != torch.float32:
         raise ValueError("torchgiva::cuda_wpe works in single precision")
-    how, output, size = Prediction(*rest[:-1]), rest[-1], n.taps * n.mics
+    spec, how, output, size = resolved(spec), Prediction(*rest[:-1]), rest[-1], n.taps * n.mics
     tiles, sizes = block_sizes(n.mics, 1), (n.taps, n.delay + n.taps - 1, n.mics, n.frames, n.bins)
 
     def over_bins(name: str, repeats: int, *arguments: Any, more: tuple[int, ...] = ()) -> None:
