@@ -85,7 +85,7 @@ def _activity(owned: Tensor) -> np.ndarray:
 
 def _is_background(cells: Cells, model: MixtureModel, active: np.ndarray) -> np.ndarray:
     """A distant voice in the babble is a place too. A quiet talker is as faint, but stands clear of the noise."""
-    powers, owned = torch.einsum("bf,bcf->cf", cells.power, model.shares).cpu().numpy(), model.owned.cpu().numpy()
+    powers, owned = (cells.power[:, None] * model.shares).sum(0).cpu().numpy(), model.owned.cpu().numpy()
     power, peak = np.zeros((2, len(active)))
     for k in np.flatnonzero(active.any(1)):
         power[k], peak[k] = powers[k, active[k]].mean(), np.quantile(owned[k, active[k]], 0.9)

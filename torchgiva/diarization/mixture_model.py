@@ -50,7 +50,7 @@ class MixtureModel:
         factor, inverse = lanes.cholesky_with_inverse(matrices + _LOADING / size * lanes.eye(size, matrices))
         precision = lanes.matmul(lanes.adjoint(inverse), inverse).permute(3, 0, 1, 2)
         log_det = 2 * factor.real.diagonal(dim1=1, dim2=2).log().sum(-1).T
-        self._forms = exact_matmul((precision.real + precision.imag).flatten(2), cells.outers.mT).clamp_min_(1e-3)
+        self._forms = exact_matmul((precision.real + precision.imag).flatten(2), cells.outers).clamp_min_(1e-3)
         weights = smoothed(self.owned, 2) ** _SHARPNESS
         weights = weights / (weights.sum(0) + 1e-9) + _LEAST_WEIGHT + temper
         scores = torch.add(weights.log() - log_det.unsqueeze(-1), self._forms.log(), alpha=-size)

@@ -38,7 +38,9 @@ class Place:
         # A room without reflections does not show the gaps, and the delays have to bound them.
         longest = 2.5 * max(abs(place.delays[shared]).max() for place in (self, other)) + 2e-4
         gaps = np.minimum((self.gaps + other.gaps)[shared] / 2, min(longest, _FURTHEST))
-        nearness = _NEAR / (np.quantile(abs(self.delays - other.delays)[shared] / gaps, 0.7) + 0.05 * _NEAR)
+        shifts = np.sort(abs(self.delays - other.delays)[shared] / gaps)
+        usual = np.interp(0.7 * (len(shifts) - 1), np.arange(len(shifts)), shifts)  # `np.quantile` is far slower
+        nearness = _NEAR / (usual + 0.05 * _NEAR)
         if shared.sum() == 1:  # a pair hears a place and its mirror image alike
             nearness = min(nearness, self.voice.likeness(other.voice))
         own, theirs = (place.ripple[shared].ravel() for place in (self, other))

@@ -5,7 +5,6 @@ import torch
 from torch import Tensor
 
 from torchgiva.diarization.cells import Cells
-from torchgiva.tensors.precision import exact_matmul
 
 _MOST_SEEDS = 14
 _NEIGHBOURS = 6  # windows that have to agree on a place: about a second of speech
@@ -20,11 +19,10 @@ class Likeness:
     """Groups of windows are rows of weights, (groups, steps). It is small, so it is worked out on the host."""
 
     def __init__(self, cells: Cells) -> None:
-        signatures, counted = cells.signatures
-        steps = np.arange(len(signatures))
+        cosines, self.counted = (own.cpu().numpy() for own in cells.likeness())
+        steps = np.arange(len(cosines))
         self.apart = (abs(steps[:, None] - steps) > _SHARED_STEPS).astype(np.float32)
-        self.cosines = exact_matmul(signatures, signatures.T).cpu().numpy() * self.apart
-        self.counted = counted.cpu().numpy()
+        self.cosines = cosines * self.apart
 
     def between(self, groups: np.ndarray) -> np.ndarray:
         """The mean cosine of two groups' windows, (groups, groups)."""
