@@ -13,13 +13,14 @@ from torch.utils._pytree import tree_leaves
 
 import torchgiva as tg
 import torchgiva.functional as F
-from torchgiva.backends import postfilter_disagreement_db
+from torchgiva.backends import postfilter_disagreement_db, stft_disagreement_db
 from torchgiva.backends.formulas import input_names
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.models.low_band import LowBand
 from torchgiva.signal.bands import Bands
 from torchgiva.signal.formulas import FORMULAS, evaluate
 from torchgiva.signal.parts import Parts
+from torchgiva.signal.stft import Stft
 from torchgiva.signal.wpe import Prediction, plain_wpe
 from torchgiva.stages.postfilter.evidence import LAYOUT, Evidence
 from torchgiva.stages.postfilter.network import EARLY_WEIGHTS, GainNetwork
@@ -151,7 +152,11 @@ def operator_samples(prefix, device):
     prior = matrices, torch.rand(17, device=device), True
     parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long, device=device)
     dense_shapes = (1, 2, 6, 3), (16, 3, 2, 2), (16,), (1, 1, 6, 16)
+    layer = [
+        own.to(device) for own in (torch.randn(1, 3, 6, 16), torch.ones(1, 3, 1, 1), torch.randn(16, 16, 3, 3) / 9)
+    ]
     shared = {
+        "residual": (*layer, torch.randn(16, device=device), 1),
         "wpe": (normal(1, 2, 40, 3), torch.tensor([33], device=device), 3, 1, 2, 1e-2, 1e-7, False),
         "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
         "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10, device=device), 2, 17, 6, 10),
@@ -170,12 +175,12 @@ def operator_samples(prefix, device):
         shared[formula.__name__] = (*(torch.rand(shape, device=device) + 0.1 for shape in shapes), 2, 2, 3, 17)
     if prefix == "cuda":
         own = {
+            "overlap": (torch.randn(1, 2, 3, 700, device=device), torch.rand(700, device=device), 300),
             "weigh": (weights, per_bin[:, :1, :1].clone(), 17, 17, 2),
             "project": (rows, positive(1, 2, 2, 2, 17), *prior),
         }
     else:
         iteration = data, noise, rows, weights, *prior
-        layer = torch.randn(1, 3, 6, 16), torch.ones(1, 3, 1, 1), 0.1 * torch.randn(16, 16, 3, 3)
         own = {
             "pack": (spec, True),
             "whiten": (data.clone(), noise, 5),
@@ -193,7 +198,6 @@ def operator_samples(prefix, device):
             "combine_parts_backward": (*shared["combine_parts"], normal(1, 2, 5, 17)),
             "analyze": (torch.randn(2, 700), torch.rand(512), 200, 5, 40),
             "synthesize": (spec, rows, torch.rand(512), 200),
-            "residual": (*layer, torch.randn(16), 1),
             "residual_backward": (*layer, torch.randn(1, 3, 6, 16), 1),
         }
     return {f"{prefix}_{name}": arguments for name, arguments in (shared | own).items()}
@@ -214,7 +218,7 @@ def check_operator(operator, arguments):
 
 
 def check_operators(device):
-    from torchgiva.backends.cuda import dereverb, operators, postfilter  # noqa: F401
+    from torchgiva.backends.cuda import dereverb, operators, postfilter, stft  # noqa: F401
 
     samples = operator_samples("cuda", device)
     assert samples.keys() == {name for name in OPERATORS if name.startswith("cuda")}
@@ -273,6 +277,7 @@ def check_every_kernel(device):
     check_launches(device, 2, n_mics=2, n_frames=3)
     check_wpe(device, 3, 30, Prediction(taps=2, delay=2, n_iter=2, loading=1e-2))
     assert postfilter_disagreement_db("triton", device) < -100
+    assert stft_disagreement_db("triton", device, Stft(24, 9)) < -100
 
 
 def check_more_cases(device):
@@ -289,8 +294,10 @@ def check_more_cases(device):
 
 
 def check_long_wpe(device):
-    """Several tiles of the system, and iterations that take half of the frames."""
-    check_wpe(device, 8, 470, Prediction(taps=4, delay=1, n_iter=2, incremental=True))
+    """Several tiles of the system, and iterations that take a third of the frames."""
+    check_wpe(device, 8, 200, Prediction(taps=4, delay=1, n_iter=1))
+    with mock.patch("torchgiva.signal.wpe._LONG_FILTER", 1):
+        check_wpe(device, 2, 700, Prediction(taps=1, delay=1, n_iter=3, incremental=True))
 
 
 def hasten_the_interpreter():

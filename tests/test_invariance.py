@@ -1,5 +1,8 @@
 """Level, batching, padding and degenerate input, for every option."""
 
+import warnings
+from unittest import mock
+
 import pytest
 import torch
 from helpers import DOA, OPTIONS, SMALL, array_of, degenerate_inputs, error_db, scene, slow
@@ -93,6 +96,24 @@ def test_nothing_leaves_the_device_or_waits_for_the_host(name, n_mics):
         talkers = separator(waveform, doa, lengths=lengths)
     assert (talkers.shape, talkers.device.type, watch.offenders) == ((3, 2, 2000), "meta", [])
     assert watch.count > 100
+
+
+@pytest.mark.parametrize("n_mics", [2, 6])
+@pytest.mark.parametrize("gradient", [False, True])
+def test_the_operations_chosen_for_a_gpu_give_the_cpus_results(n_mics, gradient):
+    separator = tg.GuidedIVA(array_of(n_mics), n_fft=512, n_iter=4, backend="torch").double()
+    mixture = scene(array_of(n_mics))[0].double()
+    batch = torch.stack([mixture, 0 * mixture]).requires_grad_(gradient)
+
+    def run():
+        talkers = separator(batch, DOA)
+        return torch.autograd.grad(talkers.square().sum(), batch)[0] if gradient else talkers
+
+    with warnings.catch_warnings(action="ignore", category=tg.InputWarning):
+        expected = run()
+        with mock.patch.object(torch.Tensor, "is_cpu", False), mock.patch("torch.polar", wraps=torch.polar) as polar:
+            found = run()
+    assert polar.called and error_db(found, expected) < -120
 
 
 def test_the_watch_notices_a_host_tensor():

@@ -15,6 +15,7 @@ from torchgiva.errors import InputError, require_choice
 from torchgiva.signal.layers import PLAIN_STEPS, Steps
 from torchgiva.signal.stft import Stft
 from torchgiva.signal.wpe import Prediction, plain_wpe
+from torchgiva.tensors.algebra import PLAIN
 from torchgiva.tensors.precision import needs_grad, own_graph
 from torchgiva.tensors.shapes import has_data
 
@@ -58,7 +59,7 @@ def choose_backend(backend: str, spec: Tensor) -> type[Mixture]:
 
 
 def kernel_module(name: str, job: str) -> Any:
-    """Each back end has a `dereverb` and a `postfilter` beside its mixture."""
+    """Each back end has an `stft`, a `dereverb` and a `postfilter` beside its mixture."""
     return importlib.import_module(f"{KERNELS[name][0].rpartition('.')[0]}.{job}")
 
 
@@ -76,16 +77,24 @@ def _has_sound_kernel(
     return all(is_trusted((label, size), label, partial(measure_db, own)) for own, label in labels.items())
 
 
-def stft_disagreement_db(stft: Stft) -> float:
-    return kernel_module("numba", "stft").disagreement_db(stft)
+def stft_disagreement_db(name: str, device: torch.device, stft: Stft) -> float:
+    """The power of the difference from the reference's output, relative to that."""
+    signals, filters = (small_input(device, *shape) for shape in ((2, 2, stft.n_fft + 1), (2, 1, 2, stft.n_bins)))
+
+    def run(own: Stft) -> Tensor:
+        return own.synthesize_filtered(filters, own.analyze(signals.real), own.n_fft, PLAIN)
+
+    return difference_db(run(kernel_module(name, "stft").fused(stft)), run(stft))
 
 
 def choose_stft(backend: str, stft: Stft, like: Tensor) -> Stft:
-    """The same transform, by kernels where the CPU has them for its size."""
-    is_sound = kernel_name(backend, like) == "numba" and _has_sound_kernel(
-        "the STFT's", like, False, lambda _: stft_disagreement_db(stft), stft.n_fft
-    )
-    return kernel_module("numba", "stft").fused(stft) if is_sound else stft
+    """The same transform, by kernels where the device has them for its size."""
+    name = kernel_name(backend, like)
+    if name and _has_sound_kernel(
+        "the STFT's", like, False, lambda _: stft_disagreement_db(name, like.device, stft), stft.n_fft
+    ):
+        return kernel_module(name, "stft").fused(stft)
+    return stft
 
 
 def wpe_disagreement_db(name: str, device: torch.device, taps: int, gradient: bool = False) -> float:

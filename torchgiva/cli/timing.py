@@ -69,8 +69,8 @@ def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tupl
         )
         yield f"{which}, WPE", partial(wpe_disagreement_db, name, device, 10, gradient)
         yield f"{which}, post-filter", partial(postfilter_disagreement_db, name, device, gradient)
+    yield "kernels, STFT", partial(stft_disagreement_db, name, device, Stft(1024, 384))
     if device.type == "cpu":
-        yield "kernels, STFT", partial(stft_disagreement_db, Stft(1024, 384))
         yield "kernels, live post-filter", lambda: choice.fused().causal_disagreement_db()
 
 

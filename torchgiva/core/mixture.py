@@ -18,6 +18,7 @@ from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import PLAIN, Algebra
+from torchgiva.tensors.constants import number
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import exact_matmul, needs_grad, no_grad, own_graph, recomputed, widen
 from torchgiva.tensors.shapes import flatten_batch, prefix_mask
@@ -88,7 +89,7 @@ class Mixture:
         self.n_bands = -(-self.n_bins // BAND_BINS)
         n_frames: Tensor | int = self.n_frames
         if frames is None:
-            share = spec.new_full((n_items, 1, 1, self.n_frames), 1 / self.n_frames, dtype=spec.dtype.to_real())
+            share = number(spec, 1 / self.n_frames).expand(n_items, 1, 1, self.n_frames)
         else:
             counts = flatten_batch(frames.to(spec.device), self.batch_shape, 0, "frames").clamp_min(1)
             valid = prefix_mask(counts, self.n_frames)[:, None, None]

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
+from torchgiva.tensors.constants import number
 
 ROUNDING_FLOOR = 1e-5  # the sensor floor that covers the rounding of a covariance in single precision
 
@@ -50,11 +51,12 @@ def whiten(
     """
     single = dtype == torch.complex64
     least_sensor = 1e-8 if single else 1e-13
-    sensor: float | Tensor = max(
-        floors.sensor or 0, ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor
-    )
-    if floors.short_clip:
-        sensor = sensor + floors.short_clip * covariance.shape[-2] ** 2 / n_frames**2
+    rounding = ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor
+    least, short_clip = max(floors.sensor or 0, rounding), floors.short_clip * covariance.shape[-2] ** 2
+    if isinstance(n_frames, Tensor):
+        sensor = least + short_clip / n_frames**2
+    else:
+        sensor = number(covariance, least + short_clip / n_frames**2)
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)
 
     power = lanes.mean_diagonal(covariance)
@@ -62,7 +64,7 @@ def whiten(
     # Empty bins hold only the rounding error of the full ones, which must not be amplified.
     is_silent = overall == 0
     level = torch.add(power + is_silent, overall, alpha=least_sensor)
-    sensor_power = torch.add(sensor * power + is_silent, overall, alpha=least_sensor * 1e-3)
+    sensor_power = torch.add(is_silent, overall, alpha=least_sensor * 1e-3).addcmul(sensor, power)
     factor, inverse = algebra.factor(covariance, sensor_power)
     scaled = (inverse * sensor_power.sqrt()).to(dtype)
     noise = algebra.matmul(scaled, lanes.adjoint(scaled)).add(lanes.eye(covariance.shape[-2], scaled), alpha=diffuse)

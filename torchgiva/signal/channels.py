@@ -30,8 +30,9 @@ def channel_power(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     """Without the offset, (batch, channels), for zero-padded items at the reference level."""
     waveform = waveform.detach()
     count = waveform.shape[-1] if lengths is None else lengths.clamp_min(1)[:, None]
-    square, total = torch.linalg.vector_norm(waveform, dim=-1).square() / count, waveform.sum(-1) / count
-    return torch.addcmul(square, total, total, value=-1.00001).clamp_min(0)
+    square, mean = torch.linalg.vector_norm(waveform, dim=-1).square() / count, waveform.mean(-1)
+    mean = mean if lengths is None else mean * (waveform.shape[-1] / count)
+    return torch.addcmul(square, mean, mean, value=-1.00001).clamp_min(0)
 
 
 def live_channels(power: Tensor) -> Tensor:
@@ -42,7 +43,7 @@ def live_channels(power: Tensor) -> Tensor:
 
 def first_live(power: Tensor) -> Tensor:
     """(batch,), and 0 if none is."""
-    return live_channels(power).int().argmax(1)
+    return live_channels(power).max(1).indices
 
 
 def measure_faults(waveform: Tensor, lengths: Tensor | None) -> Tensor:

@@ -100,6 +100,11 @@ def three_gains(audible: Value, whole: Value, own: Value, others: Value, rest: V
     return [passed + filtered * part.clamp(-2, 3) for part in (own + 1, others, rest)]
 
 
+def refit_doubt(power: Value, rest: Value) -> list[Value]:
+    """Large where the talker and the rest are both loud, and never zero."""
+    return [power * rest / (power + rest + 1e-9) + 7.7e-10]
+
+
 def refit_gains(power: Value, refitted: Value, in_frame: Value, beside: Value) -> list[Value]:
     """What a refit adds of its own output, and of the post-filter's.
 
@@ -110,7 +115,7 @@ def refit_gains(power: Value, refitted: Value, in_frame: Value, beside: Value) -
     return [gain * need, need * (_KEPT - 1)]
 
 
-FORMULAS: tuple[Formula, ...] = (cell_features, band_features, three_gains, refit_gains)
+FORMULAS: tuple[Formula, ...] = (cell_features, band_features, three_gains, refit_gains, refit_doubt)
 
 
 def evaluate(formula: Formula, *inputs: Tensor) -> Tensor:

@@ -19,9 +19,17 @@ def clear_padding(waveform: Tensor, lengths: Tensor | None) -> Tensor:
 
 @gradient_by(lambda grad, signals: (2 * grad * signals,), keeps="inputs")
 def _energy(signals: Tensor) -> Tensor:
-    """(..., samples) -> (..., 1). A CPU goes by pieces, so that the squares stay in its cache."""
-    pieces = signals.split(_CPU_PIECE, -1) if is_in_main_memory(signals) else [signals]
-    return joined([piece.square().sum(-1, keepdim=True) for piece in pieces], -1).sum(-1, keepdim=True)
+    """(batch, channels, samples) -> (batch, 1, 1). A CPU goes by pieces, so that the squares stay in its cache."""
+    if not is_in_main_memory(signals):
+        return signals.square().sum((1, 2), keepdim=True)
+    sums = joined([piece.square().sum(-1, keepdim=True) for piece in signals.split(_CPU_PIECE, -1)], -1)
+    return sums.sum(2, keepdim=True).sum(1, keepdim=True)
+
+
+def _peak(signals: Tensor) -> Tensor:
+    if not signals.is_cpu:  # one launch, but slow on a CPU
+        return torch.linalg.vector_norm(signals, torch.inf, (1, 2), keepdim=True)
+    return torch.maximum(signals.amax((1, 2), True), -signals.amin((1, 2), True))
 
 
 def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -30,13 +38,13 @@ def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, T
     count = n_channels * (n_samples if lengths is None else lengths.clamp_min(1)[:, None, None])
 
     def scale(waveform: Tensor) -> tuple[Tensor, Tensor]:
-        peak = torch.maximum(waveform.detach().amax((1, 2), True), -waveform.detach().amin((1, 2), True))
+        peak = _peak(waveform.detach())
         is_silent = peak <= torch.finfo(peak.dtype).tiny ** 0.75
         peak = peak.masked_fill(is_silent, 1)
         is_tracked = needs_grad(waveform) or not is_in_main_memory(waveform)
         # Its squares can neither overflow nor vanish.
         bounded = torch.div(waveform, peak, out=None if is_tracked else fresh(waveform, waveform.shape))
-        square = _energy(bounded).sum(1, keepdim=True) / (count * REFERENCE_RMS**2)
+        square = _energy(bounded) / (count * REFERENCE_RMS**2)
         rms = square.masked_fill(is_silent, REFERENCE_RMS**-2).sqrt()
         return bounded / rms if is_tracked else bounded.div_(rms), peak * rms
 

@@ -38,7 +38,8 @@ def best_other(values: Tensor, count: int) -> Tensor:
 def delay_and_sum(steering: Tensor, coherence: Tensor, bands: Bands) -> tuple[Tensor, Tensor]:
     """Beams toward (batch, talkers, mics, measured bins), and their share of diffuse noise, (..., 1, bands)."""
     beams = steering.conj() / steering.shape[2]
-    return beams, bands.sum(lanes.dot(beams.conj(), lanes.matvec(coherence, beams)).real) / bands.widths
+    products = torch.view_as_real(beams) * torch.view_as_real(lanes.matvec(coherence, beams))
+    return beams, bands.sum(products.sum((-3, -1)).unsqueeze(-2)) / bands.widths
 
 
 class Parts:

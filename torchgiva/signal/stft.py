@@ -86,10 +86,16 @@ def plain_spectra(signals: Tensor, window: Tensor, hop: int, n_frames: int, n_bi
     return spectrogram(padded, 0, window, n_fft, hop, n_fft, None, False, center=False).mT[..., :n_bins]
 
 
-def plain_sum(spec: Tensor, filters: Tensor | None, window: Tensor, hop: int) -> Tensor:
-    """The tapered frames of (batch, mics, frames, bins), or of its filtered rows, as (batch, rows, hops, hop)."""
-    frames = inverse_fft(spec if filters is None else lanes.matmul(filters, spec), len(window))
+def tapered_sum(frames: Tensor, window: Tensor, hop: int) -> Tensor:
+    """(..., frames, n_fft), which is written to -> (..., hops, hop)."""
     return overlap_add(frames.mul_(window), hop).unflatten(-1, (-1, hop))
+
+
+def plain_sum(
+    spec: Tensor, filters: Tensor | None, window: Tensor, hop: int, add_up: Callable[..., Tensor] = tapered_sum
+) -> Tensor:
+    """The tapered frames of (batch, mics, frames, bins), or of its filtered rows, as (batch, rows, hops, hop)."""
+    return add_up(inverse_fft(spec if filters is None else lanes.matmul(filters, spec), len(window)), window, hop)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
-from torchgiva.tensors.constants import constant, counting, identity
+from torchgiva.tensors.constants import constant, counting, identity, number
 from torchgiva.tensors.precision import exact_matmul
 
 _MOST_MICS = 8  # the fit's cost grows with their square
@@ -47,7 +47,8 @@ def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound:
     # Shrinkage shares the sound out evenly where the array can hardly tell two directions apart.
     loaded = torch.addcmul(gram, gram[:, :1, :1] + 1e-6 / _SHRINKAGE, identity(gram, gram.shape[1]), value=_SHRINKAGE)
     direct, (low, high) = lanes.solve_batched(loaded, fits)[:, :-1, 0].clamp_min(0), _DOMINANT_SHARES
-    return ((direct / (direct.sum(1, keepdim=True) + 2e-3) - low) / (high - low)).clamp(0, 1)
+    whole = direct.sum(1, keepdim=True) + 2e-3
+    return torch.addcdiv(number(whole, -low / (high - low)), direct, whole, value=1 / (high - low)).clamp(0, 1)
 
 
 def heard_part(steering: Tensor, covariance: Tensor, cutoff: Tensor, algebra: Algebra) -> Tensor:

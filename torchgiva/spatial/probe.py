@@ -6,8 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgiva.tensors import lanes
-from torchgiva.tensors.constants import counting
+from torchgiva.tensors.constants import counting, number
 from torchgiva.tensors.precision import exact_matmul
 
 SPEECH_BAND = (300.0, 7300.0)  # Hz
@@ -22,7 +21,8 @@ def speech_bins(bin_width: float, n_bins: int) -> range:
 
 
 def phase_only(spec: Tensor) -> Tensor:
-    return spec * lanes.abs2(spec).add(1e-12).rsqrt()
+    power = torch.addcmul(number(spec, 1e-12), spec.real, spec.real).addcmul(spec.imag, spec.imag)
+    return spec * power.rsqrt()
 
 
 @dataclass(frozen=True)

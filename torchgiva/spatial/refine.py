@@ -34,7 +34,7 @@ def refine_directions(
     A candidate that the array finds closer to another talker's direction is that talker's, and is passed over.
     """
     steps, step_sizes, is_moved, talkers = _grid(azimuth, azimuth.shape[1])
-    offsets = reach.unsqueeze(-1) * steps
+    offsets = reach.expand_as(azimuth).unsqueeze(-1) * steps
     candidates, height = azimuth.unsqueeze(-1) + offsets, elevation.unsqueeze(-1)
     leads = path_leads(positions, candidates, height)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.spatial.array import MicArray, as_real_tensor
+from torchgiva.tensors import lanes
 
 SPEED_OF_SOUND = 343.0  # m/s
 
@@ -14,15 +15,14 @@ SPEED_OF_SOUND = 343.0  # m/s
 def path_leads(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """How many metres nearer to the talker each microphone is than microphone 0: (..., mics), for angles in degrees."""
     angles = torch.stack(torch.broadcast_tensors(azimuth, elevation), -1).deg2rad()
-    (x, level), (y, z) = angles.cos().unbind(-1), angles.sin().unbind(-1)
-    toward = torch.stack([x * level, y * level, z], -1)
+    around, up = torch.view_as_real(lanes.phasors(angles)).unbind(-2)
+    toward = torch.cat([around * up[..., :1], up[..., 1:]], -1)
     return (toward[..., None, : positions.shape[-1]] * (positions - positions[0]).to(toward)).sum(-1)
 
 
 def plane_waves(leads: Tensor, frequencies: Tensor, speed_of_sound: float) -> Tensor:
     """Complex (..., mics, freq), from `path_leads`."""
-    phase = (leads * (2 * math.pi / speed_of_sound)).to(frequencies).unsqueeze(-1) * frequencies
-    return torch.complex(phase.cos(), phase.sin())
+    return lanes.phasors((leads * (2 * math.pi / speed_of_sound)).to(frequencies).unsqueeze(-1) * frequencies)
 
 
 def steering_vectors(

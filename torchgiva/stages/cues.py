@@ -11,6 +11,7 @@ from torchgiva.signal.stft import Stft
 from torchgiva.spatial.shape import Shape
 from torchgiva.stages.inputs import Batch, as_angles, require_finite, warn_about_directions
 from torchgiva.tensors import lanes
+from torchgiva.tensors.constants import number
 from torchgiva.tensors.precision import geometry_dtype, widen
 from torchgiva.tensors.shapes import flatten_batch, has_data, prefix_mask
 
@@ -49,7 +50,7 @@ def direction_cues(batch: Batch, shape: Shape, doa: Any, elevation: Any, std: An
     azimuth = as_angles(doa, "doa", batch, check_values)
     count = azimuth.shape[1]
     height = (
-        torch.zeros_like(azimuth)
+        number(azimuth, 0).expand_as(azimuth)
         if elevation is None
         else as_angles(elevation, "elevation", batch, check_values, count)
     )

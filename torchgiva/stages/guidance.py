@@ -14,6 +14,7 @@ from torchgiva.spatial.steering import path_leads, spherical_vectors, steering_v
 from torchgiva.spatial.votes import direction_votes
 from torchgiva.stages.cues import Cues
 from torchgiva.stages.heard import Heard
+from torchgiva.tensors.constants import number
 
 _DEFAULT_REACH = 15.0  # degrees
 _LONGEST_REACH = 45.0
@@ -49,9 +50,7 @@ def refined(cues: Cues, heard: Heard, settings: Settings) -> Cues:
     if cues.azimuth is None or cues.elevation is None or not settings.refine:
         return cues
     array, nearness = heard.array, None
-    reach = (
-        torch.full_like(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
-    )
+    reach = number(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
     if settings.method.finds_distances and array.shape.wideness and len(array.positions) > 2:
         nearest = _NEAREST * array.shape.aperture
         nearness = torch.linspace(0, 1 / nearest, _DISTANCES, dtype=reach.dtype, device=reach.device)

@@ -12,7 +12,7 @@ from torchgiva.settings import Settings
 from torchgiva.spatial.dominance import heard_part
 from torchgiva.stages.guidance import Guide
 from torchgiva.tensors import lanes
-from torchgiva.tensors.constants import counting
+from torchgiva.tensors.constants import counting, number
 from torchgiva.tensors.shapes import pick
 
 # Degrees. Less lets the data overrule a rough direction sooner, at the order's risk:
@@ -31,16 +31,16 @@ _DOMINANT_EMPHASIS = 4.0
 
 def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: float) -> Tensor:
     """The steering vectors, with a dominant talker's and those of a wide array corrected by the recording."""
-    covariance = (mixture.whitening.covariance * (mixture.whitening.level * mixture.n_mics).reciprocal()).to(
-        steering.dtype
-    )
+    whitening = mixture.whitening
+    covariance = (whitening.covariance * (number(whitening.level, 1 / mixture.n_mics) / whitening.level)).to(steering)
     share, loudest = dominance.max(1)
     share = share[:, None, None, None]
     if wideness:
         steering = heard_part(steering, covariance, torch.full_like(share, _WIDE_CUTOFF * wideness), mixture.algebra)
     own = heard_part(pick(steering, loudest), covariance, _DOMINANT_CUTOFF * share, mixture.algebra)
     is_loudest = counting(share, 0, steering.shape[1]) == loudest[:, None]
-    return torch.where(is_loudest[:, :, None, None], own * (1 + _DOMINANT_EMPHASIS * share).sqrt(), steering)
+    emphasis = torch.add(number(share, 1), share, alpha=_DOMINANT_EMPHASIS).sqrt()
+    return torch.where(is_loudest[:, :, None, None], own * emphasis, steering)
 
 
 def build_prior(settings: Settings, guide: Guide, mixture: Mixture, amplitude: float, wideness: float) -> Prior | None:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchgiva.backends import LARGEST_KERNEL_ARRAY, choose_backend, choose_postfilter
 from torchgiva.core.whitening import Floors
 from torchgiva.models.base import BAND_BINS
-from torchgiva.signal.formulas import refit_gains
+from torchgiva.signal.formulas import refit_doubt, refit_gains
 from torchgiva.signal.level import clear_padding
 from torchgiva.stages.heard import Heard
 from torchgiva.tensors import lanes
@@ -28,13 +28,13 @@ def low_band(heard: Heard) -> Tensor:
     return low if low.requires_grad else low.mT.contiguous().mT
 
 
-def _best_imitation(heard: Heard, low: Tensor, rest: Tensor, talkers: Tensor, power: Tensor, backend: str) -> Tensor:
-    """By least squares, in which a cell counts less where the talker and the rest are both loud."""
+def _best_imitation(heard: Heard, low: Tensor, talkers: Tensor, doubt: Tensor, backend: str) -> Tensor:
+    """By least squares, in which a cell counts less the more `doubt` (batch, talkers, frames, bins) it has."""
     mics = low[:, :: -(-low.shape[1] // LARGEST_KERNEL_ARRAY)].mT.contiguous().mT
     mixture = choose_backend(backend, mics)(mics, heard.frames, None, _FLOORS)
     bands, algebra = mixture.cells["band"], mixture.algebra
-    doubt = (power * rest / (power + rest + 1e-9)).mT.unflatten(-1, (mixture.n_bands, -1)).mean(-1).mT
-    weights = mixture.frame_share / (doubt + _DOUBT_FLOOR * bands.mean(doubt) + 1e-9)
+    doubt = doubt.unflatten(-1, (mixture.n_bands, -1)).mean(-1).mT
+    weights = mixture.frame_share / torch.add(doubt, bands.mean(doubt), alpha=_DOUBT_FLOOR)
     weights = (weights / weights.sum(-1, keepdim=True)).contiguous()
     weighted = (talkers.mT.unflatten(-1, (mixture.n_bands, -1)) * weights.mT.unsqueeze(-1)).flatten(-2)
     cross = algebra.matmul(weighted, lanes.adjoint(mics.mT))
@@ -47,8 +47,9 @@ def refit(heard: Heard, low: Tensor, reference: int | Tensor, filtered: Tensor, 
     """The post-filter's talkers (batch, talkers, samples), improved. `low` is from `low_band`."""
     talkers = heard.stft.analyze(filtered, n_bins=low.shape[2])
     power, rest = lanes.abs2(talkers), lanes.abs2(pick(low.mT, reference).mT - talkers)
-    linear = _best_imitation(heard, low, rest, talkers, power, backend)
+    evaluate = choose_postfilter(backend, power, False).evaluate
+    linear = _best_imitation(heard, low, talkers, evaluate(refit_doubt, power.mT, rest.mT)[0], backend)
     cells = power, lanes.abs2(linear), power.sum(2, keepdim=True), rest.sum(2, keepdim=True)
-    gains = choose_postfilter(backend, power, False).evaluate(refit_gains, *(own.mT for own in cells)).mT
+    gains = evaluate(refit_gains, *(own.mT for own in cells)).mT
     change = torch.addcmul(linear * gains[0], talkers, gains[1])
     return filtered + clear_padding(heard.stft.synthesize(change, filtered.shape[-1]), heard.lengths)

@@ -61,3 +61,9 @@ def counting(like: Tensor, start: int, stop: int, step: int = 1, unit: float = 1
 @constant
 def identity(like: Tensor, size: int) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+@constant
+def number(like: Tensor, value: float) -> Tensor:
+    """Real, and without axes."""
+    return torch.full((), value, dtype=like.dtype.to_real(), device=like.device)

@@ -6,9 +6,9 @@ A vector is (..., M, bins) and a matrix is (..., rows, M, bins).
 import torch
 from torch import Tensor
 
-from torchgiva.tensors.constants import identity
+from torchgiva.tensors.constants import constant, identity, number
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.precision import exact_matmul
+from torchgiva.tensors.precision import exact_matmul, needs_grad
 
 # Up to this size, elementwise elimination beats a batched LAPACK call on a CPU. Elsewhere each operation is a launch.
 LARGEST_CPU_ELIMINATION = 8
@@ -21,6 +21,11 @@ def abs2(values: Tensor) -> Tensor:
     return torch.addcmul(real * real, imag, imag)
 
 
+def phasors(phase: Tensor) -> Tensor:
+    """exp(i · phase). `polar` is one launch, but slow on a CPU."""
+    return torch.complex(phase.cos(), phase.sin()) if phase.is_cpu else torch.polar(number(phase, 1), phase)
+
+
 def norm2(vector: Tensor) -> Tensor:
     """Squared length, (..., 1, bins)."""
     return abs2(vector).sum(-2, keepdim=True)
@@ -28,6 +33,8 @@ def norm2(vector: Tensor) -> Tensor:
 
 def normalize(vector: Tensor) -> Tensor:
     """Scale to length one. A zero vector stays zero."""
+    if not (vector.is_cpu or needs_grad(vector)):  # fewer launches, but slow on a CPU and steep at zero
+        return torch.nn.functional.normalize(vector, dim=-2, eps=1e-19)
     length2 = norm2(vector)
     return vector * length2.masked_fill(length2 == 0, 1).rsqrt()
 
@@ -192,13 +199,18 @@ def dual_basis_gradient(grad: Tensor, duals: Tensor, rows: Tensor) -> tuple[Tens
     return (matmul(matmul(conjugate, duals.transpose(-3, -2)), beyond) - matmul(overlap, conjugate),)
 
 
+@constant
+def _cofactor_signs(like: Tensor) -> Tensor:
+    return 2 * eye(2, like) - 1
+
+
 @gradient_by(dual_basis_gradient)
 def dual_basis(rows: Tensor) -> Tensor:
     """The columns of the pseudo-inverse, laid out like `rows`: dot(rows[j], result[k]) is 1 if j = k, else 0."""
     if rows.shape[-3:-1] == (2, 2):
-        cofactors = rows.flip(-3, -2) * (2 * eye(2, rows) - 1)
+        cofactors = rows.flip(-3, -2) * _cofactor_signs(rows)
         determinant = dot(rows[..., :1, :, :], cofactors[..., :1, :, :])
-        return cofactors * determinant.where(determinant != 0, 1).reciprocal()
+        return cofactors / determinant.masked_fill(determinant == 0, 1)
     parts, lengths = orthogonalize(rows)
     duals = parts[0].conj() * lengths[0].reciprocal()
     for row, part, length in zip(rows.split(1, -3)[1:], parts[1:], lengths[1:], strict=True):

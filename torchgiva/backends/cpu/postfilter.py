@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn.grad import conv2d_weight
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchgiva.backends.agreement import difference_db, small_input, worst
+from torchgiva.backends.agreement import worst
 from torchgiva.backends.cpu.convolution import FRAMES_PER_TASK, MOST_PADDED_ROW, PADDING, WEIGHT_TRANSFORM
 from torchgiva.backends.cpu.dense import MOST_IN_A_ROW
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
-from torchgiva.backends.dense import FusedDense
 from torchgiva.backends.formulas import FusedFormulas
+from torchgiva.backends.layers import HIDDEN, RESIDUAL, FusedDense, declare_residual, residual_disagreement_db
 from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.parts import (
     COMBINED,
@@ -36,7 +36,7 @@ from torchgiva.signal.formulas import FORMULAS, Formula
 from torchgiva.signal.layers import Steps, residual_layer
 from torchgiva.tensors.constants import constant, identity
 from torchgiva.tensors.opaque import pull_back
-from torchgiva.tensors.precision import exact_matmul, own_graph
+from torchgiva.tensors.precision import exact_matmul
 
 Sizes = SimpleNamespace
 _SPECTRA_GRADS = {f"{name}_grad": SPECTRA[name].replace("~", "") for name in ("microphones", "outputs")}
@@ -155,21 +155,12 @@ def _residual_gradient(
     return residual_backward(hidden, valid, weight, grad, dilation), None, weight_grad, bias_grad
 
 
-_HIDDEN = "real talkers frames width channels"
-_LAYER = {"hidden": _HIDDEN, "valid": "real? talkers frames 1 1", "weight": "real channels channels 3 3"}
-residual = Operator(
-    "cpu_residual",
-    "cpu",
-    _LAYER | {"bias": "real channels", "dilation": "int"},
-    {"output": _HIDDEN},
-    partial(_residual, "residual"),
-    residual_layer,
-)
+residual = declare_residual("cpu", "cpu", partial(_residual, "residual"))
 residual_backward = Operator(
     "cpu_residual_backward",
     "cpu",
-    _LAYER | {"grad": _HIDDEN, "dilation": "int"},
-    {"hidden_grad": _HIDDEN},
+    RESIDUAL | {"grad": HIDDEN, "dilation": "int"},
+    {"hidden_grad": HIDDEN},
     partial(_residual, "residual_backward"),
     _plain_residual_backward,
 )
@@ -207,13 +198,6 @@ STEPS = Steps(CpuParts, formulas, fused_residual, dense)
 
 
 def disagreement_db(device: torch.device, gradient: bool) -> float:
-    def run(layer: Any) -> Tensor:
-        shapes = (2, 5, 22, LANES), (2, 5, 1, 1), (LANES, LANES, 3, 3), (LANES,)
-        hidden, *rest = (small_input(device, *shape).real.clone() for shape in shapes)
-        found = layer(hidden.requires_grad_(gradient), *rest, 2)
-        return torch.autograd.grad(found.square().sum(), hidden)[0] if gradient else found
-
-    with torch.inference_mode(False), own_graph(gradient):
-        of_layer = difference_db(run(fused_residual), run(residual_layer))
+    of_layer = residual_disagreement_db(residual, device, gradient)
     of_steps = (step.disagreement_db(device) for step in (formulas, dense))
     return worst(of_layer, *of_steps, parts_disagreement_db(CpuParts, device, gradient))

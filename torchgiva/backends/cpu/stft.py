@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgiva.backends.agreement import difference_db, small_input
 from torchgiva.backends.cpu.fft import HOPS_PER_TASK, LARGEST_SIZE, SIZE_STEP, radices, row_order
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.operators import Operator
 from torchgiva.signal.stft import Stft, plain_spectra, plain_sum
-from torchgiva.tensors.algebra import PLAIN, Algebra
+from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.precision import needs_grad
 
@@ -89,14 +88,3 @@ class FusedStft(Stft):
 
 def fused(stft: Stft) -> Stft:
     return FusedStft(stft.n_fft, stft.hop, stft.window) if fits(stft.n_fft, stft.hop) else stft
-
-
-def disagreement_db(stft: Stft) -> float:
-    """The power of the difference from the reference's output, relative to that."""
-    shapes = (2, 2, stft.n_fft + 1), (2, 1, 2, stft.n_bins)
-    signals, filters = (small_input(torch.device("cpu"), *shape) for shape in shapes)
-
-    def run(own: Stft) -> Tensor:
-        return own.synthesize_filtered(filters, own.analyze(signals.real), own.n_fft, PLAIN)
-
-    return difference_db(run(fused(stft)), run(stft))

@@ -11,7 +11,7 @@ import triton
 from torch import Tensor
 
 from torchgiva.backends.algebra import FusedAlgebra
-from torchgiva.backends.cuda import algebra, dense, formulas, kernels, parts, wpe
+from torchgiva.backends.cuda import algebra, formulas, kernels, layers, overlap, parts, wpe
 from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.passes import LIMITS, MATRICES, POWER, ROWS, Passes, PassKernels
 from torchgiva.core.mixture import updated_rows
@@ -24,7 +24,9 @@ from torchgiva.signal.bands import TOP_BANDS
 from torchgiva.updates.ip import iterative_projection
 
 Sizes = SimpleNamespace
-KERNELS: dict[str, Any] = vars(kernels) | vars(algebra) | vars(parts) | vars(wpe) | vars(dense) | formulas.KERNELS
+KERNELS: dict[str, Any] = formulas.KERNELS | {
+    name: own for module in (kernels, algebra, parts, wpe, layers, overlap) for name, own in vars(module).items()
+}
 MODELS = {Laplace: kernels.LAPLACE.value, Gauss: kernels.GAUSS.value, Band: kernels.BANDED.value}
 DEVICE = "any"  # Triton's interpreter runs them on the CPU, so `launch` looks at the device
 _WEIGH_FRAMES = 128
@@ -52,6 +54,8 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
         "measure_parts": {"BANDS": 8, "WIDTH": 32},
         "combine_parts": {"BINS": 128, "FOLLOWED": TOP_BANDS},
         "dense": {"SQUARES": 64, "CHANNELS": 16},
+        "residual": {"CELLS": 64, "CHANNELS": 16},
+        "overlap": {"SAMPLES": 256},
         **{name: {"WIDTH": 128} for name in formulas.KERNELS},
     }
 

@@ -1,4 +1,4 @@
-"""The Triton kernels of the post-filters, declared as operators. The residual layers are left to cuDNN."""
+"""The Triton kernels of the post-filters, declared as operators."""
 
 from functools import cache, partial
 from types import SimpleNamespace
@@ -10,14 +10,15 @@ from triton import cdiv
 
 from torchgiva.backends.agreement import worst
 from torchgiva.backends.cuda.operators import DEVICE, block_sizes, launch
-from torchgiva.backends.dense import FusedDense
 from torchgiva.backends.formulas import FusedFormulas
+from torchgiva.backends.layers import FusedDense, declare_residual, residual_disagreement_db
 from torchgiva.backends.operators import strides
 from torchgiva.backends.parts import FusedParts, by_item, declare_parts, parts_disagreement_db
 from torchgiva.signal.bands import Bands, Layout
 from torchgiva.signal.formulas import Formula
-from torchgiva.signal.layers import Steps
+from torchgiva.signal.layers import Steps, residual_layer
 from torchgiva.tensors.constants import constant
+from torchgiva.tensors.precision import needs_grad
 
 
 @cache
@@ -67,11 +68,28 @@ def _dense(n: SimpleNamespace, source: Tensor, weight: Tensor, bias: Tensor, *re
     launch("dense", grid, (1, 1), *tensors, n_rows, n_columns, n.inputs, n.channels, n.side, n.spread, n.rectifies)
 
 
+def _residual(
+    n: SimpleNamespace, hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, *rest: Any
+) -> None:
+    tile = block_sizes(1, 1)["residual"]
+    grid = n.talkers * cdiv(n.frames * n.width, tile["CELLS"]), cdiv(n.channels, tile["CHANNELS"])
+    tensors = hidden, hidden if valid is None else valid, weight, bias, rest[-1]
+    launch("residual", grid, (1, 1), *tensors, n.frames, n.width, n.channels, n.dilation, valid is not None)
+
+
+def fused_residual(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
+    """Training is left to cuDNN, which has the backward pass."""
+    is_plain = needs_grad(hidden, weight, bias) or hidden.dtype != torch.float32
+    return (residual_layer if is_plain else residual)(hidden, valid, weight, bias, dilation)
+
+
+residual = declare_residual("cuda", DEVICE, _residual)
 formulas = FusedFormulas("cuda", DEVICE, _formula)
 dense = FusedDense("cuda", DEVICE, _dense, lambda source, _: source.dtype == torch.float32)
-STEPS = Steps(TritonParts, formulas, dense=dense)
+STEPS = Steps(TritonParts, formulas, fused_residual, dense)
 
 
 def disagreement_db(device: torch.device, gradient: bool) -> float:
     of_steps = (step.disagreement_db(device) for step in (formulas, dense))
-    return worst(*of_steps, parts_disagreement_db(TritonParts, device, gradient))
+    of_layer = residual_disagreement_db(residual, device, False)
+    return worst(of_layer, *of_steps, parts_disagreement_db(TritonParts, device, gradient))

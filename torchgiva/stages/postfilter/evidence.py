@@ -16,7 +16,7 @@ from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.stages.guidance import Guide
 from torchgiva.stages.heard import Heard
 from torchgiva.stages.linear import Linear
-from torchgiva.tensors.constants import constant, counting
+from torchgiva.tensors.constants import constant, counting, number
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.shapes import prefix_mask
 
@@ -92,7 +92,7 @@ def _activity(clip: Clip, activity: Tensor | None, like: Tensor) -> Tensor:
     """Whether each talker speaks and whether another does, ±1 or 0 if unknown: (batch, talkers, frames, 1, 2)."""
     n_items, n_talkers, n_frames = like.shape[:3]
     if activity is None:
-        return like.new_zeros(n_items, n_talkers, 1, 1, 2)
+        return number(like, 0).expand(n_items, n_talkers, 1, 1, 2)
     heard, activity = clip.heard, (activity.amax(2) if activity.ndim == 4 else activity).clamp(0, 1)
     nearest = (torch.arange(n_frames, device=like.device) * clip.stft.hop + heard.stft.hop // 2) // heard.stft.hop
     last = activity.shape[-1] - 1 if heard.frames is None else heard.frames[:, None, None] - 1
@@ -115,9 +115,8 @@ def _directional(powers: Tensor, diffuse: Tensor | None, n_talkers: int) -> list
     return known if count == n_talkers else [pad(value, (0, 0, 0, 0, 0, n_talkers - count)) for value in known]
 
 
-@constant
 def _number(like: Tensor, value: float) -> Tensor:
-    return like.new_full((1, 1, 1, 1), value)
+    return number(like, value).expand(1, 1, 1, 1)
 
 
 def gather_evidence(clip: Clip, guide: Guide) -> Evidence:

@@ -1,4 +1,4 @@
-"""The Triton kernel of the post-filter's dense layers. It mirrors `signal.layers`."""
+"""The Triton kernels of the post-filter's layers. They mirror `signal.layers`."""
 
 import triton.language as tl
 
@@ -63,3 +63,45 @@ def dense(
         result += tl.load(second + place + channel, has_square & (channel < n_second), 0.0)
         place = ((talker * n_rows * n_spread + frame) * n_columns * n_spread + band) * n_channels
         tl.store(output + place + channel, result, has_square & has_channel)
+
+
+@kernel
+def residual(
+    hidden: tl.tensor,
+    valid: tl.tensor,
+    weight: tl.tensor,
+    bias: tl.tensor,
+    output: tl.tensor,
+    n_frames: tl.tensor,
+    n_bands: tl.tensor,
+    n_channels: tl.tensor,
+    n_apart: tl.tensor,
+    HAS_VALID: tl.constexpr,
+    CELLS: tl.constexpr,
+    CHANNELS: tl.constexpr,
+) -> None:
+    """Some channels of some cells. The nine taps are `n_apart`."""
+    talker, block = item_and_block(n_frames * n_bands, CELLS)
+    cell = block * CELLS + tl.arange(0, CELLS)[:, None]
+    channel = tl.program_id(1) * CHANNELS + tl.arange(0, CHANNELS)[None, :]
+    has_cell, has_channel = cell < n_frames * n_bands, channel < n_channels
+    own = (talker * n_frames * n_bands + cell) * n_channels + channel
+    sums = tl.load(hidden + own, has_cell & has_channel, 0.0) + tl.load(bias + channel, has_channel, 0.0)
+    for tap in range(9):
+        frame, band = cell // n_bands + (tap // 3 - 1) * n_apart, cell % n_bands + (tap % 3 - 1) * n_apart
+        inside = has_cell & (frame >= 0) & (frame < n_frames) & (band >= 0) & (band < n_bands)
+        row = talker * n_frames + frame
+        for start in range(0, n_channels, CHANNELS):
+            term = start + tl.arange(0, CHANNELS)
+            has_term = term < n_channels
+            values = tl.load(
+                hidden + (row * n_bands + band) * n_channels + term[None, :], inside & has_term[None, :], 0.0
+            )
+            values = tl.where(values < 0, 0.0, values)
+            if HAS_VALID:
+                values *= tl.load(valid + row, inside, 0.0)
+            place = (channel * n_channels + term[:, None]) * 9 + tap
+            sums += tl.dot(
+                values, tl.load(weight + place, has_channel & has_term[:, None], 0.0), input_precision="ieee"
+            )
+    tl.store(output + own, sums, has_cell & has_channel)

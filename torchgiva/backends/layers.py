@@ -1,4 +1,4 @@
-"""The post-filter's dense layer as an operator. A back end supplies the kernel."""
+"""The post-filter's layers as operators. A back end supplies the kernels."""
 
 from collections.abc import Callable
 from types import SimpleNamespace
@@ -9,9 +9,11 @@ from torch import Tensor
 
 from torchgiva.backends.agreement import difference_db, small_input
 from torchgiva.backends.operators import Operator
-from torchgiva.signal.layers import dense_layer
-from torchgiva.tensors.precision import needs_grad
+from torchgiva.signal.layers import dense_layer, residual_layer
+from torchgiva.tensors.precision import needs_grad, own_graph
 
+HIDDEN = "real talkers frames width channels"
+RESIDUAL = {"hidden": HIDDEN, "valid": "real? talkers frames 1 1", "weight": "real channels channels 3 3"}
 _ADDED = "real?~ talkers? new_frames? new_width? channels"
 _ARGUMENTS = {
     "source": "real* talkers frames width inputs",
@@ -22,6 +24,24 @@ _ARGUMENTS = {
     "rectifies": "bool",
     "spread": "int",
 }
+
+
+def declare_residual(prefix: str, device: str, run: Callable[..., None]) -> Operator:
+    arguments = RESIDUAL | {"bias": "real channels", "dilation": "int"}
+    return Operator(f"{prefix}_residual", device, arguments, {"output": HIDDEN}, run, residual_layer)
+
+
+def residual_disagreement_db(residual: Operator, device: torch.device, gradient: bool) -> float:
+    """The power of the difference from the reference's output or gradient, relative to that."""
+
+    def run(layer: Callable[..., Tensor], device: torch.device) -> Tensor:
+        shapes = (2, 5, 22, 16), (2, 5, 1, 1), (16, 16, 3, 3), (16,)
+        hidden, *rest = (small_input(device, *shape).real.clone() for shape in shapes)
+        found = layer(hidden.requires_grad_(gradient), *rest, 2)
+        return (torch.autograd.grad(found.square().sum(), hidden)[0] if gradient else found).cpu()
+
+    with torch.inference_mode(False), own_graph(gradient):  # cuDNN may keep fewer digits, so the CPU is the judge
+        return difference_db(run(residual, device), run(residual_layer, torch.device("cpu")))
 
 
 def _sizes(n: SimpleNamespace) -> dict[str, Any]:
