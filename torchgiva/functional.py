@@ -211,8 +211,9 @@ def wpe(
         frames: Frames per item of a padded batch, (...,).
         power_floor: Added to each frame's power, relative to its mean.
         loading: Added to the correlation's diagonal, relative to its mean.
-        incremental: Let each iteration weigh only half of the frames anew, which takes half the time. It applies from
-            32 weights per filter (channels · taps) and 12 frames per weight. False is the textbook's iteration.
+        incremental: Let each iteration weigh only a third or a half of the frames anew, which saves most of the time.
+            It applies from 32 weights per filter (channels · taps), and while each part has 5 frames per weight.
+            False is the textbook's iteration.
         backend: "auto", "torch", "numba" or "triton".
 
     Returns:

@@ -42,7 +42,7 @@ def test_wpe_does_not_blow_up_on_degenerate_input(backend):
 )
 @pytest.mark.filterwarnings("error:.*is used instead")
 def test_the_gradient_kernel_matches_autograd(n_mics, n_frames, n_iter, loading):
-    """With 11 channels the first item is taken in halves, and the second is too short for that."""
+    """With 11 channels the first item is taken in two or three parts, and the second is too short for that."""
     spec, probe = random_spec(2, 2, n_mics, 17, n_frames)
     settings = {
         "taps": 3,
@@ -67,11 +67,12 @@ def test_the_gradient_is_finite_on_degenerate_input():
     assert torch.autograd.grad(found, spec, found.detach().sgn())[0].isfinite().all()
 
 
-def test_two_iterations_in_a_row_weigh_every_frame_once():
-    valid = torch.arange(2000) < torch.tensor([[2000], [1000], [959]])
-    first, second, third = refreshed_frames(valid, Prediction(incremental=True), 8)
-    assert torch.equal((first ^ second)[:2], valid[:2]) and torch.equal(first, third)
-    assert torch.equal(first[2], valid[2]) and torch.equal(second[2], valid[2])
+def test_the_iterations_take_the_parts_in_turn_and_leave_no_frame_out():
+    valid = torch.arange(2000) < torch.tensor([[2000], [1199], [799]])
+    first, second, third = (own.int() for own in refreshed_frames(valid, Prediction(incremental=True), 8))
+    assert torch.equal((first + second + third)[0], valid[0].int())
+    assert torch.equal((first + second)[1], valid[1].int()) and torch.equal(first[1], third[1])
+    assert all(torch.equal(own[2], valid[2].int()) for own in (first, second, third))
 
 
 def test_the_incremental_iteration_is_as_near_the_textbooks_as_two_more_of_those():

@@ -1,8 +1,8 @@
 """Dereverberation by weighted prediction error (Nakatani et al. 2010), in plain PyTorch.
 
 Neighbouring microphones hear nearly the same, so the past is whitened first. Single precision is then enough.
-A long filter's statistics are most of the work. With enough frames, each iteration therefore weighs only every other
-stretch of them anew, and keeps what the last one found on the rest.
+A long filter's statistics are most of the work. With enough frames, each iteration therefore weighs only every second
+or third stretch of them anew, and keeps what the earlier ones found on the rest.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,8 @@ from torchgiva.tensors.shapes import prefix_mask
 WHITENING_FLOOR = 1e-4  # of a bin's power
 ROUNDING_LOAD = 16  # units of rounding that are added to the diagonal
 STRETCH_FRAMES = 230
-_LONG_FILTER, _FRAMES_PER_WEIGHT = 32, 12  # with fewer frames, a fit to half of them would be too rough
+_LONG_FILTER, _FRAMES_PER_WEIGHT = 32, 5  # the first fit rests on one part, and fewer frames make it too rough
+_MOST_PARTS = 3
 _CPU_BLOCK_ELEMENTS = 1 << 20  # of the stacked past
 
 
@@ -32,22 +33,21 @@ class Prediction:
     loading: float = 1e-7
     incremental: bool = False
 
-    def least_halved(self, n_mics: int) -> int | None:
-        """From how many frames on an iteration takes half of them. None if it never does."""
+    def parts(self, n_mics: int) -> tuple[int, int]:
+        """The fewest frames that a part may have, and the most parts, which the iterations take in turn."""
         size = n_mics * self.taps
-        is_halved = self.incremental and self.n_iter > 1 and size >= _LONG_FILTER
-        return max(_FRAMES_PER_WEIGHT * size, 2 * STRETCH_FRAMES) if is_halved else None
+        most = min(self.n_iter, _MOST_PARTS) if self.incremental and size >= _LONG_FILTER else 1
+        return max(_FRAMES_PER_WEIGHT * size, STRETCH_FRAMES), most
 
 
 def refreshed_frames(valid: Tensor, how: Prediction, n_mics: int) -> list[Tensor]:
     """Which of the `valid` frames (batch, ..., frames) each iteration weighs anew."""
-    if (least := how.least_halved(n_mics)) is None:
+    least, most = how.parts(n_mics)
+    if most <= 1:
         return [valid] * how.n_iter
-    half, is_short = (
-        torch.arange(valid.shape[-1], device=valid.device) // STRETCH_FRAMES % 2,
-        valid.sum(-1, True) < least,
-    )
-    return [valid & (is_short | (half == iteration % 2)) for iteration in range(how.n_iter)]
+    stretch = torch.arange(valid.shape[-1], device=valid.device) // STRETCH_FRAMES
+    n_parts = (valid.sum(-1, True) // least).clamp(1, most)
+    return [valid & ((stretch - iteration) % n_parts == 0) for iteration in range(how.n_iter)]
 
 
 @no_grad()

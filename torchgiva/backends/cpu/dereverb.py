@@ -28,10 +28,10 @@ def _run(name: str, n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any
     rows = spec.resolve_conj().reshape(-1, n.bins)  # a band of a larger spectrogram is not copied
     sizes, n_threads = (n.mics, n.frames, n.taps, n.delay), min(torch.get_num_threads(), n_tiles)
     size = workspace_shape(*sizes)[2] if name == "wpe" else backward_workspace(*sizes, n.n_iter)
-    floors, least = spec.real.new_tensor([n.power_floor, n.loading]), how.least_halved(n.mics) or n.frames + 1
+    floors = spec.real.new_tensor([n.power_floor, n.loading])
     work, task = (
         fresh(floors, (n_threads, size, 2, LANES)),
-        (rows, rows.stride(0), counts, n.mics, n.delay, n.n_iter, least, floors, size),
+        (rows, rows.stride(0), counts, n.mics, n.delay, n.n_iter, *how.parts(n.mics), floors, size),
     )
     launch(name, n, (1, n.taps), n_tiles, n.bins, n.frames, work, *task, *tensors, n_threads=n_threads)
 

@@ -87,6 +87,9 @@ class Index:
     def at_most(self, other: "Index | int") -> "Index":
         return Index(self.builder, self.builder.select(self.below(other), self.value, as_integer(other)))
 
+    def at_least(self, other: "Index | int") -> "Index":
+        return Index(self.builder, self.builder.select(self.below(other), as_integer(other), self.value))
+
     def integer_at(self, index: "Index") -> "Index":
         """From the int64 tensor at this address."""
         pointer = self.builder.gep(self.builder.inttoptr(self.value, INT64.as_pointer()), [index.value])

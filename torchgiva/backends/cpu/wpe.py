@@ -54,7 +54,8 @@ class Task:
     n_mics: Index
     delay: Index
     n_iter: Index
-    least_halved: Index  # frames, from which an iteration takes half of them
+    least_part: Index  # this and the next are `Prediction.parts`
+    most_parts: Index
     floors: Index  # the power's floor and the loading
     work_size: Index  # complex vectors per thread
 
@@ -89,7 +90,8 @@ class Work:
         sums = Table(small.row(size * 3), size * taps)
         changes, weights, power, past_power = (rows.row(size * 2 + index).shifted(taps * LANES) for index in range(4))
         tables = small, Table(small.row(size * 2), size), sums, Table(sums.row(size * (taps + 1)), size * taps)
-        counts = n_frames, (n_frames // task.least_halved).at_most(1) + 1, task.delay + (taps - 1)
+        n_parts = (n_frames // task.least_part).at_most(task.most_parts).at_least(1)
+        counts = n_frames, n_parts, task.delay + (taps - 1)
         return cls(
             tile, task, *counts, rows, Table(rows.row(size), rows.width), changes, weights, power, past_power, *tables
         )
@@ -110,7 +112,7 @@ class Work:
     @contextmanager
     def stretches(self, iteration: Index) -> Iterator[tuple[Index, Index]]:
         """A loop over the first and last frames of what this iteration, counted from 0, weighs anew."""
-        length = (self.n_parts - 1) * STRETCH_FRAMES + (self.n_parts * -1 + 2) * self.n_frames
+        length = ((self.n_parts * -1 + 2) * self.n_frames).at_least(STRETCH_FRAMES)  # a single part is one stretch
         first, step = (iteration - iteration // self.n_parts * self.n_parts) * length, self.n_parts * length
         with self.tile.program.loop(0, (self.n_frames - first + step - 1) // step) as index:
             yield first + index * step, (first + index * step + length).at_most(self.n_frames)
@@ -203,7 +205,7 @@ class Work:
         """Weigh some frames by `power`, and solve for the filters."""
         program, taps, size, zero = self.tile.program, self.tile.n_rows, self.n_mics, self.tile.program.constant(0)
         floor, n_entries = self.floors[0] * mean_power + limits(program)[1] ** 0.75, system.width * size * (taps + 1)
-        with (self.n_parts - 2).if_nonzero():  # starting afresh spares the rounding of a difference
+        with (self.n_parts.at_most(2) - 2).if_nonzero():  # starting afresh spares the rounding of a difference
             clear(program, self.sums.memory, n_entries)
             clear(program, self.weights, (self.n_frames + 1) // 2)
         with self.stretches(iteration) as (first, last):

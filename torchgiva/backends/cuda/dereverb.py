@@ -34,9 +34,9 @@ def _run(n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:
         spec.new_empty(n.batch, n.bins, size, size + n.mics),
         spec.new_empty(n.batch, size, n.mics, n.bins),
     )
-    least, side = how.least_halved(n.mics) or n.frames + 1, tiles["wpe_correlate"]["SIDE"]
+    parts, side = how.parts(n.mics), tiles["wpe_correlate"]["SIDE"]
     for n_done in range(n.n_iter + 1):
-        given = observed, white, filters, counts, levels, weights, output, float(n.power_floor), n_done, least
+        given = observed, white, filters, counts, levels, weights, output, float(n.power_floor), n_done, *parts
         over_bins("wpe_subtract", cdiv(n.frames, tiles["wpe_subtract"]["FRAMES"]), *given, *sizes, n_done == n.n_iter)
         if n_done < n.n_iter:
             blocks = cdiv(size, side), cdiv(size + n.mics, side)

@@ -77,7 +77,8 @@ def wpe_subtract(
     output: tl.tensor,
     power_floor_value: tl.tensor,
     n_done: tl.tensor,
-    n_least_halved: tl.tensor,
+    n_least_part: tl.tensor,
+    n_most_parts: tl.tensor,
     n_taps: tl.tensor,
     n_lead: tl.tensor,
     n_mics: tl.tensor,
@@ -110,7 +111,8 @@ def wpe_subtract(
         store(output, place, real * gain, imag * gain, inside & (m < n_mics))
     else:
         variance = tl.sum(real * real + imag * imag, 0, keep_dims=True) / n_mics + power_floor_value * level
-        is_fresh = (frame < count) & ((count < n_least_halved) | (frame // STRETCH % 2 == n_done % 2))
+        n_parts = tl.maximum(tl.minimum(count // n_least_part, n_most_parts), 1)
+        is_fresh = (frame < count) & (frame // STRETCH % n_parts == n_done % n_parts)
         weight = tl.where(is_fresh, 1 / tl.maximum(variance, 3.6e-29), 0.0)
         tl.store(weights + (item * n_frames + frame) * n_bins + bins, weight, inside & (is_fresh | (n_done == 0)))
 
