@@ -6,8 +6,8 @@ from helpers import error_db
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchgiva.backends import agreement, choose_stft
-from torchgiva.backends.cpu.stft import FusedStft, disagreement_db
+from torchgiva.backends import agreement, choose_stft, stft_disagreement_db
+from torchgiva.backends.cpu.stft import FusedStft
 from torchgiva.signal.stft import Stft, plain_spectra
 from torchgiva.tensors.algebra import PLAIN
 
@@ -33,7 +33,7 @@ def test_both_ways_and_their_gradients(hop, n_samples, n_bins, spare):
 @pytest.mark.slow
 @pytest.mark.parametrize("n_fft", [512, 1536, 2560, 3584, 18_432])
 def test_each_radix(n_fft):
-    assert disagreement_db(Stft(n_fft, n_fft // 3)) < -120
+    assert stft_disagreement_db("numba", torch.device("cpu"), Stft(n_fft, n_fft // 3)) < -120
 
 
 def test_double_precision():
