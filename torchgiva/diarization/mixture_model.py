@@ -24,18 +24,17 @@ class MixtureModel:
         self.cells = cells
         quiet = 1.001 - cells.counts
         self.noise = cells.sums(quiet[:, None]) / quiet.sum(1)[:, None, None]
-        self.shares = torch.cat([weights, torch.zeros_like(weights[:1])]) * cells.counts[:, None]
-        self._forms = torch.ones_like(self.shares[:1, :, :1])
+        self._share_out(torch.cat([weights, torch.zeros_like(weights[:1])]) * cells.counts[:, None])
+        self._forms: Tensor = torch.ones_like(self.shares[:1, :, :1])
 
-    @property
-    def owned(self) -> Tensor:
-        """The share of all bins that each class has in each frame, (classes, frames)."""
-        return self.shares.mean(0)
+    def _share_out(self, shares: Tensor) -> None:
+        self.shares = shares
+        self.owned = shares.mean(0)  # the share of all bins that each class has in each frame, (classes, frames)
 
     def regroup(self, groups: list[list[int]]) -> None:
         """Each group of places becomes one. The cells of a place in no group are shared out by the next `step`."""
         groups = [*groups, [self.shares.shape[1] - 1]]
-        self.shares = torch.stack([self.shares[:, group].sum(1) for group in groups], 1)
+        self._share_out(torch.stack([self.shares[:, group].sum(1) for group in groups], 1))
         self._forms = self._forms[:, [group[0] for group in groups]]
 
     def step(self, temper: float = 0.0) -> None:
@@ -53,5 +52,5 @@ class MixtureModel:
         self._forms = exact_matmul((precision.real + precision.imag).flatten(2), cells.outers).clamp_min_(1e-3)
         weights = smoothed(self.owned, 2) ** _SHARPNESS
         weights = weights / (weights.sum(0) + 1e-9) + _LEAST_WEIGHT + temper
-        scores = torch.add(weights.log() - log_det.unsqueeze(-1), self._forms.log(), alpha=-size)
-        self.shares = scores.softmax(1).mul_(cells.counts[:, None])
+        scores = (weights.log() - log_det.unsqueeze(-1)).sub_(self._forms.log(), alpha=size)
+        self._share_out(scores.softmax(1).mul_(cells.counts[:, None]))

@@ -1,6 +1,7 @@
 """What tells a place from another across blocks, and which places are one speaker, who sways."""
 
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ _SAME_RIPPLE = 0.4  # correlation
 _KEPT_PLACES = 8
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Place:
     """For each pair of microphones. Those with a silent one hold zeros."""
 
@@ -29,9 +30,15 @@ class Place:
     gaps: np.ndarray  # (pairs,): between the microphones, in seconds
     ripple: np.ndarray  # (pairs, bins): the quick changes of their coherence over frequency, which reflections make
     voice: Voice
+    _compared: WeakKeyDictionary["Place", float] = field(default_factory=WeakKeyDictionary)
 
     def closeness(self, other: "Place") -> float:
-        """From 1, the two are one speaker's."""
+        """From 1, the two are one speaker's. Every block asks again about the places that were kept."""
+        if other not in self._compared:
+            self._compared[other] = self._closeness(other)
+        return self._compared[other]
+
+    def _closeness(self, other: "Place") -> float:
         shared = (self.gaps > 0) & (other.gaps > 0)
         if not shared.any():
             return 0.0
