@@ -294,8 +294,8 @@ def check_more_cases(device):
 
 
 def check_long_wpe(device):
-    """Several tiles of the system, and iterations that take a third of the frames."""
-    check_wpe(device, 8, 200, Prediction(taps=4, delay=1, n_iter=1))
+    """Several tiles of the system, and iterations that take a half or a third of the frames."""
+    check_wpe(device, 8, 470, Prediction(taps=4, delay=1, n_iter=2, incremental=True))
     with mock.patch("torchgiva.signal.wpe._LONG_FILTER", 1):
         check_wpe(device, 2, 700, Prediction(taps=1, delay=1, n_iter=3, incremental=True))
 

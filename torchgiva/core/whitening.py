@@ -51,12 +51,12 @@ def whiten(
     """
     single = dtype == torch.complex64
     least_sensor = 1e-8 if single else 1e-13
-    rounding = ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor
-    least, short_clip = max(floors.sensor or 0, rounding), floors.short_clip * covariance.shape[-2] ** 2
-    if isinstance(n_frames, Tensor):
-        sensor = least + short_clip / n_frames**2
-    else:
-        sensor = number(covariance, least + short_clip / n_frames**2)
+    sensor: float | Tensor = max(
+        floors.sensor or 0, ROUNDING_FLOOR if covariance.dtype == torch.complex64 else least_sensor
+    )
+    if floors.short_clip:
+        sensor = sensor + floors.short_clip * covariance.shape[-2] ** 2 / n_frames**2
+    sensor = sensor if isinstance(sensor, Tensor) else number(covariance, sensor)
     diffuse = max(floors.diffuse or 0, 1e-6 if single else 1e-13)
 
     power = lanes.mean_diagonal(covariance)

@@ -20,7 +20,7 @@ _ABOVE_FLOOR, _SCATTER = 4.0, 12.0  # of power, from which a cell counts: noise 
 _BELOW_MEAN = 1e-3  # of a bin's mean power: without noise, reverberation would count for ever
 _SHARED, _SHARED_BINS = 0.85, 16
 _CACHED_BINS = 16
-STEP_FRAMES = 4  # from one signature to the next, which spans four steps
+STEP_FRAMES = 4  # from one window to the next, which spans four steps
 
 
 def stft_at(sample_rate: int) -> Stft:

@@ -25,7 +25,7 @@ class MixtureModel:
         quiet = 1.001 - cells.counts
         self.noise = cells.sums(quiet[:, None]) / quiet.sum(1)[:, None, None]
         self._share_out(torch.cat([weights, torch.zeros_like(weights[:1])]) * cells.counts[:, None])
-        self._forms: Tensor = torch.ones_like(self.shares[:1, :, :1])
+        self._forms = torch.ones_like(self.shares[:1, :, :1])
 
     def _share_out(self, shares: Tensor) -> None:
         self.shares = shares

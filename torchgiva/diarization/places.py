@@ -11,6 +11,7 @@ from torch.nn.functional import normalize, pad
 from torchgiva.diarization.cells import Cells, smoothed, unpacked
 from torchgiva.diarization.voice import Voice
 from torchgiva.spatial.direct import direct_delays, microphone_gaps
+from torchgiva.tensors import lanes
 from torchgiva.tensors.precision import exact_matmul
 
 _TREND_BINS = 6
@@ -70,10 +71,10 @@ def places_of(cells: Cells, weights: Tensor, voices: list[Voice], known_gaps: Te
     first, second = torch.triu_indices(cells.n_mics, cells.n_mics, 1, device=gaps.device)
     gaps = gaps[first, second] * (cells.live[first] & cells.live[second])
     lags = delays[0][:, first] - delays[0][:, second]
-    turn = lags.unsqueeze(-1) * cells.hertz * (2 * torch.pi)
-    aligned = coherence[:, :, first, second].mT * torch.complex(turn.cos(), turn.sin())
+    turn = lanes.phasors(lags.unsqueeze(-1) * cells.hertz * (2 * torch.pi))
+    aligned = coherence[:, :, first, second].mT * turn
     ripple = aligned - torch.complex(*(smoothed(part, _TREND_BINS) for part in (aligned.real, aligned.imag)))
-    ripple = ripple * torch.complex(turn.cos(), -turn.sin())
+    ripple = ripple * turn.conj()
     return [
         Place(own.cpu().numpy(), gaps.cpu().numpy(), ripples.cpu().numpy(), voice)
         for own, ripples, voice in zip(lags, ripple, voices, strict=True)

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.signal.stft import fft_size, inverse_fft, overlap_add, window_of
+from torchgiva.tensors import lanes
 
 Read = Callable[[int, int], Tensor]  # samples `start` to `stop`, (channels, samples)
 
@@ -65,7 +66,7 @@ def read_in_step(read: Read, clock: Clock, sample_rate: int, start: int, stop: i
     window, bins = window_of(source, "sine", size), torch.arange(hop + 1).to(source)
     turn = torch.from_numpy(places - whole).to(source)[:, None] * (bins * (2 * torch.pi / size))
     frames = source.unfold(-1, size, 1)[:, torch.from_numpy(whole - whole.min()).to(source.device)] * window
-    moved = inverse_fft(torch.fft.rfft(frames) * torch.complex(turn.cos(), turn.sin()), size) * window
+    moved = inverse_fft(torch.fft.rfft(frames) * lanes.phasors(turn), size) * window
     samples = overlap_add(moved, hop)[:, start - starts[0] : stop - starts[0]]
     doubt = round(_JUMP_DOUBT * sample_rate)
     for at, jump in clock.jumps:

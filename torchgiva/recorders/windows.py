@@ -67,7 +67,7 @@ class Analysis:
     def turned(self, shift: Tensor, n_bins: int) -> Tensor:
         """What takes a delay of `shift` (...) samples out of a cross-spectrum, (..., bins)."""
         phase = shift.unsqueeze(-1) * torch.arange(n_bins).to(shift) * (2 * torch.pi / self.n_fft)
-        return torch.complex(phase.cos(), phase.sin())
+        return lanes.phasors(phase)
 
     def peak(self, cross: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Of the correlation that cross-spectra (..., bins) stand for: its place in samples, height and spread."""

@@ -101,7 +101,7 @@ def three_gains(audible: Value, whole: Value, own: Value, others: Value, rest: V
 
 
 def refit_doubt(power: Value, rest: Value) -> list[Value]:
-    """Large where the talker and the rest are both loud, and never zero."""
+    """Large where the talker and the rest are both loud. With the refit's share of its mean, it is at least 1e-9."""
     return [power * rest / (power + rest + 1e-9) + 7.7e-10]
 
 

@@ -37,7 +37,7 @@ def _in_speech_band(hertz: Tensor) -> Tensor:
 def delayed(delays: Tensor, hertz: Tensor) -> Tensor:
     """The transfer functions (..., bins) of `delays` (...) in seconds."""
     phase = delays.unsqueeze(-1) * (-2 * torch.pi * hertz)
-    return torch.complex(phase.cos(), phase.sin())
+    return lanes.phasors(phase)
 
 
 def direct_delays(

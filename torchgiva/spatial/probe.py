@@ -21,6 +21,7 @@ def speech_bins(bin_width: float, n_bins: int) -> range:
 
 
 def phase_only(spec: Tensor) -> Tensor:
+    # `abs2` plus the floor would be one launch more.
     power = torch.addcmul(number(spec, 1e-12), spec.real, spec.real).addcmul(spec.imag, spec.imag)
     return spec * power.rsqrt()
 
