@@ -10,9 +10,11 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import click
+import numpy as np
 import soundfile
 from scipy.signal import resample_poly
 from transformers import pipeline
+from transformers.models.whisper.tokenization_whisper import TO_LANGUAGE_CODE
 
 import torchgiva as tg
 from torchgiva.dataset import separate_dataset
@@ -26,6 +28,35 @@ def separated_turns(recording: Path, folder: Path, n_speakers: int | None) -> It
     if done.failures:
         raise click.ClickException(json.loads(done.failures.read_text())["error"])
     return (row for row in map(json.loads, done.manifest.read_text().splitlines()) if row["outputs"])
+
+
+def as_heard(path: Path) -> np.ndarray:
+    """At Whisper's rate and level."""
+    audio, rate = soundfile.read(path, dtype="float32")
+    return resample_poly(audio * (0.5 / (abs(audio).max() + 1e-9)), WHISPER_RATE, rate)
+
+
+def language_options(config: Any, model: str, language: str) -> dict[str, Any]:
+    """For Whisper's `generate`. A model for English alone takes none."""
+    code = TO_LANGUAGE_CODE.get(language, language)
+    if not getattr(config, "is_multilingual", False):
+        if code not in ("auto", "en"):
+            raise click.ClickException(f"{model} knows only English: for {language}, take a model without .en")
+        click.echo(f"{model} writes everything as English: for another --language, take a model without .en", err=True)
+        return {}
+    if code != "auto" and f"<|{code}|>" not in config.lang_to_id:
+        raise click.ClickException(f"{model} does not know the language {language!r}: give a code such as en or es")
+    return {"task": "transcribe"} | ({} if code == "auto" else {"language": code})
+
+
+def speakers_languages(whisper: Any, speakers: list[str], sounds: list[np.ndarray]) -> dict[str, str]:
+    """From up to 30 s of each speaker's longest turns, since a single short one is often taken for another language."""
+    codes, languages = {token: name[2:-2] for name, token in whisper.generation_config.lang_to_id.items()}, {}
+    for speaker in dict.fromkeys(speakers):
+        said = sorted((sound for who, sound in zip(speakers, sounds, strict=True) if who == speaker), key=len)
+        heard = whisper.feature_extractor(np.concatenate(said[:-9:-1]), sampling_rate=WHISPER_RATE, return_tensors="pt")
+        languages[speaker] = codes[int(whisper.model.detect_language(heard.input_features.to(whisper.device))[0])]
+    return languages
 
 
 def clock(seconds: float) -> str:
@@ -55,20 +86,25 @@ def write_transcripts(segments: list[dict[str, Any]], folder: Path, name: str) -
 @click.option("-o", "--output", type=click.Path(path_type=Path), default="out/transcripts", show_default=True)
 @click.option("--speakers", type=int, help="How many there are, if you know.")
 @click.option("--model", default="openai/whisper-base", show_default=True)
-@click.option("--language", default="en", show_default=True)
+@click.option("--language", default="auto", show_default=True, help="Such as en or spanish. auto detects it.")
 def main(recording: Path, output: Path, speakers: int | None, model: str, language: str) -> None:
-    segments = []
+    segments, languages, whisper = [], {}, pipeline("automatic-speech-recognition", model)
+    how = {"num_beams": 1} | language_options(whisper.generation_config, model, language.lower())
     with TemporaryDirectory() as folder:
         try:
             turns = list(separated_turns(recording, Path(folder), speakers))
         except tg.InputError as error:
             raise click.ClickException(str(error)) from error
-        whisper: Any = pipeline("automatic-speech-recognition", model)
-        for turn in turns:
-            audio, rate = soundfile.read(Path(folder, turn["outputs"][0]["audio"]), dtype="float32")
-            audio = resample_poly(audio * (0.5 / (abs(audio).max() + 1e-9)), WHISPER_RATE, rate)
+        sounds = [as_heard(Path(folder, turn["outputs"][0]["audio"])) for turn in turns]
+        if "task" in how and "language" not in how:
+            languages = speakers_languages(whisper, [turn["speaker"] for turn in turns], sounds)
+            click.echo(
+                f"detected: {', '.join(sorted(set(languages.values())))}. If that is wrong, pass --language", err=True
+            )
+        for turn, audio in zip(turns, sounds, strict=True):
             is_long = len(audio) > 30 * WHISPER_RATE  # Whisper hears 30 s at a time, and joins them by timestamps
-            said = whisper(audio, return_timestamps=is_long, generate_kwargs={"language": language, "num_beams": 1})
+            spoken = {"language": languages[turn["speaker"]]} if languages else {}
+            said: Any = whisper(audio, return_timestamps=is_long, generate_kwargs=how | spoken)
             times = {"start_time": turn["offset"], "end_time": round(turn["offset"] + turn["duration"], 3)}
             segments.append(
                 {

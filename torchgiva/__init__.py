@@ -11,7 +11,7 @@ from torchgiva.settings import RECOGNITION
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
     from torchgiva.diarization.turns import find_turns
-    from torchgiva.meeting.in_memory import separate_turns
+    from torchgiva.meeting.in_memory import separate, separate_turns
     from torchgiva.separator import GuidedIVA
     from torchgiva.spatial.array import MicArray
     from torchgiva.spatial.track import Track
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchgiva.stages.localization import localize
     from torchgiva.streaming import Stream
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "RECOGNITION",
     "GuidedIVA",
@@ -33,6 +33,7 @@ __all__ = [
     "localize",
     "models",
     "priors",
+    "separate",
     "separate_long",
     "separate_turns",
 ]
@@ -44,6 +45,7 @@ _HOMES = {
     "Track": "spatial.track",
     "find_turns": "diarization.turns",
     "localize": "stages.localization",
+    "separate": "meeting.in_memory",
     "separate_long": "stages.blocks",
     "separate_turns": "meeting.in_memory",
 }

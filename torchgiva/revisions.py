@@ -28,6 +28,8 @@ class Revision:
     single_direction_sweeps: int = 1  # per iteration, where an array has up to three other talkers to find
     moving_block_seconds: float = 4.0
     rests_when_settled: bool = False  # a stream then fits its filters half as often
+    measures_delays: bool = False  # of the talkers, from the sound. The geometry only says who is who.
+    hears_own_mics: bool = False  # in a meeting, each speaker at their best microphone if those plainly differ
 
     auto_postfilter: bool = False
     offline_weights: str = "offline-1.npz"
@@ -63,8 +65,10 @@ _THIRD = replace(
     moving_block_seconds=2.0,
     rests_when_settled=True,
 )
-REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD), 1))
+_FOURTH = replace(_THIRD, new_settings=(), checks_wide_pairs=False, measures_delays=True, hears_own_mics=True)
+REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH), 1))
 LATEST = max(REVISIONS)
+LATER_SETTINGS = tuple(name for number in REVISIONS if number > 2 for name in REVISIONS[number].new_settings)
 
 
 def earliest_with(setting_names: Iterable[str]) -> int:

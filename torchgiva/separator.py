@@ -13,9 +13,9 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from torchgiva.backends import choose_stft
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
-from torchgiva.export.compiled import CUES, description_of, separate_as_operator, set_builder, state_of
+from torchgiva.export.compiled import description_of, separate_as_operator, set_builder, state_of
 from torchgiva.models import ModelChoice, model_per_iteration
-from torchgiva.revisions import LATEST, REVISIONS, earliest_with
+from torchgiva.revisions import LATER_SETTINGS, LATEST, earliest_with
 from torchgiva.settings import (
     DECLARED,
     MOVING,
@@ -33,7 +33,7 @@ from torchgiva.spatial.shape import shape_of
 from torchgiva.stages import guidance, linear
 from torchgiva.stages.cues import Cues, collect_cues, require_separable
 from torchgiva.stages.dereverb import dereverberate
-from torchgiva.stages.health import warn_about_recording
+from torchgiva.stages.health import warn_about_recording, warn_about_size
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.inputs import as_batch
 from torchgiva.stages.postfilter.offline import PostFilter, limited
@@ -164,7 +164,7 @@ class GuidedIVA(nn.Module):
 
     def _changed_settings(self) -> list[str]:
         """Those that an earlier revision could not do justice to, if it did not know them."""
-        names = ("learn_postfilter", *REVISIONS[LATEST].new_settings)
+        names = ("learn_postfilter", *LATER_SETTINGS)
         return [name for name in names if getattr(self.settings, name) != getattr(Settings, name)]
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
@@ -348,6 +348,7 @@ class GuidedIVA(nn.Module):
         activity: Tensor | None = None,
         start: Tensor | None = None,
         return_cost: bool = False,
+        ref_mics: Any = None,
     ) -> Separation:
         """`forward`, with the demixing matrices and more.
 
@@ -361,6 +362,7 @@ class GuidedIVA(nn.Module):
             activity: From 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
             start: An earlier result's `demix`, to start from.
             return_cost: Whether to work out the cost after each iteration.
+            ref_mics: A list with the microphone that hears each output, in place of `ref_mic` and `beam`.
 
         Returns:
             Its `waveform`, `demix` (..., freq, sources, mics), refined `doa`, `cost` and `cost_without_prior`.
@@ -375,12 +377,12 @@ class GuidedIVA(nn.Module):
         """
         given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
         if is_transformed():
-            more = {"lengths": lengths, "start": start, "return_cost": return_cost}
+            more = {"lengths": lengths, "start": start, "return_cost": return_cost, "ref_mics": ref_mics}
             return as_one_operation(self._with_state, state_of(self), waveform, **given, **more)
         check = self.settings.check_values
         batch = as_batch(with_traced_shape(waveform), lengths, len(self.positions), check)
         array = self._array(batch.waveform)
-        cues = collect_cues(batch, array.shape, self.stft, check, given | {"start": start})
+        cues = collect_cues(batch, array.shape, self.stft, check, given | {"start": start, "ref_mics": ref_mics})
         require_separable(cues, len(self.positions), self.settings.n_sources, self.postfilter is not None)
         results = [
             self._run(
@@ -398,16 +400,6 @@ class GuidedIVA(nn.Module):
             for parts in zip(*(vars(result).values() for result in results), strict=True)
         )
         return Separation(*joined)  # type: ignore[arg-type]
-
-    def _warn_about(self, waveform: Tensor, doa: Any, lengths: Any, **cues: Any) -> None:
-        """What `check_values` does, without the separation."""
-        batch = as_batch(waveform, lengths, len(self.positions))
-        array, given = self._array(batch.waveform), dict.fromkeys((*CUES, "start")) | cues | {"doa": doa}
-        heard = Heard(
-            normalize_level(batch.waveform, batch.lengths)[0], batch.lengths, self.sample_rate, array, self.stft
-        )
-        checked = collect_cues(batch, array.shape, self.stft, True, given)
-        warn_about_recording(heard, checked, self.settings.ref_mic, 0, len(batch.waveform))
 
     def _with_state(self, state: dict[str, Tensor], *arguments: Any, **keywords: Any) -> Separation:
         with _reparametrize_module(self, state):
@@ -440,22 +432,26 @@ class GuidedIVA(nn.Module):
     ) -> Separation:
         """The stages, on a flat and checked group. `place` is its first item's number, and the batch's size."""
         settings = self.settings
-        postfilter = self.postfilter if cues.is_guided or settings.postfilter == "neural" else None
+        are_talkers = cues.is_guided or (settings.n_sources and guidance.finds_talkers(cues, settings))
+        postfilter = self.postfilter if are_talkers or settings.postfilter == "neural" else None
         waveform, gain = normalize_level(waveform, lengths)
         heard = Heard(waveform, lengths, self.sample_rate, array, choose_stft(settings.backend, self.stft, waveform))
-        if settings.check_values and has_data(waveform):
+        if is_checked := settings.check_values and has_data(waveform):
             warn_about_recording(heard, cues, settings.ref_mic, *place)
         reference = first_live(channel_power(waveform, lengths)) if settings.ref_mic is None else settings.ref_mic
+        reference = reference if cues.ref_mics is None else cues.ref_mics
         if settings.dereverb:
             heard = replace(heard, waveform=dereverberate(waveform, lengths, self.sample_rate, settings))
         cues = guidance.refined(cues, heard, settings)
         guide = guidance.guide_for(cues, heard, settings)
+        if is_checked and guide.measured is not None and cues.elevation is not None:
+            warn_about_size(array, guide.measured, cues.elevation, *place)
         schedule = schedule_for(heard, settings, self.source_model, self.prior_strength, self.prior_log_gain)
         iterations = linear.Iterations(settings, schedule, return_cost)
         result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
         if postfilter is None:
             return Separation(result.talkers * gain, demix, cues.azimuth, *costs)
-        low = low_band(heard) if settings.method.refits and not settings.beam else None
+        low = low_band(heard) if settings.method.refits and result.beams is None else None
         heard = replace(heard)  # without its spectrogram, to make room
 
         def filter_talkers(*_: Tensor) -> Tensor:

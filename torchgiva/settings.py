@@ -66,7 +66,7 @@ class Settings:
     learn_prior: bool = _switch(False, "Add a learnt gain on the prior, per iteration and bin.")
     fade: bool = _switch(True, "Let the prior fade to zero over the iterations.")
     start: str = _choice(("directions", "identity", "balanced"), "The filters that the iterations start from.")
-    refine: bool = _switch(True, "Correct the directions from the recording.")
+    refine: bool = _switch(True, "Measure the talkers from the sound, and take directions only as who is who.")
     find_others: bool = _switch(True, "With a single direction, look for up to three other talkers and model them.")
     speed_of_sound: float = _number(343.0, 1, 1e5, "In m/s.")
 
@@ -78,7 +78,9 @@ class Settings:
     dereverb_delay: int = _number(3, 1, 200, "How many steps of early sound WPE leaves alone.")
     beam: bool = _switch(False, "Hear each talker through a beam toward their direct sound, and not at a microphone.")
 
-    postfilter: str = _choice(("auto", "neural", "off"), "auto is on for guided talkers and a named source model.")
+    postfilter: str = _choice(
+        ("auto", "neural", "off"), "auto is on with a named source model, unless a blind call has no n_sources."
+    )
     postfilter_target: str = _choice(("room", "early"), "early also takes off the reverberation that is left.")
     max_attenuation: float | None = _number(None, 0, 200, "The most dB that the post-filter takes off. Unset, any.")
     learn_postfilter: bool = _switch(False, "Make the post-filter's weights parameters, to fine-tune them.")
@@ -176,7 +178,8 @@ def with_settings_described(names: Iterable[str], defaults: Mapping[str, Any] | 
 
 
 DECLARED = {declared.name: declared for declared in fields(Settings)}
-SETTING_NAMES = (*DECLARED, "source_model", "prior_strength")
+MODEL_KEYWORDS = ("source_model", "prior_strength")
+SETTING_NAMES = (*DECLARED, *MODEL_KEYWORDS)
 
 RECOGNITION: Mapping[str, Any] = MappingProxyType(
     {

@@ -1,8 +1,9 @@
 """The choice of back end. Kernels are imported on first use, so that importing the package stays quick."""
 
 import importlib
+import sys
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torchgiva.backends.agreement import difference_db, disagreement_db, is_trusted, small_input
 from torchgiva.backends.wpe import LIMITS as WPE_LIMITS
 from torchgiva.core.mixture import Mixture
-from torchgiva.errors import InputError, require_choice
+from torchgiva.errors import InputError, require_choice, warn
 from torchgiva.signal.layers import PLAIN_STEPS, Steps
 from torchgiva.signal.stft import Stft
 from torchgiva.signal.wpe import Prediction, plain_wpe
@@ -30,8 +31,23 @@ LARGEST_KERNEL_ARRAY = 8
 Wpe = Callable[[Tensor, Tensor, Prediction], Tensor]
 
 
+@cache
+def _is_installed(name: str) -> bool:
+    try:
+        importlib.import_module(name)
+    except (ImportError, OSError) as error:
+        package = "triton-windows" if (name, sys.platform) == ("triton", "win32") else name
+        warn(
+            f"{name} cannot be loaded ({error}), so plain PyTorch does the work, which is only slower: "
+            f"`pip install {package}`, or set backend='torch'"
+        )
+        return False
+    return True
+
+
 def device_kernels(device: torch.device) -> str | None:
-    return next((name for name, (_, _, kind) in KERNELS.items() if kind == device.type), None)
+    """The back end of this device, if it has one that is installed."""
+    return next((name for name, (_, _, kind) in KERNELS.items() if kind == device.type and _is_installed(name)), None)
 
 
 def load_kernel(name: str) -> type[Mixture]:
@@ -66,8 +82,8 @@ def kernel_module(name: str, job: str) -> Any:
 def kernel_name(backend: str, like: Tensor) -> str | None:
     """Of the back end whose kernels take this tensor, if they are wanted."""
     require_choice("backend", backend, BACKENDS)
-    own = device_kernels(like.device)
-    return own if backend in ("auto", own) and has_data(like) and like.numel() else None
+    name = device_kernels(like.device) if backend != "torch" and has_data(like) and like.numel() else None
+    return name if backend in ("auto", name) else None
 
 
 def _has_sound_kernel(

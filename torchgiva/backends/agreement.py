@@ -11,7 +11,7 @@ from torchgiva.core.iteration import initial_state, step
 from torchgiva.core.mixture import Mixture
 from torchgiva.core.scale import outputs
 from torchgiva.core.whitening import Floors
-from torchgiva.errors import warn
+from torchgiva.errors import is_out_of_memory, warn
 from torchgiva.priors import null_others
 from torchgiva.tensors.precision import own_graph
 
@@ -28,7 +28,7 @@ def small_input(device: torch.device, *shape: int) -> Tensor:
 
 
 def difference_db(found: Tensor, expected: Tensor) -> float:
-    return float(20 * torch.log10(torch.linalg.vector_norm(found - expected) / expected.norm()))
+    return float(20 * torch.log10(torch.linalg.vector_norm((found - expected).abs()) / expected.abs().norm()))
 
 
 def worst(*errors_db: float) -> float:
@@ -63,6 +63,9 @@ def is_trusted(key: Hashable, name: str, measure_db: Callable[[], float]) -> boo
                 error_db = measure_db()
                 problem = None if error_db < AGREEMENT_DB else f"differs from the reference by {error_db:.0f} dB"
             except Exception as error:  # compilers and drivers raise all kinds
+                if is_out_of_memory(error):  # which may pass, so the next call asks again
+                    del _verdicts[key]
+                    return False
                 problem = f"failed ({type(error).__name__}: {error})"
             except BaseException:
                 del _verdicts[key]

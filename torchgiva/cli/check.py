@@ -24,6 +24,8 @@ def _problems(found: "Diagnosis", channels: list[int], doa: list[float] | None) 
     if found.is_elsewhere and doa:
         remedy = "" if found.orders else ": check the directions, and which way the array's +x points"
         yield f"no talker is heard at {degrees(doa)}{remedy}"
+    if found.size:
+        yield found.size
     if found.orders:
         best, *others = (",".join(str(channels[mic]) for mic in order) for order in found.orders[:_MOST_ORDERS])
         yield f"another order of the channels fits far better: --channels {best}"
@@ -83,8 +85,8 @@ def check(
     azimuths = [] if found.heard is None else found.heard.talkers().azimuth.tolist()
     click.echo("" if found.heard is None else f"\ntalkers: {degrees(azimuths) or 'none found'}")
     problems = [*recording.notes, *_problems(found, recording.channels, given)]
-    if len({round(file.n_samples / rate, 1) for file in recording.files}) > 1:
-        problems.append("the files differ in length: that suits turns (--rttm), and not directions")
+    if len({(round(file.n_samples / file.sample_rate, 1), file.sample_rate) for file in recording.files}) > 1:
+        problems.append("the files differ in length or rate: that suits turns (--rttm), and not directions")
     for recorder in recorders:
         remedy = "separating by turns (--rttm) mends that" if recorder.clock else "leave it out (--channels)"
         problems.append(f"{recorder.describe(rate, recording.channels)}: {remedy}")

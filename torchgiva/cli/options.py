@@ -79,7 +79,9 @@ def array_options(required: bool) -> Decorator:
 
 separation_options = _all_of(
     click.option("-o", "--output", type=PATH, required=True, metavar="DIR", help="Folder for the results."),
-    click.option("--doa", metavar="DEGREES", help="Azimuths such as 45,135, or auto. Leave out to separate blindly."),
+    click.option(
+        "--doa", metavar="DEGREES", help="Azimuths such as 45,135, or auto. With --mics alone, it separates blindly."
+    ),
     click.option("--track", metavar="PATH", help="Directions over time: a table of time and azimuths, or auto."),
     click.option("--rttm", metavar="PATH", help="Who speaks when, in place of directions: a file, a folder, or auto."),
     click.option("--sources", type=int, metavar="N", help="Number of outputs. Without it, auto counts the talkers."),
@@ -93,7 +95,7 @@ separation_options = _all_of(
     click.option(
         "--ref-mic",
         metavar="N",
-        help=f"{DECLARED['ref_mic'].metadata['meaning']} With turns, auto takes each speaker's best.",
+        help=f"{DECLARED['ref_mic'].metadata['meaning']} With turns, each speaker's best if the microphones plainly differ, and with auto in any case.",
     ),
     click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Any other setting. Repeatable."),
     click.option(

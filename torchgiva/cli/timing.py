@@ -17,9 +17,7 @@ from torchgiva.backends import (
     stft_disagreement_db,
     wpe_disagreement_db,
 )
-from torchgiva.backends.agreement import disagreement_db
-from torchgiva.dataset.running.graphs import Graphs
-from torchgiva.errors import collected_warnings
+from torchgiva.backends.agreement import AGREEMENT_DB, difference_db, disagreement_db
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.array import MicArray
@@ -79,13 +77,19 @@ def _kernel_error_db(name: str, *case: Any) -> float:
 
 
 def _replaying(separator: GuidedIVA, waveform: Tensor) -> Callable[[], Tensor]:
-    graphs = Graphs(waveform.device)
-    call = partial(graphs, separator, waveform=waveform, doa=waveform.new_tensor(DOA))
-    with collected_warnings() as doubts:
-        call(), call()
-    if graphs.has_failed:
-        raise RuntimeError(doubts[-1][1])
-    return call
+    """The call as a user would capture it in a CUDA graph."""
+    doa, graph = waveform.new_tensor(DOA), torch.cuda.CUDAGraph()
+    expected = separator(waveform, doa)
+    with torch.cuda.device(waveform.device), torch.cuda.graph(graph):
+        output = separator(waveform, doa)
+
+    def replay() -> Tensor:
+        graph.replay()
+        return output
+
+    if not difference_db(replay(), expected) < AGREEMENT_DB:
+        raise RuntimeError("its result differs from the eager call's")
+    return replay
 
 
 def path_call(name: str, waveform: Tensor) -> Callable[[], Tensor]:

@@ -61,7 +61,7 @@ def count_directions(item: Item) -> int:
 def plan_job(item: Item, block_seconds: float | None, context: float = 0, number: int = 0, key: str = "") -> Job:
     is_meeting, is_counted = item.is_meeting, item.doa == FOLLOWED or (item.doa == AUTO and not item.sources)
     if item.mics is None and not is_meeting:
-        raise InputError("no array is given: pass --mics, or give the row a 'mics'")
+        raise InputError("no array is given: pass --mics, give the row a 'mics', or find the speakers with --rttm auto")
     if item.turns is not None and item.sources:
         raise InputError("the turns decide how many outputs there are: leave --sources out")
     for name, values in (("elevation", item.elevation), ("doa_std", item.doa_std)):

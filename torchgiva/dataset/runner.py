@@ -17,9 +17,7 @@ from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.exports import EXPORTS, MANIFEST_NAME, write_manifest
 from torchgiva.dataset.results.resume_log import ResumeLog, begun_revision, digest, is_from_first_release
 from torchgiva.dataset.results.row_table import RowTable
-from torchgiva.dataset.running.caller_thread import CallerThread
 from torchgiva.dataset.running.disk_to_disk import WorkerSetup
-from torchgiva.dataset.running.on_device import resolve_devices
 from torchgiva.dataset.running.ranks import own_shard
 from torchgiva.dataset.running.scheduling import ENGINES, run_batches
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
@@ -146,8 +144,6 @@ def separate_dataset(
     described = spec.describe() | {name: digest(getattr(defaults, name)) for name in _ROW_DEFAULTS}
     described |= {"unit": unit, "block_seconds": block_seconds, "sample_format": sample_format, "context": context}
     shard_number, n_shards, device = own_shard(shard, device, engine)
-    if engine == "local":
-        resolve_devices(device)
     memory = None if memory_mb is None else require_number("memory", memory_mb, 0, 1e9) * 2**20
     shard_name = f"-{shard_number}-of-{n_shards}" if n_shards > 1 else ""
     manifest, failures = output / MANIFEST_NAME, output / f"failures{shard_name}.jsonl"
@@ -183,14 +179,9 @@ def separate_dataset(
                     else:
                         yield from [job] if job else []
 
-            setup, caller = (
-                WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds, "rttm" in exports),
-                CallerThread(),
-            )
-            with closing(report), ENGINES[engine](setup, device, caller) as pool:
-                for outcome in run_batches(
-                    batches(jobs(), pool.memory if memory is None else memory), pool.submitters, caller
-                ):
+            setup = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds, "rttm" in exports)
+            with closing(report), ENGINES[engine](setup, device) as pool:
+                for outcome in run_batches(batches(jobs(), pool.memory if memory is None else memory), pool.submitters):
                     accounts.account(outcome)
             with stored.shared_lock:  # the last shard to finish lists them all
                 table.add_records(stored.records())

@@ -1,121 +1,157 @@
-"""What tells a place from another across blocks, and which places are one speaker, who sways."""
+"""What a source is known again by: where its sound comes from, and what its voice is like."""
 
-from dataclasses import dataclass, field
-from weakref import WeakKeyDictionary
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchgiva.diarization.cells import Cells, smoothed, unpacked
-from torchgiva.diarization.voice import Voice
-from torchgiva.spatial.direct import direct_delays, microphone_gaps
-from torchgiva.tensors import lanes
+from torchgiva.diarization.cells import smoothed, unpacked
+from torchgiva.diarization.tracks import Tracks, band_means
+from torchgiva.spatial.direct import delayed
 from torchgiva.tensors.precision import exact_matmul
 
 _TREND_BINS = 6
-_NEAR, _FURTHEST = (
-    0.17,
-    5e-3,
-)  # of two microphones' gap, by which a sway changes their delay; and the most gap that counts
-_SAME_RIPPLE = 0.4  # correlation
-_KEPT_PLACES = 8
+_COLOUR_BANDS, _PITCH_STEPS = 24, 24
+_STEP_FRAMES = 8  # a quarter of a second
 
 
-@dataclass(frozen=True, eq=False)
-class Place:
-    """For each pair of microphones. Those with a silent one hold zeros."""
+class Place(NamedTuple):
+    """On the host. Microphones and their pairs are those of the whole recording, and hold zeros if they were off."""
 
-    delays: np.ndarray  # (pairs,): of the direct sound, in seconds
-    gaps: np.ndarray  # (pairs,): between the microphones, in seconds
-    ripple: np.ndarray  # (pairs, bins): the quick changes of their coherence over frequency, which reflections make
-    voice: Voice
-    _compared: WeakKeyDictionary["Place", float] = field(default_factory=WeakKeyDictionary)
-
-    def closeness(self, other: "Place") -> float:
-        """From 1, the two are one speaker's. Every block asks again about the places that were kept."""
-        if other not in self._compared:
-            self._compared[other] = self._closeness(other)
-        return self._compared[other]
-
-    def _closeness(self, other: "Place") -> float:
-        shared = (self.gaps > 0) & (other.gaps > 0)
-        if not shared.any():
-            return 0.0
-        # A room without reflections does not show the gaps, and the delays have to bound them.
-        longest = 2.5 * max(abs(place.delays[shared]).max() for place in (self, other)) + 2e-4
-        gaps = np.minimum((self.gaps + other.gaps)[shared] / 2, min(longest, _FURTHEST))
-        shifts = np.sort(abs(self.delays - other.delays)[shared] / gaps)
-        usual = np.interp(0.7 * (len(shifts) - 1), np.arange(len(shifts)), shifts)  # `np.quantile` is far slower
-        nearness = _NEAR / (usual + 0.05 * _NEAR)
-        if shared.sum() == 1:  # a pair hears a place and its mirror image alike
-            nearness = min(nearness, self.voice.likeness(other.voice))
-        own, theirs = (place.ripple[shared].ravel() for place in (self, other))
-        ripple = np.vdot(own, theirs).real / (np.linalg.norm(own) * np.linalg.norm(theirs) + 1e-12)
-        return float(max(nearness, ripple / _SAME_RIPPLE))
+    is_live: np.ndarray  # (mics,)
+    delays: np.ndarray  # (mics,), in seconds
+    levels: np.ndarray  # (mics,), in dB below the loudest
+    coherence: np.ndarray  # (pairs, bins)
+    ripple: np.ndarray  # (pairs, bins): its quick changes over frequency, which the reflections make
+    level_ripple: np.ndarray  # (mics, bins): the same of each microphone's share of the power
+    pitches: np.ndarray  # the square root of a histogram
+    colour: np.ndarray  # the mean spectrum in bands, in dB
+    seconds: float  # of clear sound
+    fit: float  # the mean score of its delays
+    spread: float  # the longest delay of anyone in its block, which bounds the array's size from below
 
 
-def places_of(cells: Cells, weights: Tensor, voices: list[Voice], known_gaps: Tensor | None) -> list[Place]:
-    """`weights` (bins, places, frames) say whose the cells are, and `known_gaps` (mics, mics) are from the geometry."""
-    covariances = unpacked(cells.sums(weights)).permute(1, 0, 2, 3).contiguous()
-    sizes = (covariances.diagonal(dim1=2, dim2=3).real + 1.0 / cells.n_mics).rsqrt()
-    coherence = covariances * (sizes.unsqueeze(-1) * sizes.unsqueeze(-2))
-    vectors = coherence[..., int(cells.live.int().argmax()), None]
-    for _ in range(3):
-        vectors = normalize(exact_matmul(coherence, vectors), dim=2)
-    width = float(cells.hertz[1] - cells.hertz[0])
-    mixing = pad(vectors[..., 0].mT, (round(float(cells.hertz[0]) / width), 0))[None]
-    delays = direct_delays(mixing, width, int(cells.live.int().argmax()))
-    gaps = microphone_gaps(mixing, delays, width)[0] if known_gaps is None else known_gaps
-    first, second = torch.triu_indices(cells.n_mics, cells.n_mics, 1, device=gaps.device)
-    gaps = gaps[first, second] * (cells.live[first] & cells.live[second])
-    lags = delays[0][:, first] - delays[0][:, second]
-    turn = lanes.phasors(lags.unsqueeze(-1) * cells.hertz * (2 * torch.pi))
-    aligned = coherence[:, :, first, second].mT * turn
-    ripple = aligned - torch.complex(*(smoothed(part, _TREND_BINS) for part in (aligned.real, aligned.imag)))
-    ripple = ripple * turn.conj()
+def mirror_sides(tracks: Tracks) -> Tensor:
+    """Each source's frames in two groups, boolean (sources, frames), whose reflections differ most.
+
+    A pair hears the same delay from a place and its mirror image, so one source may be two people.
+    """
+    cells, weights = tracks.cells, tracks.shares * tracks.clear_frames
+    n_frames, means = weights.shape[-1], cells.sums(weights) / (weights.sum(-1, keepdim=True) + 1e-9)
+    weights, outers = (
+        pad(values, (0, -n_frames % _STEP_FRAMES)).unflatten(-1, (-1, _STEP_FRAMES)).transpose(1, 2)
+        for values in (weights, cells.outers)
+    )
+    steps = exact_matmul(weights, outers.mT) - weights.sum(-1, keepdim=True) * means[:, None]
+    steps = steps.permute(2, 1, 0, 3).flatten(2)
+    steps = steps * (torch.linalg.vector_norm(steps, dim=-1, keepdim=True) + 1e-9).rsqrt()
+    likeness = exact_matmul(steps, steps.mT)
+    likeness = likeness.triu(2) + likeness.tril(-2)  # neighbours hold the same sound
+    side = likeness.gather(1, likeness.square().sum(-1).argmax(1)[:, None, None].expand(-1, 1, likeness.shape[-1]))
+    for _ in range(8):
+        side = normalize(exact_matmul(smoothed(side, 1), likeness), dim=-1)
+    return (smoothed(side[:, 0], 2) > 0).repeat_interleave(_STEP_FRAMES, 1)[:, :n_frames]
+
+
+def places_of(tracks: Tracks, frames: Tensor, is_live: np.ndarray) -> list[Place]:
+    """One for each source, from its `frames`, weights (sources, frames). `is_live` marks the block's microphones."""
+    cells, (fit, pitch) = tracks.cells, tracks.voicing
+    covariances = unpacked(cells.sums(tracks.shares * frames)).permute(1, 2, 3, 0)
+    powers = covariances.real.diagonal(dim1=1, dim2=2).mT + 0.3 / cells.n_mics
+    delays, scores = tracks.delays_in(frames)
+    first, second = torch.triu_indices(cells.n_mics, cells.n_mics, 1, device=frames.device)
+    coherence = covariances[:, first, second] * (powers[:, first] * powers[:, second]).rsqrt()
+    direct = delayed(delays[:, first] - delays[:, second], cells.hertz)
+    aligned = torch.view_as_real(coherence * direct.conj()).mT
+    ripple = torch.complex(*(aligned - smoothed(aligned, _TREND_BINS)).unbind(2)) * direct if len(first) else coherence
+    level_ripple = powers.log() - powers.log().mean(1, keepdim=True)
+    levels = (
+        10 * ((powers.sum(-1) - 0.3 * len(cells.hertz) / cells.n_mics).clamp_min(1e-9) * cells.channel_power).log10()
+    )
+
+    steps = torch.linspace(0, 1, _PITCH_STEPS, device=frames.device)
+    votes = (1 - (pitch.unsqueeze(-1) - steps).abs() * _PITCH_STEPS / 2).relu() * (frames * fit.relu() ** 4)[..., None]
+    spectrum = (tracks.power + 0.3 * cells.floor[:, None]).pow(1 / 3).mul_(frames).sum(-1)
+    colour = 30 * (exact_matmul(band_means(cells.hertz, _COLOUR_BANDS), spectrum).T + 1e-9).log10()
+    total = frames.sum(-1)
+    spread = ((delays.amax(1) - delays.amin(1)) * (tracks.gains > 0.03)).amax().expand_as(total)
+    found = _on_host(
+        delays,
+        levels - levels.amax(1, keepdim=True),
+        torch.view_as_real(coherence),
+        torch.view_as_real(ripple),
+        level_ripple - smoothed(level_ripple, _TREND_BINS),
+        normalize(votes.sum(1).sqrt(), dim=1),
+        colour - colour.mean(1, keepdim=True),
+        torch.stack([total * tracks.frame_seconds, (scores * frames).sum(-1) / (total + 1e-9), spread], 1),
+    )
+    has_both = np.outer(is_live, is_live)[np.triu_indices(len(is_live), 1)]
+
+    def among(present: np.ndarray, values: np.ndarray) -> np.ndarray:
+        whole = np.zeros((len(present), *values.shape[1:]), values.dtype)
+        whole[present] = values
+        return whole
+
     return [
-        Place(own.cpu().numpy(), gaps.cpu().numpy(), ripples.cpu().numpy(), voice)
-        for own, ripples, voice in zip(lags, ripple, voices, strict=True)
+        Place(
+            is_live,
+            among(is_live, delay),
+            among(is_live, level),
+            *(among(has_both, pairs[..., 0] + 1j * pairs[..., 1]) for pairs in (coherent, rippled)),
+            among(is_live, level_rippled),
+            pitches,
+            tone,
+            *facts.tolist(),
+        )
+        for delay, level, coherent, rippled, level_rippled, pitches, tone, facts in zip(*found, strict=True)
     ]
 
 
-@dataclass(eq=False)
-class Speaker:
-    places: list[Place] = field(default_factory=list)  # the best heard
-    turns: list[tuple[float, float]] = field(default_factory=list)
-    rivals: set["Speaker"] = field(default_factory=set)  # who spoke at the same time, and so are someone else
-
-    @property
-    def seconds(self) -> float:
-        return sum(end - start for start, end in self.turns)
-
-    def closeness(self, other: "Speaker") -> float:
-        """The mean over their places counts as much as the best pair, so that no chain of places joins two seats."""
-        table = np.array([[own.closeness(theirs) for theirs in other.places] for own in self.places]).clip(0, 2)
-        return 0.0 if other in self.rivals else float((table.mean() + table.max()) / 2)
-
-    def absorb(self, other: "Speaker") -> None:
-        self.places = sorted(self.places + other.places, key=lambda place: -place.voice.n_frames)[:_KEPT_PLACES]
-        self.turns += other.turns
-        for rival in other.rivals:
-            rival.rivals.remove(other)
-        self.rivals |= other.rivals - {self}
-        for rival in self.rivals:
-            rival.rivals.add(self)
+def _on_host(*tensors: Tensor) -> list[np.ndarray]:
+    """In one copy, since each makes a GPU wait."""
+    flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu().split([tensor.numel() for tensor in tensors])
+    return [values.view(tensor.shape).numpy() for values, tensor in zip(flat, tensors, strict=True)]
 
 
-def joined(known: list[Speaker], new: list[Speaker], at_least: int = 0) -> list[Speaker]:
-    """Those of the `new` speakers who are one with another are joined, the closest first."""
-    speakers = [*known, *new]
-    closeness = {(a, b): a.closeness(b) for index, b in enumerate(new) for a in speakers[: len(known) + index]}
-    while closeness and len(speakers) > at_least:
-        kept, gone = max(closeness, key=closeness.__getitem__)
-        if closeness[kept, gone] < 1:
-            break
-        kept.absorb(gone)
-        speakers.remove(gone)
-        closeness = {pair: value for pair, value in closeness.items() if kept not in pair and gone not in pair}
-        closeness |= {(kept, other): kept.closeness(other) for other in speakers if other is not kept}
-    return speakers
+def voice_alone(place: Place) -> Place:
+    """As its first live microphone alone would have it."""
+    is_live = np.arange(len(place.is_live)) == place.is_live.argmax()
+    return place._replace(is_live=is_live, levels=0 * place.levels, fit=0.0, spread=0.0)
+
+
+def _cosine(one: np.ndarray, other: np.ndarray) -> float:
+    return float(np.vdot(one, other).real / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-9))
+
+
+def comparison(one: Place, other: Place) -> list[float]:
+    """What the judge of speakers sees of two places. Each number is of about unit size."""
+    shared = one.is_live & other.is_live
+    first, second = np.triu_indices(len(shared), 1)
+    pairs = shared[first] & shared[second]
+    moved, louder = (
+        np.sort(np.r_[abs(change[first] - change[second])[pairs], [0] * (not pairs.any())])
+        for change in (one.delays - other.delays, one.levels - other.levels)
+    )
+    own, theirs = (np.where(place.is_live, place.levels, -40).clip(-40) for place in (one, other))
+    contrasts = sorted(-np.sort(levels)[-2] / 15 for levels in (own, theirs))
+    gaps = np.array_split(abs(one.coherence - other.coherence)[pairs] ** 2, 4, axis=1)
+    colour = np.fft.rfft(np.r_[one.colour - other.colour, (one.colour - other.colour)[::-1]])
+    mean_pitch = (one.pitches**2 - other.pitches**2) @ np.arange(_PITCH_STEPS)
+    return [
+        1 / max(1, shared.sum()),
+        float((one.is_live != other.is_live).any()),
+        *np.log10(sorted([one.seconds + 0.03, other.seconds + 0.03])),
+        *(3 * np.sort([one.fit, other.fit])),
+        *(np.log10(np.array([np.median(moved), moved[-1], max(one.spread, other.spread)]) + 3e-6) + 4),
+        *np.log10(np.array([np.median(louder), louder[-1], abs(own - theirs).max()]) + 0.3),
+        *contrasts,
+        float(own.argmax() == theirs.argmax()),
+        *(np.log10(gap.sum() / max(1, gap.size) + 0.01) + 1 for gap in gaps),
+        2 * _cosine(one.ripple[pairs], other.ripple[pairs]),
+        2 * _cosine(one.level_ripple[shared], other.level_ripple[shared]),
+        np.log10(1.003 - _cosine(one.pitches, other.pitches)) + 1,
+        abs(mean_pitch) / 3,
+        *(np.log10(np.linalg.norm(part) / _COLOUR_BANDS + 0.1) for part in np.split(colour[1:], [2, 6, 12])),
+    ]

@@ -1,107 +1,169 @@
-"""Who spoke when in a whole recording: block by block, with each speaker known again by their place."""
+"""Who spoke when in a whole recording: block by block, with each speaker known again by their place and voice."""
 
-from typing import Any
+import math
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.diarization.block import speakers_in
-from torchgiva.diarization.places import Speaker, joined
-from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
+from torchgiva.diarization.block import Piece, pieces_of, speakers_in
+from torchgiva.diarization.speakers import SURE, Speaker, Stretch, after_a_nudge, at_most, joined
+from torchgiva.errors import SAMPLE_RATES, InputError, is_out_of_memory, require_number, warn
 from torchgiva.recorders.grouping import InStep
 from torchgiva.settings import MOST_SPEAKERS
 from torchgiva.signal.channels import list_faults, measure_faults
 from torchgiva.signal.level import normalize_level
+from torchgiva.signal.loudness import loudness, stand_apart
 from torchgiva.spatial.array import MicArray, as_array
-from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.stages.blocks import block_spans
 from torchgiva.stages.inputs import as_recording
-from torchgiva.tensors.precision import without_autocast
 from torchgiva.tensors.shapes import on_own_device
+from torchgiva.tensors.workers import Crew
 
 _BLOCK_SECONDS = 64.0
-_MOST_MICS = 6  # the time grows with their square, and more find no more
-_LONGEST_PAUSE, _SHORTEST_TURN, _MARGIN = 1.4, 0.4, 0.1  # seconds
+_MOST_MICS, _MOST_MICS_APART = 6, 16  # the time grows with their square, and more of one array find no more
 _SAMPLED_PIECES, _PIECE_SECONDS = 12, 5
+_BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.6, 0.12  # seconds
+_SAME_SOUND = 0.95  # coherence, in phase, that two microphones in a room do not reach
 
 Found = tuple[str, float, float]
 
 
-def _usable_channels(recording: InStep, n_samples: int) -> list[int]:
-    """Up to a few that are neither dead nor copies, judged on pieces from all over. Silence has none."""
+class Diarization(NamedTuple):
+    turns: list[Found]
+    leads: list[Found]  # the moments in which a speaker is the clearest sound
+
+
+def _chosen_channels(recording: InStep, n_samples: int) -> list[int]:
+    """Those that are in step. Of a large array, a few sound ones, judged on pieces from all over."""
+    channels = [channel for channel in range(recording.n_channels) if channel not in recording.unusable]
+    channels = channels if len(channels) > 1 else list(range(recording.n_channels))
+    if len(channels) <= _MOST_MICS:
+        return channels
     size = min(n_samples, _PIECE_SECONDS * recording.sample_rate)
     starts = range(0, n_samples - size + 1, max(size, n_samples // _SAMPLED_PIECES))
-    sample = torch.cat([recording.read(start, start + size) for start in starts], 1)
-    faults = list_faults(measure_faults(normalize_level(sample[None], None)[0], None)[0])
-    faulty = {fault.channel for fault in faults if fault.kind != "clipped"}
-    sound = [channel for channel in range(recording.n_channels) if channel not in faulty]
-    if len(sound) == 1:
+    sample = normalize_level(torch.cat([recording.read(at, at + size)[channels] for at in starts], 1)[None], None)[0]
+    faulty = {
+        channels[fault.channel] for fault in list_faults(measure_faults(sample, None)[0]) if fault.kind != "clipped"
+    }
+    sound = [channel for channel in channels if channel not in faulty]
+    if stand_apart(loudness(sample[0], recording.sample_rate)) or len(sound) < 2:
+        return channels[:_MOST_MICS_APART]
+    count = min(len(sound), _MOST_MICS)
+    return [sound[round(index * len(sound) / count)] for index in range(count)]
+
+
+def _united(stretches: list[Stretch], gap: float = 0) -> list[Stretch]:
+    united: list[Stretch] = []
+    for start, end in sorted(stretches):
+        if united and start - united[-1][1] <= gap:
+            start, end = united[-1][0], max(end, united.pop()[1])
+        united.append((start, end))
+    return united
+
+
+def _turns_of(speaker: Speaker, speakers: list[Speaker]) -> list[Stretch]:
+    """A short pause stays within a turn, unless somebody else takes over in it."""
+    others = sorted(start for other in speakers if other is not speaker for start, _ in _united(other.speaks, _BREATH))
+    turns: list[Stretch] = []
+    for start, end in _united(speaker.speaks, _BREATH):
+        paused = turns[-1][1] if turns else -math.inf
+        if start - paused < _LONGEST_PAUSE and bisect_left(others, paused - _BREATH) == bisect_left(others, start):
+            start = turns.pop()[0]
+        turns.append((start, end))
+    return [(round(start, 3), math.floor(1000 * end) / 1000) for start, end in turns if end - start >= _SHORTEST_TURN]
+
+
+def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> list[Speaker]:
+    """The people among all that the blocks found. Every block is another chance to be misled, so more need more proof."""
+    least = math.log(n_blocks)
+    speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
+    people = [speaker for speaker in speakers if speaker.is_person > least]
+    doubtful = sorted((s for s in speakers if least >= s.is_person > -SURE), key=lambda speaker: -speaker.is_person)
+    if len(people) > (n_speakers or 0):
+        people, moment = after_a_nudge(people)
+        if moment is not None:
+            warn(f"the microphones seem to have been moved at about {moment:.0f} s: the speakers are matched by voice")
+    if n_speakers:
+        return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers)
+    if min([closest, *(abs(speaker.is_person - least) for speaker in speakers)]) < SURE / 3:
+        warn(f"the count of {len(people)} speakers is doubtful: if you know it, pass --sources N (n_speakers)")
+    return people
+
+
+def _hear_the_same(speakers: list[Speaker]) -> bool:
+    """Whether the channels hold one sound, but for their gain and their noise."""
+    places = [speaker.sources[0].place for speaker in speakers]
+    return all(p.coherence.any() and np.median(abs(p.coherence.real[p.coherence != 0])) > _SAME_SOUND for p in places)
+
+
+def diarize(recording: InStep, n_samples: int, n_speakers: int | None, crew: Crew) -> Diarization:
+    """As `find_turns`, in memory that does not grow with the recording."""
+    rate, channels, speakers = recording.sample_rate, _chosen_channels(recording, n_samples), list[Speaker]()
+    spans, live_sets = block_spans(n_samples, rate, _BLOCK_SECONDS), set[tuple[bool, ...]]()
+    at_least = (n_speakers or 0) * (len(spans) == 1)
+
+    def prepare(span: tuple[int, int]) -> list[Piece]:
+        return pieces_of(recording.read(*span)[channels], span[0], rate)
+
+    def pieces() -> Iterator[Piece]:
+        for piece in chain.from_iterable(crew.host.map(prepare, spans)):
+            live_sets.add(tuple(piece.is_live))
+            yield piece
+
+    def listen(piece: Piece) -> list[Speaker]:
+        half = piece.audio.shape[1] // 2
+        try:
+            return speakers_in(piece, rate, crew.device, at_least)
+        except Exception as error:
+            if not is_out_of_memory(error) or half < _PIECE_SECONDS * rate:
+                raise
+        first, second = piece.audio.tensor_split([half], 1)
+        return listen(piece._replace(audio=first)) + listen(piece._replace(start=piece.start + half, audio=second))
+
+    for found in crew.compute.map(listen, pieces()):
+        known = [speaker for speaker in speakers if speaker.is_person > -SURE]
+        speakers = at_most(joined(known, found, SURE, at_least)[0], MOST_SPEAKERS)
+        for speaker in speakers:
+            speaker.forget()
+    if np.sum(np.any(list(live_sets), 0)) == 1:
         raise InputError(
             "all channels are copies of one or dead, so nothing tells where a voice comes from: "
             "record with two or more microphones, or pass the turns"
         )
-    used = [channel for channel in sound if channel not in recording.unusable]
-    used = used if len(used) > 1 else sound or list(range(recording.n_channels))
-    count = min(len(used), _MOST_MICS)
-    return [used[round(index * len(used) / count)] for index in range(count)]
+    people = _counted(speakers, len(spans), n_speakers)
+    if people and _hear_the_same(people):
+        warn(
+            "the channels hold the same sound, as of one microphone on two inputs or stereo that was folded to mono, "
+            "so speakers cannot be told apart by their places: record with two or more microphones, or pass the turns"
+        )
+    turns = {speaker: found for speaker in people if (found := _turns_of(speaker, people))}
+    names = {speaker: f"speaker{number}" for number, speaker in enumerate(sorted(turns, key=turns.__getitem__))}
+    if n_speakers and len(names) < n_speakers:
+        warn(f"only {len(names)} of the {n_speakers} speakers were found: the others are too brief, or share a place")
+    named = [(name, *turn) for speaker, name in names.items() for turn in turns[speaker]]
+    leads = [(name, *lead) for speaker, name in names.items() for lead in speaker.leads]
+    return Diarization(sorted(named, key=lambda turn: turn[1]), leads)
 
 
-def _whole_turns(stretches: list[tuple[float, float]], seconds: float) -> list[tuple[float, float]]:
-    turns: list[list[float]] = []
-    for start, end in sorted(stretches):
-        if turns and start - turns[-1][1] < _LONGEST_PAUSE:
-            turns[-1][1] = max(turns[-1][1], end)
-        else:
-            turns.append([start, end])
-    return [
-        (round(max(0, start - _MARGIN), 3), min(seconds, round(end + _MARGIN, 3)))
-        for start, end in turns
-        if end - start >= _SHORTEST_TURN and start < seconds
-    ]
-
-
-def _at_most(speakers: list[Speaker], count: int) -> list[Speaker]:
-    """Whoever spoke least goes to the one whose place is most like theirs."""
-    speakers = sorted(speakers, key=lambda speaker: -speaker.seconds)
-    while len(speakers) > count:
-        least = speakers.pop()
-        max(speakers, key=least.closeness).absorb(least)
-    return speakers
-
-
-@torch.no_grad()
-def diarize(recording: InStep, n_samples: int, mics: MicArray | None, n_speakers: int | None) -> list[Found]:
-    """As `find_turns`, in memory that does not grow with the recording."""
-    rate, channels, speakers = recording.sample_rate, _usable_channels(recording, n_samples), list[Speaker]()
-    spans = block_spans(n_samples, rate, _BLOCK_SECONDS)
-    at_least = (n_speakers or 0) * (len(spans) == 1)
-    for start, stop in spans:
-        block, gaps = recording.read(start, stop)[channels], None
-        if mics is not None and not recording.is_moved:
-            positions = mics.positions.detach()[channels]
-            gaps = (torch.cdist(positions, positions) / SPEED_OF_SOUND).float().to(block.device)
-        with without_autocast(block.device):
-            found = speakers_in(block, rate, gaps, at_least)
-        for speaker in found:
-            speaker.turns = [(start / rate + first, start / rate + last) for first, last in speaker.turns]
-        speakers = _at_most(joined(speakers, found, at_least), MOST_SPEAKERS)
-    turns = [_whole_turns(own.turns, n_samples / rate) for own in _at_most(speakers, n_speakers or MOST_SPEAKERS)]
-    named = [(f"speaker{k}", *turn) for k, own in enumerate(sorted(filter(None, turns))) for turn in own]
-    if n_speakers and (count := len({name for name, _, _ in named})) < n_speakers:
-        warn(f"only {count} of the {n_speakers} speakers were found: the others are too brief, or share a place")
-    return sorted(named, key=lambda turn: turn[1])
+def as_count(n_speakers: Any) -> int | None:
+    return None if n_speakers is None else require_number("n_speakers", n_speakers, 1, MOST_SPEAKERS, whole=True)
 
 
 @on_own_device
 def find_turns(
     waveform: Any, sample_rate: int, mics: MicArray | None = None, n_speakers: int | None = None
 ) -> list[Found]:
-    """Say who spoke when, overlap included, from where the sound comes from. A speaker is a place.
+    """Say who spoke when, overlap included, from where the sound comes from.
 
     Args:
         waveform: (mics, samples).
         sample_rate: In Hz.
-        mics: The array, if it is known.
+        mics: The array. It is only checked against the channels, since the talkers are measured from the sound.
         n_speakers: How many speak, if that is known.
 
     Returns:
@@ -115,11 +177,7 @@ def find_turns(
         >>> tg.find_turns(torch.randn(4, 48000), 16000)  # noise is no speaker
         []
     """
-    array, rate = (
-        None if mics is None else as_array(mics),
-        require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True),
-    )
-    signal: Tensor = as_recording(waveform, None if array is None else len(array))
-    count = None if n_speakers is None else require_number("n_speakers", n_speakers, 1, MOST_SPEAKERS, whole=True)
-    recording = InStep.of(signal, rate)
-    return diarize(recording, signal.shape[1], array, count)
+    rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
+    signal: Tensor = as_recording(waveform, None if mics is None else len(as_array(mics)))
+    with Crew(signal.device) as crew:
+        return diarize(InStep.of(signal, rate, crew.host), signal.shape[1], as_count(n_speakers), crew).turns

@@ -12,29 +12,16 @@ import soundfile
 
 from torchgiva.errors import SAMPLE_RATES, InputError
 from torchgiva.io.compressed import ffmpeg_places, mend_mp3
+from torchgiva.io.media import MEDIA_SUFFIXES, MediaTrack, container_of, media_tracks
 from torchgiva.io.mended import Mend, MendedFile
 from torchgiva.io.text import require_file
 from torchgiva.io.values import MAX_CHANNELS
 from torchgiva.io.wav_header import inspect_wav
 
-AUDIO_SUFFIXES = frozenset(
-    {
-        ".wav",
-        ".wave",
-        ".bwf",
-        ".rf64",
-        ".w64",
-        ".flac",
-        ".ogg",
-        ".oga",
-        ".opus",
-        ".mp3",
-        ".sph",
-        ".aif",
-        ".aiff",
-        ".caf",
-    }
-)
+_OPEN_SUFFIXES = ".wav .wave .bwf .rf64 .w64 .flac .ogg .oga .opus .mp3 .sph .aif .aiff .caf"
+AUDIO_SUFFIXES = frozenset(_OPEN_SUFFIXES.split()) | MEDIA_SUFFIXES
+_COMPRESSED = ("FLAC", "OGG", "MP3")
+_PIECE_SAMPLES = 1 << 18
 _MP3_LEAD = 1 << 15  # samples decoded and dropped after a seek, because MP3 frames borrow bits from earlier ones
 _UNKNOWN_FRAMES = 1 << 60
 
@@ -68,6 +55,7 @@ class AudioFile:
     unread_bytes: int
     original_order: tuple[int, ...] | None  # the channels that undo an encoder's reordering
     is_low_aligned: bool
+    is_compressed: bool = False
 
     @classmethod
     def inspect(cls, path: Path) -> "AudioFile":
@@ -82,15 +70,17 @@ class AudioFile:
                 n_samples = file.frames
         if n_samples >= _UNKNOWN_FRAMES:
             raise InputError(f"{path} does not state its length, so it is cut short or was streamed: encode it again")
-        if not n_samples:
-            raise InputError(f"{path} holds no samples: drop it, or record it again")
-        if not SAMPLE_RATES[0] <= rate <= SAMPLE_RATES[1] or n_channels > MAX_CHANNELS:
-            limits = f"{SAMPLE_RATES[0]} to {SAMPLE_RATES[1]} Hz and {MAX_CHANNELS} channels"
-            raise InputError(f"{path} has {n_channels} channels at {rate} Hz, past the limits of {limits}: convert it")
+        _require_limits(path, rate, n_channels, n_samples)
         order = ffmpeg_places(path, n_channels) if kind == "OGG" else None
-        return cls(
-            path, mend, rate, n_channels, n_samples, is_truncated, header.unread_bytes, order, header.is_low_aligned
-        )
+        doubts = is_truncated, header.unread_bytes, order, header.is_low_aligned
+        return cls(path, mend, rate, n_channels, n_samples, *doubts, kind in _COMPRESSED)
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        """All of it, as consecutive (channels, samples)."""
+        for start in range(0, self.n_samples, _PIECE_SAMPLES):
+            yield (piece := self.read(start, min(start + _PIECE_SAMPLES, self.n_samples)))
+            if piece.shape[1] < _PIECE_SAMPLES:
+                return
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """(channels, samples). It is short if a compressed file ends before its header says."""
@@ -103,6 +93,28 @@ class AudioFile:
                     np.float32
                 )
             return file.read(stop - start + lead, dtype="float32", always_2d=True)[lead:].T
+
+
+Sound = AudioFile | MediaTrack
+
+
+def sounds_in(path: Path) -> list[Sound]:
+    """A file's audio tracks, of which most have one."""
+    require_file(path)
+    if (container := container_of(path)) is None:
+        return [AudioFile.inspect(path)]
+    tracks = media_tracks(path, container)
+    for track in tracks:
+        _require_limits(path, track.sample_rate, track.n_channels, track.n_samples)
+    return list(tracks)
+
+
+def _require_limits(path: Path, rate: int, n_channels: int, n_samples: int) -> None:
+    if n_samples <= 0:
+        raise InputError(f"{path} holds no samples: drop it, or record it again")
+    if not SAMPLE_RATES[0] <= rate <= SAMPLE_RATES[1] or n_channels > MAX_CHANNELS:
+        limits = f"{SAMPLE_RATES[0]} to {SAMPLE_RATES[1]} Hz and {MAX_CHANNELS} channels"
+        raise InputError(f"{path} has {n_channels} channels at {rate} Hz, past the limits of {limits}: convert it")
 
 
 def _is_cut_short(path: Path, file: soundfile.SoundFile) -> bool:

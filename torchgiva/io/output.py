@@ -8,6 +8,7 @@ import tempfile
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 SAMPLE_FORMATS = {"float32": "FLOAT", "pcm16": "PCM_16", "pcm24": "PCM_24"}
+_NAMED = 8
 _CEILING = 0.999
 _LONGEST_NAME = 240  # bytes: file systems allow 255
 _UNSAFE = re.compile(r'^[.-]|[\x00-\x1f\x7f-\x9f\ud800-\udfff%/\\:*?"<>|~]|[^\S ]')
@@ -59,6 +61,18 @@ def require_no_input(outputs: Iterable[Path], is_input: Callable[[Path], bool]) 
     for path in outputs:
         if is_input(path.resolve()):
             raise InputError(f"the output {path} would replace an input: write to another folder")
+
+
+def stale_note(found: Iterable[Path], written: Iterable[Path]) -> list[str]:
+    """A sentence about the files that could pass for this run's, if there are any."""
+    stale = sorted(set(found) - set(written))
+    names = ", ".join(path.name for path in stale[:_NAMED]) + f" and {len(stale) - _NAMED} more" * (len(stale) > _NAMED)
+    return [f"{stale[0].parent} still holds {names} from an earlier run: delete what you do not need"] if stale else []
+
+
+def set_aside(path: Path) -> Path:
+    """Rename a file that may hold somebody's work, to NAME.old1 or the next free number."""
+    return path.rename(next(old for n in count(1) if not (old := path.with_name(f"{path.name}.old{n}")).exists()))
 
 
 class Spool(ExitStack):

@@ -1,38 +1,42 @@
 """A recording: a span of chosen channels, in one file or in one per microphone."""
 
 import re
+import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchgiva.errors import InputError, naming
-from torchgiva.io.audio import AudioFile
+from torchgiva.io.audio import AudioFile, Sound, sounds_in
+from torchgiva.io.readers import Decoded, Reader, resampled
 from torchgiva.io.values import Wiring, channels_in_use
 
 LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
 _CACHED_SAMPLES = 1 << 14  # of all channels, which stay in the cache while each is picked out
 _BLOCK_SECONDS = 30
+_opening = threading.Lock()
 
 
-def _inspect(paths: Sequence[Path], channels: Sequence[int] | None) -> list[AudioFile | None]:
+def _inspect(paths: Sequence[Path], channels: Sequence[int] | None) -> list[Sound | None]:
     """None for an absent file that is not in use. That is known only where each file is one channel."""
     is_spare = [
         channels is not None and index not in channels and not path.exists() for index, path in enumerate(paths)
     ]
-    files = [None if spare else AudioFile.inspect(path) for path, spare in zip(paths, is_spare, strict=True)]
-    if not any(files) or any(file.n_channels > 1 for file in files if file):
-        return [file or AudioFile.inspect(path) for file, path in zip(files, paths, strict=True)]
-    return files
+    found = [None if spare else sounds_in(path) for path, spare in zip(paths, is_spare, strict=True)]
+    if not any(found) or any(sum(sound.n_channels for sound in sounds) > 1 for sounds in found if sounds):
+        return [sound for sounds, path in zip(found, paths, strict=True) for sound in sounds or sounds_in(path)]
+    return [sounds[0] if sounds else None for sounds in found]
 
 
 def _by_number(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def _truncation_note(file: AudioFile) -> str:
+def _truncation_note(file: Sound) -> str:
     return f"{file.path} is truncated: it is shorter than its header says, and only what is there is used"
 
 
@@ -41,7 +45,7 @@ class Recording:
 
     context: seconds that are read on each side of the span, where there are any. `kept` is the span within that.
     wiring: the channels to use if none are chosen and the files have them.
-    is_ragged: the files may differ in length, and are silent after their ends.
+    is_ragged: the files are a meeting's. They may differ in length and rate, and are silent after their ends.
     """
 
     def __init__(
@@ -65,14 +69,19 @@ class Recording:
             raise InputError(f"{self.name} has no channel {max(self.channels)}: choose from 0 to {len(stored) - 1}")
         self._sources = [(file, index) for file, index in map(stored.__getitem__, self.channels) if file]
         self.files = list(dict.fromkeys(file for file, _ in self._sources))
-        self.sample_rate = rate = self.files[0].sample_rate
+        self.sample_rate = rate = max(file.sample_rate for file in self.files)
+        self._is_reread, self._readers = is_ragged, dict[Sound, Reader]()
         self.notes = list(self._doubts())
-        lengths = [file.n_samples for file in self.files]
+        lengths = list(map(self.length_of, self.files))
         length = max(lengths) if is_ragged else min(lengths)
         is_uneven = duration is None and max(lengths) - length > LENGTH_TOLERANCE * rate
-        if is_uneven or any(file.sample_rate != rate for file in self.files):
+        has_two_rates = not is_ragged and any(file.sample_rate != rate for file in self.files)
+        if is_uneven or has_two_rates:
             found = ", ".join(f"{file.n_samples} samples at {file.sample_rate} Hz" for file in self.files)
-            raise InputError(f"the microphones' files differ ({found}): give files of one recording, or a duration")
+            raise InputError(
+                f"the microphones' files differ ({found}): give files of one recorder{', or a duration' * is_uneven}. "
+                "For several recorders, leave the directions out and separate by turns (--rttm auto)"
+            )
         seconds = length / rate
         if not 0 <= offset < seconds or (
             duration is not None and not 0 < duration <= seconds - offset + LENGTH_TOLERANCE
@@ -84,10 +93,29 @@ class Recording:
         self.n_samples = min(length, stop + round(context * rate)) - self.first
         self.kept = slice(start - self.first, stop - self.first)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_readers": {}}  # a worker elsewhere opens its own
+
+    def length_of(self, file: Sound) -> int:
+        """In samples at the recording's rate."""
+        return file.n_samples * self.sample_rate // file.sample_rate
+
+    def _reader(self, file: Sound) -> Reader:
+        with _opening:
+            if file not in self._readers:
+                first = max(0, self.first * file.sample_rate // self.sample_rate - 2 * file.sample_rate)
+                is_direct = isinstance(file, AudioFile) and not (file.is_compressed and self._is_reread and not first)
+                read = file.read if is_direct else Decoded(file.pieces(), file.n_channels, first)  # type: ignore[union-attr]
+                has_rate = file.sample_rate == self.sample_rate
+                self._readers[file] = read if has_rate else resampled(read, file.sample_rate, self.sample_rate)
+            return self._readers[file]
+
     def _doubts(self) -> Iterator[str]:
         for file in self.files:
             if file.is_truncated:
                 yield _truncation_note(file)
+            if not isinstance(file, AudioFile):
+                continue
             if file.unread_bytes:
                 yield (
                     f"{file.path} has {file.unread_bytes} bytes more than its header says, which are not used: "
@@ -100,7 +128,7 @@ class Recording:
                     f"FFmpeg wrote {file.path}, and it reorders the channels of Ogg and Opus files: "
                     f"--channels {undoing} undoes that"
                 )
-        paths = [file.path for file in self.files]
+        paths = list(dict.fromkeys(file.path for file in self.files))
         if paths == sorted(paths, key=str) and paths != sorted(paths, key=_by_number):
             listed = ", ".join(path.name for path in paths[:4])
             yield f"the numbered files come in alphabetical order ({listed}, ...): list them in the microphones' order"
@@ -118,9 +146,9 @@ class Recording:
         """float32 (channels, samples), counted from the start of the context."""
         start, stop = self.first + start, self.first + (self.n_samples if stop is None else stop)
         samples = np.zeros((len(self.channels), stop - start), np.float32)
-        for file in (file for file in self.files if start < file.n_samples):
-            part = file.read(start, min(stop, file.n_samples))
-            is_short = min(stop, file.n_samples) - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate
+        for file in (file for file in self.files if start < self.length_of(file)):
+            part = self._reader(file)(start, end := min(stop, self.length_of(file)))
+            is_short = end - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate
             if is_short and _truncation_note(file) not in self.notes:
                 self.notes.append(_truncation_note(file))
             rows = [(row, index) for row, (source, index) in enumerate(self._sources) if source == file]

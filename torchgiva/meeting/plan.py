@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,21 +29,32 @@ class Block(NamedTuple):
     start: int
     stop: int
     turns: list[Span]
+    leads: Sequence[Span] = ()  # in which a speaker is the clearest sound
 
     @property
     def speakers(self) -> list[int]:
         return sorted({turn.speaker for turn in self.turns})
 
+    def within(self, start: int, stop: int) -> "Block":
+        turns, leads = ([span for span in spans if span.start < stop and span.stop > start] for spans in self[2:])
+        return Block(start, stop, turns, leads)
+
+    def _marks(self, spans: Sequence[Span], sample_rate: int, slack_seconds: float) -> Tensor:
+        length, speakers, slack = self.stop - self.start, self.speakers, round(slack_seconds * sample_rate)
+        marks = np.zeros((len(speakers), max(1, round(length / sample_rate / STEP_SECONDS))), np.float32)
+        for speaker, start, stop in (span for span in spans if span.speaker in speakers):
+            first, last = (max(0, at - self.start) * marks.shape[1] // length for at in (start - slack, stop + slack))
+            marks[speakers.index(speaker), first : last + 1] = 1
+        return torch.from_numpy(marks)
+
     def activity(self, sample_rate: int) -> Tensor:
         """(speakers, steps), where the steps span the block evenly."""
-        length, speakers, slack = self.stop - self.start, self.speakers, round(_LABEL_SLACK * sample_rate)
-        activity = torch.zeros(len(speakers), max(1, round(length / sample_rate / STEP_SECONDS)))
-        for speaker, start, stop in self.turns:
-            first, last = (
-                max(0, at - self.start) * activity.shape[1] // length for at in (start - slack, stop + slack)
-            )
-            activity[speakers.index(speaker), first : last + 1] = 1
-        return activity
+        return self._marks(self.turns, sample_rate, _LABEL_SLACK)
+
+    def alone(self, sample_rate: int) -> Tensor:
+        """The same for when each is the only speaker, or where that is known, the clearest."""
+        activity = self.activity(sample_rate)
+        return self._marks(self.leads, sample_rate, 0) if self.leads else activity * (activity.sum(0) == 1)
 
 
 def _stretches(turns: Sequence[Span], n_samples: int, context: int) -> list[list[int]]:
@@ -56,12 +68,12 @@ def _stretches(turns: Sequence[Span], n_samples: int, context: int) -> list[list
     return stretches
 
 
-def _blocks(turns: Sequence[Span], start: int, stop: int, rate: int, seconds: float, n_mics: int) -> Iterator[Block]:
-    for first, last in block_spans(stop - start, rate, seconds):
-        first, last = first + start, last + start
-        block = Block(first, last, [turn for turn in turns if turn.start < last and turn.stop > first])
+def _blocks(stretch: Block, rate: int, seconds: float, n_mics: int) -> Iterator[Block]:
+    for first, last in block_spans(stretch.stop - stretch.start, rate, seconds):
+        first, last = first + stretch.start, last + stretch.start
+        block = stretch.within(first, last)
         if len(block.speakers) > n_mics and last - first > 2 * _SHORTEST_HALF * rate:  # fewer may speak in each half
-            yield from _blocks(block.turns, first, last, rate, (last - first) / rate / 2 + 1.5, n_mics)
+            yield from _blocks(block, rate, (last - first) / rate / 2 + 1.5, n_mics)
         elif len(block.speakers) > MOST_SPEAKERS_AT_ONCE:
             raise InputError(
                 f"{len(block.speakers)} speakers talk from {first / rate:.0f} to {last / rate:.0f} s, past the limit "
@@ -72,10 +84,14 @@ def _blocks(turns: Sequence[Span], start: int, stop: int, rate: int, seconds: fl
 
 
 def plan_blocks(
-    turns: Sequence[Span], n_samples: int, sample_rate: int, block_seconds: float, n_mics: int
+    turns: Sequence[Span],
+    n_samples: int,
+    sample_rate: int,
+    block_seconds: float,
+    n_mics: int,
+    leads: Sequence[Span] = (),
 ) -> list[Block]:
     """In order. They cover every turn, and neighbours within a stretch overlap a little."""
     stretches = _stretches(turns, n_samples, round(_CONTEXT_SECONDS * sample_rate))
-    return [
-        block for start, stop in stretches for block in _blocks(turns, start, stop, sample_rate, block_seconds, n_mics)
-    ]
+    whole = Block(0, n_samples, list(turns), leads)
+    return [block for span in stretches for block in _blocks(whole.within(*span), sample_rate, block_seconds, n_mics)]

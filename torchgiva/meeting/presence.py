@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, max_pool1d
+from torch.nn.functional import adaptive_max_pool1d, avg_pool1d, interpolate, max_pool1d
 
-from torchgiva.meeting.microphones import frame_power
+from torchgiva.signal.loudness import frame_power
 from torchgiva.signal.runs import runs
 
 _STEP_SECONDS = 0.008
@@ -18,6 +18,7 @@ _MARGIN_STEPS = 20  # from a channel's end, within which the filters would miss 
 _FADE_STEPS = 3
 _LEAST_SECONDS = 8.0  # for which more channels have to run, for their filters to beat those of fewer
 _MOST_SETS = 4
+_ALWAYS, _NEVER = 0.75, 0.25  # of a speaker's speech, whose labels are not exact
 
 
 class Presence(NamedTuple):
@@ -27,11 +28,19 @@ class Presence(NamedTuple):
     running: Tensor | None  # (samples,) from 0 to 1: where they all run. None is everywhere.
     serving: Tensor | None  # (samples,) from 0 to 1: their share of the output
 
+    def masked(self, block: Tensor) -> Tensor:
+        return block if self.running is None else block * self.running
+
+
+def faded(marks: Tensor, n_samples: int) -> Tensor:
+    """Marks (rows, steps) as gains on the samples, which do not click."""
+    return interpolate(avg_pool1d(marks[None], 3, 1, 1, count_include_pad=False), n_samples, mode="linear")[0]
+
 
 def _is_off(power: Tensor) -> np.ndarray:
     """(channels, steps): digitally silent, or muted to a hiss, while others hear something."""
-    level = avg_pool1d(power, _LEVEL_STEPS + 1, 1, _LEVEL_STEPS // 2).cpu().numpy()
-    loudest, is_zero = level.max(0), (power == 0).cpu().numpy()
+    level = avg_pool1d(power, _LEVEL_STEPS + 1, 1, _LEVEL_STEPS // 2).numpy()
+    loudest, is_zero = level.max(0), (power == 0).numpy()
     is_audible, is_off = (loudest > _AUDIBLE * loudest.mean()) & ~is_zero.all(0), np.zeros_like(is_zero)
     for own, zeros, off in zip(level, is_zero, is_off, strict=True):
         for start, stop in runs(zeros):
@@ -54,14 +63,26 @@ def _is_off(power: Tensor) -> np.ndarray:
     return is_off
 
 
+def _is_a_line(power: Tensor, is_off: np.ndarray, alone: Tensor) -> np.ndarray:
+    """(channels,): always silent while one speaker talks and never while another does, as each side of a call is."""
+    speech = (adaptive_max_pool1d(alone, power.shape[1]) * power.sum(0).sqrt()).numpy()
+    shares = (speech @ is_off.T / (speech.sum(1, keepdims=True) + 1e-30))[speech.any(1)]
+    return (shares > _ALWAYS).any(0) & (shares < _NEVER).any(0)
+
+
 def _widened(marks: np.ndarray, steps: int) -> np.ndarray:
     return max_pool1d(torch.from_numpy(marks).float(), 2 * steps + 1, 1, steps).numpy() > 0
 
 
-def channel_sets(block: Tensor, sample_rate: int) -> list[Presence]:
-    """For (channels, samples) at the reference level. The sets' shares of the output add up to 1."""
+def channel_sets(block: Tensor, sample_rate: int, alone: Tensor | None) -> list[Presence]:
+    """For (channels, samples) at the reference level. The sets' shares of the output add up to 1.
+
+    With `alone`, (speakers, steps), a channel that is only quiet while its person listens counts as running.
+    """
     size = max(1, min(round(_STEP_SECONDS * sample_rate), block.shape[-1] - 1))
-    is_off = _is_off(frame_power(block, size))
+    is_off = _is_off(power := frame_power(block, size))
+    if alone is not None and is_off.any():
+        is_off[_is_a_line(power, is_off, alone)] = False
     if not is_off.any():
         return [Presence(tuple(range(len(block))), None, None)]
     is_near = _widened(is_off, _MARGIN_STEPS)

@@ -1,9 +1,12 @@
-"""Each speaker's direction, from their turns."""
+"""Where each speaker is, from their turns: as a direction, or as measured delays."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_max_pool1d
+from torch.nn.functional import adaptive_max_pool1d, normalize
 
+from torchgiva.signal.stft import Stft
+from torchgiva.spatial.delays import Phases, measure_talkers
+from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.locate import Directions, is_near, pick_directions
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.votes import cast_votes, tally
@@ -11,6 +14,8 @@ from torchgiva.spatial.votes import cast_votes, tally
 _ENOUGH_FRAMES = 40  # of 16 ms, in which a speaker is alone
 _OTHER_SEAT = 12.0  # degrees
 _DOUBT = 10.0  # degrees, for a speaker who is never alone
+_PROPOSALS = 200
+_TOGETHER = 0.5  # cosine of two speakers' activities, from which it hardly tells them apart
 
 
 def find_seats(block: Tensor, activity: Tensor, shape: Shape, sample_rate: int, speed_of_sound: float) -> Directions:
@@ -23,3 +28,17 @@ def find_seats(block: Tensor, activity: Tensor, shape: Shape, sample_rate: int, 
     taken = is_near(shape, pick_directions(own, 1).azimuth[is_sure].T, _OTHER_SEAT)
     found = pick_directions(torch.where(is_sure[:, None], own, own + shared * (1.01 - taken.float())), 1)
     return Directions(found.azimuth[:, 0], found.std[:, 0] + _DOUBT * ~is_sure)
+
+
+def speak_together(activity: Tensor) -> Tensor:
+    """Which of (speakers, steps) do so with another for much of their time."""
+    rows = normalize(activity, dim=1)
+    return ((rows @ rows.T).fill_diagonal_(0) > _TOGETHER).any(1)
+
+
+def measured_steering(block: Tensor, activity: Tensor, sample_rate: int, stft: Stft) -> Tensor:
+    """(speakers, mics, the bins of `stft`), for a block and its activity as `find_seats` takes them."""
+    phases = Phases.of(block[None], sample_rate)
+    frames = adaptive_max_pool1d(activity.to(block), phases.pairs.shape[1])[None]
+    delays = measure_talkers(phases, phases.proposals(_PROPOSALS), len(activity), frames)[0][0]
+    return delayed(delays, stft.frequencies(sample_rate, block.device).to(delays))

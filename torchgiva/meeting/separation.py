@@ -4,15 +4,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, warn
-from torchgiva.meeting.microphones import clarity, unusable_channels
+from torchgiva.errors import InputError, is_out_of_memory
+from torchgiva.meeting.bleed import kept_clean
+from torchgiva.meeting.microphones import References, clarity, unusable_channels
 from torchgiva.meeting.plan import Block, Span, plan_blocks
-from torchgiva.meeting.presence import Presence, channel_sets
-from torchgiva.meeting.seats import find_seats
+from torchgiva.meeting.presence import Presence, channel_sets, faded
+from torchgiva.meeting.seats import find_seats, measured_steering, speak_together
 from torchgiva.recorders.grouping import InStep, Recorder
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.channels import Fault
@@ -20,8 +22,9 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.runs import runs
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
-from torchgiva.stages.blocks import fade_in
+from torchgiva.stages.blocks import fade_in, halves
 from torchgiva.stages.dereverb import dereverberate
+from torchgiva.tensors.workers import Crew
 
 _BLOCK_SECONDS = 60.0
 _BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
@@ -38,6 +41,19 @@ class Report:
     left_out: list[Fault]
     ref_mic: dict[int, int] = field(default_factory=dict)  # per speaker
     doa: dict[int, float] = field(default_factory=dict)
+    is_apart: bool = False  # whether the speakers have microphones of their own
+
+    def used(self, n_channels: int) -> tuple[int, ...]:
+        return tuple(sorted(set(range(n_channels)) - {fault.channel for fault in self.left_out})) or (0,)
+
+
+class _Prepared(NamedTuple):
+    """A block on the host, with a run for each set of channels."""
+
+    block: Block
+    audio: Tensor  # (channels, samples), at the reference level
+    gain: Tensor
+    runs: list[tuple[Presence, Report]]
 
 
 def _picked(audio: Tensor, channels: Sequence[int]) -> Tensor:
@@ -46,7 +62,10 @@ def _picked(audio: Tensor, channels: Sequence[int]) -> Tensor:
 
 
 class Meeting:
-    """`build(mics, **settings)` gives a separator on the device that `recording` reads to."""
+    """`build(mics, **settings)` gives a separator on the crew's device. The tracks come on the host.
+
+    `leads` are the moments in which each speaker is the clearest sound, if those are known beside the `turns`.
+    """
 
     def __init__(
         self,
@@ -57,109 +76,179 @@ class Meeting:
         build: Callable[..., GuidedIVA],
         block_seconds: float | None,
         chooses_mics: bool,
+        crew: Crew,
+        leads: Sequence[Span] = (),
     ) -> None:
-        self.recording, self.n_samples, self.read, n_mics = recording, n_samples, recording.read, recording.n_channels
+        self.recording, self.n_samples, self.crew, n_mics = recording, n_samples, crew, recording.n_channels
         self.is_placed = mics is not None and not recording.is_moved  # a moved channel has lost its true delay
         positions = (mics or MicArray.linear(n_mics, 0.01)).positions.detach()  # only directions need true ones
         whole = build(MicArray(positions))
         self.settings, self.rate, self.has_postfilter = whole.settings, whole.sample_rate, whole.postfilter is not None
         if self.settings.n_sources:
             raise InputError("the turns decide how many outputs there are: leave n_sources (--sources) out")
-        own = {"dereverb": False, "check_values": False}
-        self._separator = lru_cache(8)(lambda used, mic: build(MicArray(positions[list(used)]), ref_mic=mic, **own))
+        plain = {"dereverb": False, "check_values": False}
+
+        @lru_cache(8)
+        def separator(used: tuple[int, ...], mic: int, **more: Any) -> GuidedIVA:
+            return build(MicArray(positions[list(used)]), ref_mic=mic, **plain, **more)
+
+        self._separator, self._positions = separator, positions
         fitting = max(_SHORTEST_BLOCK_SECONDS, _BLOCK_SAMPLES / (n_mics * self.rate))
-        self.blocks = plan_blocks(
-            turns,
-            self.n_samples,
-            self.rate,
-            min(_BLOCK_SECONDS, fitting) if block_seconds is None else block_seconds,
-            n_mics,
-        )
+        seconds = min(_BLOCK_SECONDS, fitting) if block_seconds is None else block_seconds
+        self.blocks = plan_blocks(turns, self.n_samples, self.rate, seconds, n_mics, leads)
         self.n_speakers = 1 + max(turn.speaker for turn in turns)
         self.reports: list[Report] = []
-        self._merit = torch.zeros(self.n_speakers, n_mics)  # of each microphone as a speaker's reference
-        if chooses_mics:
+        self._hears_own = self.settings.method.hears_own_mics
+        is_compact = self.is_placed and not shape_of(positions).wideness
+        self._references = References(self.n_speakers, n_mics, self.settings.ref_mic, chooses_mics, is_compact)
+        if chooses_mics and not self._hears_own:  # earlier revisions listen to the whole recording first
             for block in self.blocks:
-                audio = normalize_level(self.read(block.start, block.stop)[None], None)[0][0]
-                self._merit[block.speakers] += clarity(audio, block.activity(self.rate), self.rate).cpu()
-        elif self.settings.ref_mic is not None:
-            self._merit[:, self.settings.ref_mic] = 1
+                audio = normalize_level(recording.read(block.start, block.stop)[None], None)[0][0]
+                found = clarity(audio, block.activity(self.rate), self.rate)
+                self._references.add(block.speakers, tuple(range(n_mics)), *found)
 
-    def _separate(self, block: Block) -> Tensor:
-        """(the block's speakers, samples)."""
-        audio, gain = (part[0] for part in normalize_level(self.read(block.start, block.stop)[None], None))
-        tracks = audio.new_zeros(len(block.speakers), audio.shape[-1])
-        for presence in channel_sets(audio, self.rate):
+    def _prepare(self, block: Block) -> tuple[_Prepared, Any]:
+        """With the arguments of `References.add`, from the run that has the most channels."""
+        audio, gain = (part[0] for part in normalize_level(self.recording.read(block.start, block.stop)[None], None))
+        prepared = _Prepared(block, audio, gain, [])
+        for presence in channel_sets(audio, self.rate, block.alone(self.rate) if self._hears_own else None):
             served, heard = (
                 [(block.start, block.stop)]
                 if share is None
-                else [(block.start + start, block.start + stop) for start, stop in runs((share > 0.5).cpu().numpy())]
+                else [(block.start + start, block.start + stop) for start, stop in runs((share > 0.5).numpy())]
                 for share in (presence.serving, presence.running)
             )
-            turns = [own for own in block.turns if any(own.start < stop and own.stop > start for start, stop in heard)]
+            turns = [
+                turn for turn in block.turns if any(turn.start < stop and turn.stop > start for start, stop in heard)
+            ]
             if turns:
-                own_audio = audio if presence.running is None else audio * presence.running
-                report = Report(block._replace(turns=turns), served, self._faults(own_audio, presence))
-                self.reports.append(report)
-                found = self._separate_channels(own_audio, report)
-                rows = [block.speakers.index(speaker) for speaker in report.block.speakers]
-                tracks[rows] += found if presence.serving is None else found * presence.serving
-        return tracks * gain
+                faults = self._faults(presence.masked(audio), presence)
+                prepared.runs.append((presence, Report(block._replace(turns=turns), served, faults)))
+        if not (self._hears_own and prepared.runs):
+            return prepared, None
+        presence, report = max(prepared.runs, key=lambda run: len(run[0].channels))
+        lost = {fault.channel for fault in report.left_out if fault.kind in ("dead", "copy")}
+        channels, alone = tuple(sorted(set(presence.channels) - lost)), report.block.alone(self.rate)
+        if not channels:
+            return prepared, None
+        found = clarity(_picked(audio, channels), alone, self.rate, presence.running)
+        return prepared, (report.block.speakers, channels, *found)
 
     def _faults(self, audio: Tensor, presence: Presence) -> list[Fault]:
         channels = presence.channels
         faults = [Fault("dead", channel) for channel in range(len(audio)) if channel not in channels]
-        for kind, own, original in unusable_channels(_picked(audio, channels), self.rate) if channels else ():
-            faults.append(Fault(kind, channels[own], None if original is None else channels[original]))
+        for kind, channel, original in unusable_channels(_picked(audio, channels), self.rate) if channels else ():
+            faults.append(Fault(kind, channels[channel], None if original is None else channels[original]))
         sound = set(channels) - {fault.channel for fault in faults}
         strangers = sorted(sound & set(self.recording.unusable))
-        return sorted(faults + [Fault("out of step", channel) for channel in strangers], key=lambda own: own.channel)
+        return sorted(
+            faults + [Fault("out of step", channel) for channel in strangers], key=lambda fault: fault.channel
+        )
 
-    def _separate_channels(self, audio: Tensor, report: Report) -> Tensor:
-        """The speakers of the report's block, from the channels that it does not leave out."""
-        block, speakers = report.block, report.block.speakers
-        used = tuple(sorted(set(range(len(audio))) - {fault.channel for fault in report.left_out})) or (0,)
-        references = self._merit[speakers][:, used].argmax(1).tolist()
-        report.ref_mic = {speaker: used[mic] for speaker, mic in zip(speakers, references, strict=True)}
-        audio, activity, cues = _picked(audio, used), block.activity(self.rate), {}
-        if len(used) < 2:
-            if audio.any():
-                since = min([block.stop, *(start for start, _ in report.served)]) / self.rate
-                warn(f"from {since:.0f} s only channel {used[0]} is usable: it is written as it is")
-            return audio.repeat(len(speakers), 1)
-        if self.is_placed:
-            shape = shape_of(self._separator(used, references[0]).positions)
-            seats = find_seats(audio, activity, shape, self.rate, self.settings.speed_of_sound)
-            report.doa = dict(zip(speakers, seats.azimuth.tolist(), strict=True))
-            if len(speakers) > 1 and (len(speakers) <= len(used) or self.has_postfilter):
-                cues = {"doa": seats.azimuth, "doa_std": seats.std}
-        if self.settings.dereverb:
-            audio = dereverberate(audio[None], None, self.rate, self.settings)[0]
-        if len(speakers) == 1:  # the second output takes what is heard outside the turns
-            activity = torch.cat([activity, torch.zeros_like(activity)])
-        tracks = audio.new_empty(len(speakers), audio.shape[-1])
-        for mic in set(references):
-            own = [row for row, reference in enumerate(references) if reference == mic]
-            is_lone = len(speakers) == 1 and not self.has_postfilter  # a linear stage could only split them
-            tracks[own] = audio[mic] if is_lone else self._separator(used, mic)(audio, activity=activity, **cues)[own]
+    def _with_references(self) -> Iterator[_Prepared]:
+        """Each block's choice of microphones rests on all blocks up to it, so this part goes in order."""
+        for prepared, evidence in self.crew.host.map(self._prepare, self.blocks):
+            if evidence is not None:
+                self._references.add(*evidence)
+            for _, report in prepared.runs:
+                speakers = report.block.speakers
+                owned = self._references.owned(speakers) if self._hears_own else set()
+                report.is_apart = bool(owned)
+                report.left_out = [f for f in report.left_out if f.channel not in owned or f.kind in ("dead", "copy")]
+                report.ref_mic = self._references.choose(speakers, report.used(len(prepared.audio)), report.is_apart)
+                self.reports.append(report)
+            yield prepared
+
+    def _separate(self, prepared: _Prepared) -> Tensor:
+        """(the block's speakers, samples)."""
+        block, audio, gain, _ = prepared
+        tracks = audio.new_zeros(len(block.speakers), audio.shape[-1])
+        for presence, report in prepared.runs:
+            found = self._in_memory(_picked(presence.masked(audio), report.used(len(audio))), report.block, report)
+            for speaker, track in zip(report.block.speakers, found, strict=True):
+                tracks[block.speakers.index(speaker)] += track if presence.serving is None else track * presence.serving
+        return tracks.mul_(gain)
+
+    def _in_memory(self, audio: Tensor, block: Block, report: Report) -> Tensor:
+        """`_separate_channels`, in halves if the whole block does not fit the device's memory."""
+        try:
+            return self._separate_channels(audio, block, report)
+        except Exception as error:
+            if not (is_out_of_memory(error) and (spans := halves(block.start, block.stop, self.rate))):
+                raise
+        tracks, done = audio.new_zeros(len(block.speakers), audio.shape[-1]), 0
+        for start, stop in spans:
+            half, first, last = block.within(start, stop), start - block.start, stop - block.start
+            found = torch.zeros_like(tracks[:, first:last])
+            if half.turns:
+                found[list(map(block.speakers.index, half.speakers))] = self._in_memory(
+                    audio[:, first:last], half, report
+                )
+            fade_in(tracks[:, first:done], found)
+            tracks[:, first:last], done = found, last
         return tracks
 
-    @torch.no_grad()
+    def _guides(self, audio: Tensor, block: Block, report: Report, used: tuple[int, ...]) -> dict[str, Any]:
+        """What the separator is told of the speakers' places, beside their turns."""
+        activity, count, guides = block.activity(self.rate), len(block.speakers), dict[str, Any]()
+        if self.is_placed:
+            shape = shape_of(self._positions[list(used)])
+            frames = block.alone(self.rate) if block.leads else activity
+            seats = find_seats(audio, frames, shape, self.rate, self.settings.speed_of_sound)
+            report.doa |= dict(zip(block.speakers, seats.azimuth.tolist(), strict=True))
+            guides = {"doa": seats.azimuth, "doa_std": seats.std}
+        if self.settings.method.measures_delays and not report.is_apart and speak_together(activity).any():
+            frames = block.alone(self.rate) if block.leads else activity
+            guides = {"steering": measured_steering(audio, frames, self.rate, self.settings.stft(self.rate))}
+        return guides if count > 1 and (count <= len(used) or self.has_postfilter) else {}
+
+    def _separate_channels(self, audio: Tensor, block: Block, report: Report) -> Tensor:
+        """The speakers of the block, from the channels that the report does not leave out."""
+        used, activity, count = report.used(self.recording.n_channels), block.activity(self.rate), len(block.speakers)
+        references = [used.index(report.ref_mic[speaker]) for speaker in block.speakers]
+        if len(used) < 2:
+            return audio * faded(activity, audio.shape[-1]) if self._hears_own else audio.repeat(count, 1)
+        audio = audio.to(self.crew.device)
+        guides = self._guides(audio, block, report, used)
+        if self.settings.dereverb:
+            audio = dereverberate(audio[None], None, self.rate, self.settings)[0]
+        if count == 1 and not self.has_postfilter:  # a linear stage could only split them
+            return audio[references].cpu()
+        if block.leads:  # the turns were found, and of people who talk at once they miss the weaker's soft words
+            activity = activity.maximum(speak_together(activity)[:, None])
+        # With one speaker, a second output takes what is heard outside the turns.
+        guides["activity"] = torch.cat([activity, torch.zeros_like(activity)]) if count == 1 else activity
+        if not self._hears_own:
+            found = {mic: self._separator(used, mic)(audio, **guides).cpu() for mic in set(references)}
+            return torch.stack([found[mic][row] for row, mic in enumerate(references)])
+        if len(set(references)) > 1 and (report.is_apart or not self.settings.beam):
+            guides["ref_mics"] = references
+        separator = self._separator(used, references[0], **({"beam": False} if report.is_apart else {}))
+        tracks = separator.separate(audio, **guides).waveform[:count]
+        if report.is_apart:
+            marks = torch.stack([activity, block.alone(self.rate)]).to(audio)
+            tracks = kept_clean(tracks, torch.stack([audio[mic] for mic in references]), marks[0], marks[1], self.rate)
+        return tracks.cpu()
+
     def pieces(self) -> Iterator[tuple[int, dict[int, Tensor]]]:
         """In order and without overlap: each piece's first sample, and the tracks of those who speak near it."""
         tails: dict[int, Tensor] = {}
-        for block, next_start in zip(self.blocks, [*(b.start for b in self.blocks[1:]), self.n_samples], strict=True):
-            tracks, length = dict(zip(block.speakers, self._separate(block), strict=True)), next_start - block.start
-            silence = next(iter(tracks.values())).new_zeros(block.stop - block.start)
+        next_starts = [*(block.start for block in self.blocks[1:]), self.n_samples]
+        separated = self.crew.compute.map(self._separate, self._with_references())
+        for block, next_start, found in zip(self.blocks, next_starts, separated, strict=True):
+            tracks, length = dict(zip(block.speakers, found, strict=True)), next_start - block.start
             for speaker in tracks.keys() | tails.keys() if tails else ():
-                tail = tails.get(speaker, silence[: len(next(iter(tails.values())))])
-                fade_in(tail, tracks.setdefault(speaker, silence.clone()))
+                tail = tails.get(speaker, torch.zeros_like(next(iter(tails.values()))))
+                fade_in(
+                    tail,
+                    tracks[speaker] if speaker in tracks else tracks.setdefault(speaker, torch.zeros_like(found[0])),
+                )
             tails = {speaker: tracks[speaker][length:] for speaker in block.speakers if next_start < block.stop}
             yield block.start, {speaker: track[:length] for speaker, track in tracks.items()}
 
     def whole_tracks(self) -> Iterator[Tensor]:
         """Consecutive pieces (speakers, samples) of the whole recording, silent far from a speaker's turns."""
-        done, like = 0, self.read(0, 1)
+        done, like = 0, self.recording.read(0, 1)
 
         def silence(stop: int) -> Iterator[Tensor]:
             return (
@@ -177,26 +266,36 @@ class Meeting:
         yield from silence(self.n_samples)
 
     def report_for(self, speaker: int, turn: Span | None = None) -> Report:
-        """Of the block, among those done, that holds most of this turn, or of all the speaker's turns."""
+        """Of the block, among those begun, that holds most of this turn, or of all the speaker's turns."""
 
         def shared(report: Report) -> int:
-            own = [turn] if turn else [span for span in report.block.turns if span.speaker == speaker]
-            return sum(max(0, min(b, span.stop) - max(a, span.start)) for span in own for a, b in report.served)
+            spans = [turn] if turn else [span for span in report.block.turns if span.speaker == speaker]
+            return sum(max(0, min(b, span.stop) - max(a, span.start)) for span in spans for a, b in report.served)
 
         return max((report for report in self.reports if speaker in report.ref_mic), key=shared)
 
     def recorders(self) -> list[Recorder]:
         """Those that were brought into step, and the channels that were left out only because they could not be."""
-        strangers = {own.channel for report in self.reports for own in report.left_out if own.kind == "out of step"}
+        strangers = {f.channel for report in self.reports for f in report.left_out if f.kind == "out of step"}
         moved = [recorder for recorder in self.recording.recorders if recorder.clock]
         return moved + [Recorder(tuple(sorted(strangers)), None)] * bool(strangers)
 
     def notes(self, numbers: list[int] | None = None) -> list[str]:
         """A sentence per moved recorder and per fault. `numbers` are what the user calls the channels."""
-        counts = Counter(fault for fault, _ in {(own, at.block.start) for at in self.reports for own in at.left_out})
+        n_channels, is_apart = self.recording.n_channels, any(report.is_apart for report in self.reports)
+        owners = {mic: speaker for at in self.reports if is_apart for speaker, mic in at.ref_mic.items()}
+        # Somebody's own channel may well be silent while they listen.
+        faults = [(f, at) for at in self.reports for f in at.left_out if owners.get(f.channel, -1) in (-1, *at.ref_mic)]
+        counts = Counter(fault for fault, _ in {(fault, at.block.start) for fault, at in faults})
         notes = [
             f"{recorder.describe(self.rate, numbers)}. It was {'brought into step' if recorder.clock else 'left out'}"
             for recorder in self.recorders()
+        ]
+        lone = {at.used(n_channels): at for _, at in reversed(faults) if len(at.left_out) == n_channels - 1}
+        notes += [
+            f"from {min([at.block.stop, *(start for start, _ in at.served)]) / self.rate:.0f} s only channel "
+            f"{numbers[channel] if numbers else channel} is usable: it is written as it is"
+            for (channel,), at in lone.items()
         ]
         return notes + [
             f"{fault.describe(numbers)}, and was left out of {count} of {len(self.blocks)} blocks"

@@ -21,6 +21,11 @@ class Turns(NamedTuple):
     spans: dict[int, Span]  # by their place in the list that was given
     cut: set[int]  # the places of those that the recording lacks a part of
 
+    def in_samples(self, stretches: Iterable[tuple[Any, float, float]], sample_rate: int) -> list[Span]:
+        """Other stretches of these speakers."""
+        numbers = {name: number for number, name in enumerate(self.speakers)}
+        return [Span(numbers[name], round(a * sample_rate), round(b * sample_rate)) for name, a, b in stretches]
+
 
 def _speaker(given: Any) -> Any:
     """Tensors hash by identity, and accents can be composed in two ways: either would make two speakers of one."""

@@ -148,6 +148,8 @@ def measure_clock(first: Channel, second: Channel, how: Analysis) -> Clock | Non
     found = follow(first, second, how, _drift(_pairs(pilot), 2 * tolerance))
     if len(found.times) < max(_LEAST_WINDOWS, _LEAST_CLEAR * len(found.missed)):
         return None
+    if sum(found.powers) < _LEAST_CLEAR * sum(found.missed.values()):  # only a faint background is the same
+        return None
     pairs, times, lags = _pairs(found), np.array(found.times), np.array(found.lags)
     drift = _drift(pairs, tolerance / 2)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from torchgiva.recorders.clock import Clock, Read, padded, read_in_step
 from torchgiva.recorders.fitting import LONGEST_TRAVEL, measure_clock
 from torchgiva.recorders.tracking import Channel
 from torchgiva.recorders.windows import ALIKE, CLEAR_PEAK, SAME_PLACE, Analysis, Window
+from torchgiva.tensors.workers import INLINE, Workers
 
 _GROUP_WINDOWS, _SHARED_WINDOWS = 48, 12  # that the quick look compares at a time, and keeps for the next time
 _SKIPPED_WINDOWS = 3  # of which a recording over a minute shows one to the quick look
@@ -56,18 +58,21 @@ class Recorder:
         return f"{name} is out of step: {', '.join(facts)}"
 
 
-def _window_groups(read: Read, n_samples: int, how: Analysis, channels: list[int]) -> Iterator[Window]:
-    """Of the later `channels` against the first, as (channels, windows, ...)."""
+def _window_groups(read: Read, n_samples: int, how: Analysis, channels: list[int], host: Workers) -> Iterator[Window]:
+    """Of the later `channels` against the first, as (channels, windows, ...). Neighbouring groups share some windows."""
     stride = how.step * (1 if n_samples < 64 * how.step else _SKIPPED_WINDOWS)
-    starts, windows = range(0, n_samples - how.length + 1, stride), list[Window]()
-    for start in starts:
-        samples = read(start, start + how.length)[channels].float()
-        spectra = how.spectra(samples / (samples.abs().max() + 1e-30))
-        now = how.window(spectra[:1], spectra[1:])
-        windows.append(now._replace(power=(now.power > 0) * samples[0].diff().std()))
-        if len(windows) == _GROUP_WINDOWS + _SHARED_WINDOWS or start == starts[-1]:
-            yield Window(*(torch.stack(parts, 1) for parts in zip(*windows, strict=True)))
-            windows = windows[-_SHARED_WINDOWS:]
+    starts, shared = range(0, n_samples - how.length + 1, stride), None
+
+    def compare(starts: range) -> Window:
+        samples = torch.stack([read(start, start + how.length)[channels] for start in starts], 1).float()
+        spectra = how.spectra(samples / (samples.abs().amax((0, 2), keepdim=True) + 1e-30))
+        found = how.window(spectra[:1], spectra[1:])
+        return found._replace(power=(found.power > 0) * samples[0].diff().std(-1))
+
+    found = host.map(compare, (starts[at : at + _SHARED_WINDOWS] for at in range(0, len(starts), _SHARED_WINDOWS)))
+    while group := list(islice(found, _GROUP_WINDOWS // _SHARED_WINDOWS + (shared is None))):
+        yield Window(*(torch.cat(parts, 1) for parts in zip(*filter(None, [shared, *group]), strict=True)))
+        shared = group[-1]
 
 
 def _has_slipped(how: Analysis, own: Window, is_clear: Tensor) -> bool:
@@ -85,10 +90,10 @@ def _has_slipped(how: Analysis, own: Window, is_clear: Tensor) -> bool:
     return n_slipped >= max(3, 0.03 * int(is_same.sum()))
 
 
-def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[int]) -> list[int]:
+def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[int], host: Workers) -> list[int]:
     """The first of `channels`, and those that a quick look finds in step with it."""
     n_clear, is_doubtful = np.zeros(len(channels) - 1, int), np.zeros(len(channels) - 1, bool)
-    for group in _window_groups(read, n_samples, how, channels) if channels[1:] else ():
+    for group in _window_groups(read, n_samples, how, channels, host) if channels[1:] else ():
         for index, own in enumerate(Window(*parts) for parts in zip(*group, strict=True)):
             is_clear = (own.clarity > CLEAR_PEAK) & (own.lag.abs() < LONGEST_TRAVEL * how.sample_rate)
             is_missed = ~is_clear[own.power > 0.5 * own.power.quantile(0.8)]
@@ -104,13 +109,15 @@ def _is_still(clock: Clock) -> bool:
 
 
 @torch.no_grad()
-def find_recorders(read: Read, n_channels: int, n_samples: int, sample_rate: int) -> list[Recorder]:
+def find_recorders(
+    read: Read, n_channels: int, n_samples: int, sample_rate: int, host: Workers = INLINE
+) -> list[Recorder]:
     """Those that are out of step with the first, which is that of the first channel that hears what another does."""
     how, rest, groups = Analysis(sample_rate), list(range(n_channels)), list[list[int]]()
     if n_samples < _SHORTEST * how.length:
         return []
     while rest:
-        groups.append(_plainly_in_step(read, n_samples, how, rest))
+        groups.append(_plainly_in_step(read, n_samples, how, rest, host))
         rest = [channel for channel in rest if channel not in groups[-1]]
     channel = partial(Channel, read, n_samples, sample_rate=sample_rate)
     for first in groups[:_MOST_TRIED]:
@@ -138,25 +145,32 @@ def _joined(recorders: list[Recorder], how: Analysis, n_samples: int) -> list[Re
 
 
 class InStep:
-    """A recording in its first recorder's time. Where all are in step, it is read as it is.
+    """A recording on the host, in its first recorder's time. Where all are in step, it is read as it is.
 
-    `n_samples` reaches to the end of the recorder that stops last.
+    `n_samples` reaches to the end of the recorder that stops last, and `lead` samples were recorded before its start.
     """
 
-    def __init__(self, read: Read, n_channels: int, n_samples: int, sample_rate: int) -> None:
+    def __init__(self, read: Read, n_channels: int, n_samples: int, sample_rate: int, host: Workers = INLINE) -> None:
         self._read, self.n_channels, self.sample_rate = partial(padded, read, n_samples), n_channels, sample_rate
-        self.recorders = find_recorders(read, n_channels, n_samples, sample_rate)
+        self.recorders, self._origin = find_recorders(read, n_channels, n_samples, sample_rate, host), 0
         self._moved = [(list(own.channels), own.clock) for own in self.recorders if own.clock is not None]
         ends = (n_samples - int(clock.shift(np.array(float(n_samples)))) for _, clock in self._moved)
         self.n_samples, self.is_moved = max([n_samples, *ends]), bool(self._moved)
+        self.lead = max([0, *(int(clock.shift(np.array(0.0))) for _, clock in self._moved)])
         self.unusable = [channel for own in self.recorders if own.clock is None for channel in own.channels]
 
     @classmethod
-    def of(cls, signal: Tensor, sample_rate: int) -> "InStep":
+    def of(cls, signal: Tensor, sample_rate: int, host: Workers = INLINE) -> "InStep":
         """Of (channels, samples) in memory."""
-        return cls(lambda start, stop: signal[:, start:stop], len(signal), signal.shape[1], sample_rate)
+        held = signal.cpu()
+        return cls(lambda start, stop: held[:, start:stop], len(held), held.shape[1], sample_rate, host)
+
+    def begin_with_the_earliest(self) -> None:
+        """Count the time from the start of whichever recorder began first."""
+        self._origin, self.n_samples, self.lead = self._origin - self.lead, self.n_samples + self.lead, 0
 
     def read(self, start: int, stop: int) -> Tensor:
+        start, stop = start + self._origin, stop + self._origin
         samples = self._read(start, stop).clone() if self._moved else self._read(start, stop)
         for channels, clock in self._moved:
             own = partial(self._channels, channels)

@@ -42,7 +42,8 @@ class Evidence:
 
     times: list[float] = field(default_factory=list)  # the middles of the clear windows
     lags: list[float] = field(default_factory=list)  # there, with the sound's own travel
-    missed: set[int] = field(default_factory=set)  # the starts of the loud windows that were not clear
+    powers: list[float] = field(default_factory=list)  # there, of the first channel
+    missed: dict[int, float] = field(default_factory=dict)  # the same of loud windows that were not clear, by start
     pairs: list[np.ndarray] = field(default_factory=list)  # rows: earlier time, later time, change of lag, same place
 
 
@@ -94,14 +95,15 @@ def follow(first: Channel, second: Channel, how: Analysis, drift: float = 0.0, m
         pair = torch.stack([first(start, start + how.length), second(start + lag, start + lag + how.length)])
         spectra = how.spectra(pair / (pair.abs().amax(1, keepdim=True) + 1e-30))
         now, power = how.window(spectra[0], spectra[1], drift), float(pair[0].double().diff().square().mean())
-        found.missed.discard(start)
+        found.missed.pop(start, None)
         is_held = len(found.times) >= _HELD
         is_loud = power > _QUIET * usual * is_held
         if now.clarity <= CLEAR_PEAK and is_loud and now.power > 0:
-            found.missed.add(start)
+            found.missed[start] = power
         if now.clarity > CLEAR_PEAK:
             time = start + how.length / 2
             found.times.append(time)
+            found.powers.append(power)
             found.lags.append(lag + float(now.lag))
             found.pairs += [_compared(how, recent, time, lag, now)] if recent else []
             recent.append((time, lag, now))

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.memory import fresh, is_in_main_memory, joined
@@ -9,6 +10,7 @@ from torchgiva.tensors.precision import needs_grad, recomputed
 from torchgiva.tensors.shapes import prefix_mask
 
 REFERENCE_RMS = 0.5  # the level at which the paper's σ² = 40 is a fair trade, with an unnormalised STFT
+_QUIET_SHARE, _FLOOR_FRAMES = 0.12, 4  # of the frames, in which nobody is taken to speak; how many are pooled
 _CPU_PIECE = 1 << 15  # samples
 
 
@@ -49,3 +51,13 @@ def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, T
         return bounded / rms if is_tracked else bounded.div_(rms), peak * rms
 
     return recomputed(scale, waveform)
+
+
+def noise_floor(power: Tensor) -> Tensor:
+    """The quiet level (..., bins, 1) of a power (..., bins, frames). Digital silence and padding do not count."""
+    pooled = pad(power, (0, -power.shape[-1] % _FLOOR_FRAMES)).unflatten(-1, (-1, _FLOOR_FRAMES)).mean(-1)
+    is_silent = pooled.sum(-2, keepdim=True) == 0
+    rank = ((~is_silent).sum(-1, keepdim=True) * _QUIET_SHARE).long().expand(*pooled.shape[:-1], 1)
+    n_quiet = int(pooled.shape[-1] * _QUIET_SHARE) + 2
+    quiet = pooled.masked_fill(is_silent, torch.inf).topk(min(n_quiet, pooled.shape[-1]), largest=False).values
+    return quiet.gather(-1, rank).nan_to_num(posinf=0)

@@ -54,8 +54,9 @@ class Parts:
     @cached_property
     def pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The `planes` of the talkers' rows, the sum of all rows, the rest, and the reference microphone."""
-        index = self.reference[:, None, :, None].expand(-1, -1, -1, self.mics.shape[-1])
-        rows, whole = planes(self.rows), planes(self.mics.gather(1, index))
+        index = self.reference[:, None, :, None, None].expand(-1, -1, -1, self.mics.shape[-1], 2)
+        whole = torch.view_as_real(self.mics).gather(1, index).movedim(-1, 0).contiguous()  # Apple's gather only reals
+        rows = planes(self.rows)
         outputs = rows.sum(2, keepdim=True)
         return rows[:, :, : self.n_talkers], outputs, whole - outputs, whole
 

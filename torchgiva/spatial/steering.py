@@ -14,9 +14,8 @@ SPEED_OF_SOUND = 343.0  # m/s
 
 def path_leads(positions: Tensor, azimuth: Tensor, elevation: Tensor) -> Tensor:
     """How many metres nearer to the talker each microphone is than microphone 0: (..., mics), for angles in degrees."""
-    angles = torch.stack(torch.broadcast_tensors(azimuth, elevation), -1).deg2rad()
-    around, up = torch.view_as_real(lanes.phasors(angles)).unbind(-2)
-    toward = torch.cat([around * up[..., :1], up[..., 1:]], -1)
+    around, up = torch.broadcast_tensors(azimuth.deg2rad(), elevation.deg2rad())
+    toward = torch.stack([around.cos() * up.cos(), around.sin() * up.cos(), up.sin()], -1)
     return (toward[..., None, : positions.shape[-1]] * (positions - positions[0]).to(toward)).sum(-1)
 
 
@@ -57,17 +56,22 @@ def steering_vectors(
     return plane_waves(path_leads(positions, azimuth, height), frequencies, speed_of_sound)
 
 
-def spherical_vectors(
-    positions: Tensor, azimuth: Tensor, elevation: Tensor, nearness: Tensor, frequencies: Tensor, speed_of_sound: float
-) -> Tensor:
-    """`steering_vectors` for talkers 1 / `nearness` metres from the array's centre. Their mean power is 1."""
+def spherical_paths(positions: Tensor, azimuth: Tensor, elevation: Tensor, nearness: Tensor) -> tuple[Tensor, Tensor]:
+    """`path_leads` for talkers 1 / `nearness` metres from the array's centre, and amplitudes whose mean power is 1."""
     ahead = path_leads(positions, azimuth, elevation)
     ahead, near = ahead - ahead.mean(-1, keepdim=True), nearness.unsqueeze(-1)
     radius2 = (positions - positions.mean(0)).square().sum(-1).to(ahead)
     distance = (1 - 2 * near * ahead + near.square() * radius2).clamp_min(0.01).sqrt()  # relative to the centre's
     leads = (2 * ahead - near * radius2) / (1 + distance)
-    size = distance.reciprocal() * distance.pow(-2).mean(-1, keepdim=True).rsqrt()
-    return plane_waves(leads - leads[..., :1], frequencies, speed_of_sound) * size.to(frequencies).unsqueeze(-1)
+    return leads - leads[..., :1], distance.reciprocal() * distance.pow(-2).mean(-1, keepdim=True).rsqrt()
+
+
+def spherical_vectors(
+    positions: Tensor, azimuth: Tensor, elevation: Tensor, nearness: Tensor, frequencies: Tensor, speed_of_sound: float
+) -> Tensor:
+    """The `steering_vectors` of `spherical_paths`."""
+    leads, amplitudes = spherical_paths(positions, azimuth, elevation, nearness)
+    return plane_waves(leads, frequencies, speed_of_sound) * amplitudes.to(frequencies).unsqueeze(-1)
 
 
 def diffuse_coherence(positions: Tensor, frequencies: Tensor, speed_of_sound: float) -> Tensor:

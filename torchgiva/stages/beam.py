@@ -61,12 +61,13 @@ def aim_beams(heard: Heard, mixing: Tensor, reference: int | Tensor, expected: T
     return Beams(weights / lanes.dot(weights, direct).real, steering, gaps)
 
 
-def beam_filters(beams: Beams, mixing: Tensor, demix: Tensor) -> Tensor:
+def beam_filters(weights: Tensor, mixing: Tensor, demix: Tensor) -> Tensor:
     """Filters on the microphones, (batch, 3 · talkers, mics, bins), that give each beam and two parts of it.
 
     First come the beams' own talkers, then the sums of the other sources, then the whole beams.
     `mixing` and `demix` are (batch, sources, mics, bins), and the talkers are their first sources.
     """
-    n_talkers, gains = beams.weights.shape[1], lanes.matmul(beams.weights, lanes.transpose(mixing))
+    weights = weights.expand(-1, -1, -1, mixing.shape[-1])
+    n_talkers, gains = weights.shape[1], lanes.matmul(weights, lanes.transpose(mixing))
     own = gains.diagonal(dim1=1, dim2=2).mT.unsqueeze(2) * demix[:, :n_talkers]
-    return torch.cat([own, lanes.matmul(gains, demix) - own, beams.weights], 1)
+    return torch.cat([own, lanes.matmul(gains, demix) - own, weights], 1)

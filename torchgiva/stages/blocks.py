@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, collected_warnings, require_number, warn
+from torchgiva.errors import InputError, collected_warnings, is_out_of_memory, require_number, warn
 from torchgiva.settings import Settings
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.track import Track
@@ -53,6 +53,12 @@ def block_spans(n_samples: int, sample_rate: int, block_seconds: float) -> list[
     count = max(1, math.ceil((n_samples - overlap) / (block - overlap)))
     edges = [index * (n_samples - overlap) // count for index in range(count + 1)]
     return [(edges[index], edges[index + 1] + overlap) for index in range(count)]
+
+
+def halves(start: int, stop: int, sample_rate: int) -> list[tuple[int, int]]:
+    """Two overlapping spans for a block that did not fit the memory, or none if it is short already."""
+    middle, reach = (start + stop) // 2, round(_LONGEST_OVERLAP_SECONDS * sample_rate / 2)
+    return [(start, middle + reach), (middle - reach, stop)] if stop - start > 8 * reach else []
 
 
 def _joined(excerpts: list[Tensor]) -> Tensor:
@@ -114,20 +120,30 @@ def separate_blocks(
         _Excerpt(read(place, place + length // 2), torch.arange(place, place + length // 2)) for place in places
     ]
     demix, tail, learnt_at, warned = None, None, None, set()
-    for (start, stop), (next_start, _) in zip(spans, [*spans[1:], (n_samples, n_samples)], strict=True):
+    waiting = spans[::-1]
+    while waiting:
+        (start, stop), next_start = waiting.pop(), waiting[-1][0] if waiting else n_samples
         block, n_old = read(start, stop), sum(len(excerpt.places) for excerpt in excerpts)
         origins = torch.cat([*(excerpt.places for excerpt in excerpts), torch.arange(start, stop)])
         if activity is not None:
             whole = torch.as_tensor(activity)
-            cues["activity"] = whole if len(spans) == 1 else _on_steps(whole, origins, n_samples, separator.stft.hop)
+            cues["activity"] = (
+                whole if stop - start == n_samples else _on_steps(whole, origins, n_samples, separator.stft.hop)
+            )
         directions = doa.at((start + stop) / (2 * rate)) if isinstance(doa, Track) else doa
         if isinstance(doa, Track) and learnt_at and np.abs(np.subtract(directions, learnt_at)).max() > _STALE_DEGREES:
             demix = None
         joined = torch.cat([_joined([excerpt.audio for excerpt in excerpts]), block], -1) if excerpts else block
-        with collected_warnings() as doubts:
-            result = separator.separate(joined, directions, start=demix, **cues)
+        try:
+            with collected_warnings() as doubts:
+                result = separator.separate(joined, directions, start=demix, **cues)
+        except Exception as error:
+            if not (is_out_of_memory(error) and (shorter := halves(start, stop, rate))):
+                raise
+            waiting += reversed(shorter)
+            continue
         for _, message in doubts:
-            kind = re.sub(r"-?\d+°,? ?", "", message)
+            kind = re.sub(r"-?\d+°,? ?|\d+\.\d+", "", message)
             if kind not in warned:
                 warned.add(kind)
                 warn(message if start == 0 else f"from {start / rate:.0f} s, {message}")

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, require_number
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.shape import Shape
 from torchgiva.stages.inputs import Batch, as_angles, require_finite, warn_about_directions
@@ -28,6 +28,7 @@ class Cues:
     activity: Tensor | None = None  # (batch, talkers, frames) or (batch, talkers, bins, frames)
     start: Tensor | None = None  # (batch, bins, sources, mics)
     unrefined: Tensor | None = None  # the azimuths as they were given, once refinement has moved them
+    ref_mics: Tensor | None = None  # (batch, outputs)
 
     @property
     def n_guided(self) -> int:
@@ -112,6 +113,12 @@ def collect_cues(batch: Batch, shape: Shape, stft: Stft, check_values: bool, giv
         if check_values:
             require_finite(start, batch.shape, "start")
         cues = replace(cues, start=start)
+    if given["ref_mics"] is not None:
+        last = batch.waveform.shape[1] - 1
+        mics = [require_number("each of ref_mics", mic, 0, last, whole=True) for mic in given["ref_mics"]]
+        cues = replace(
+            cues, ref_mics=torch.tensor([mics], device=batch.waveform.device).expand(len(batch.waveform), -1)
+        )
     return cues
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,12 +11,15 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.shape import shape_of
+from torchgiva.spatial.size import size_problem
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.spatial.wiring import MOST_REORDERED, better_orders, inverted_channels, low_coherence
 from torchgiva.stages.health import talkers_elsewhere
 from torchgiva.stages.localization import Survey, survey
+from torchgiva.stages.measuring import measure_blindly
 
 _WINDOW_SECONDS = 0.064
+_MOST_TALKERS = 4
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,7 @@ class Diagnosis:
     heard: Survey | None  # with the polarity put right, if the array is known
     is_elsewhere: bool  # whether the talkers are clearly at none of the given directions
     orders: list[list[int]]  # of the channels, which fit far better
+    size: str | None = None  # what is wrong with the array's
 
 
 @torch.no_grad()
@@ -41,4 +46,9 @@ def diagnose(waveform: Tensor, positions: Tensor | None, sample_rate: int, doa: 
     is_elsewhere = doa is not None and bool(talkers_elsewhere(heard, torch.tensor(doa)))
     if not faults and len(waveform) <= MOST_REORDERED and shape.wideness < 1:
         orders = better_orders(Probe.of(spec, bin_width), signs, positions, doa, SPEED_OF_SOUND)
-    return Diagnosis(faults + [Fault("inverted", channel) for channel in inverted], heard, is_elsewhere, orders)
+    size = None
+    if not (faults or inverted or orders):
+        delays, _, is_clear = measure_blindly(level, sample_rate, _MOST_TALKERS)
+        clear = delays[is_clear].numpy()
+        size = size_problem(shape, clear, np.zeros(len(clear)), SPEED_OF_SOUND)
+    return Diagnosis(faults + [Fault("inverted", channel) for channel in inverted], heard, is_elsewhere, orders, size)

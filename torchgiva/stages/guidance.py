@@ -7,13 +7,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.settings import Settings
+from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.dominance import dominance
 from torchgiva.spatial.locate import find_others
 from torchgiva.spatial.refine import refine_directions
-from torchgiva.spatial.steering import path_leads, spherical_vectors, steering_vectors
+from torchgiva.spatial.steering import path_leads, spherical_paths
 from torchgiva.spatial.votes import direction_votes
 from torchgiva.stages.cues import Cues
-from torchgiva.stages.heard import Heard
+from torchgiva.stages.heard import Array, Heard
+from torchgiva.stages.measuring import Measured, measure_blindly, measure_given
 from torchgiva.tensors.constants import number
 
 _DEFAULT_REACH = 15.0  # degrees
@@ -32,7 +34,10 @@ class Guide:
     present: Tensor | None = None  # (batch, rows): False for a row that models background
     activity: Tensor | None = None
     start: Tensor | None = None
-    delays: Tensor | None = None  # (batch, the first rows, mics): of the direct sound in seconds, from the geometry
+    delays: Tensor | None = (
+        None  # (batch, the first rows, mics): of the direct sound in seconds, where directions are given
+    )
+    measured: Measured | None = None
 
 
 def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> int:
@@ -45,12 +50,17 @@ def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> i
     return min(n_mics, 1 + _MOST_OTHERS) if settings.find_others and cues.azimuth is not None else 2
 
 
+def _reach(azimuth: Tensor, std: Tensor | None) -> Tensor:
+    """The degrees by which each direction may be off."""
+    return number(azimuth, _DEFAULT_REACH) if std is None else (3 * std).clamp(0, _LONGEST_REACH)
+
+
 def refined(cues: Cues, heard: Heard, settings: Settings) -> Cues:
     """Move each azimuth by an offset that the backward pass treats as a constant. A wide array finds distances too."""
     if cues.azimuth is None or cues.elevation is None or not settings.refine:
         return cues
     array, nearness = heard.array, None
-    reach = number(cues.azimuth, _DEFAULT_REACH) if cues.std is None else (3 * cues.std).clamp(0, _LONGEST_REACH)
+    reach = _reach(cues.azimuth, cues.std)
     if settings.method.finds_distances and array.shape.wideness and len(array.positions) > 2:
         nearest = _NEAREST * array.shape.aperture
         nearness = torch.linspace(0, 1 / nearest, _DISTANCES, dtype=reach.dtype, device=reach.device)
@@ -60,39 +70,67 @@ def refined(cues: Cues, heard: Heard, settings: Settings) -> Cues:
     return replace(cues, azimuth=cues.azimuth + offsets, nearness=nearness, unrefined=cues.azimuth)
 
 
-def _steering(cues: Cues, heard: Heard) -> Tensor | None:
-    if cues.azimuth is None or cues.elevation is None:
-        return cues.steering
-    positions, speed = heard.array.positions, heard.array.speed_of_sound
+def _expected(cues: Cues, array: Array) -> tuple[Tensor, Tensor | None]:
+    """By the geometry: the delays (batch, talkers, mics) in seconds, and the amplitudes where they differ."""
+    assert cues.azimuth is not None and cues.elevation is not None
     if cues.nearness is not None:
-        return spherical_vectors(positions, cues.azimuth, cues.elevation, cues.nearness, heard.frequencies, speed)
-    return steering_vectors(positions, cues.azimuth, heard.frequencies, elevation=cues.elevation, speed_of_sound=speed)
+        leads, amplitudes = spherical_paths(array.positions, cues.azimuth, cues.elevation, cues.nearness)
+        return leads / -array.speed_of_sound, amplitudes.unsqueeze(-1)
+    return path_leads(array.positions, cues.azimuth, cues.elevation) / -array.speed_of_sound, None
 
 
-def _with_others(steering: Tensor, azimuth: Tensor, heard: Heard, n_others: int) -> tuple[Tensor, Tensor]:
-    """Add the vectors of `n_others` talkers, away from `azimuth`. Also returns which rows are talkers."""
-    positions, speed = heard.array.positions, heard.array.speed_of_sound
+def _from_directions(guide: Guide, cues: Cues, heard: Heard, settings: Settings) -> Guide:
+    """A measured delay is the geometry's plus a constant, so the gradient still reaches directions and positions."""
+    assert cues.azimuth is not None and cues.elevation is not None
+    (delays, amplitudes), method, count = _expected(cues, heard.array), settings.method, cues.n_guided
+    n_others = guide.n_rows - 1 if settings.find_others and guide.n_outputs == 1 else 0
+    others = found = measured = None
+    if method.measures_delays and (settings.refine or n_others):
+        stated = _expected(replace(cues, azimuth=cues.unrefined), heard.array)[0] if settings.refine else delays
+        measured = measure_given(heard, stated, delays, _reach(cues.azimuth, cues.std), n_others)
+        delays = delays + (measured.delays[:, :count] - delays.detach()) * settings.refine
+        others, found = measured.delays[:, count:], measured.is_heard[:, count:]
+    elif n_others:
+        others, found = _others_by_votes(cues, heard, n_others, method.keeps_given_direction)
+    steering, present = delayed(delays, heard.frequencies) * (1 if amplitudes is None else amplitudes), None
+    if n_others and others is not None and found is not None:
+        steering = torch.cat([steering, delayed(others, heard.frequencies) * found[:, :, None, None]], 1)
+        # The first other row is a talker even without a place: it may be one that the search cannot resolve.
+        present = pad(found[:, 1:], (2, 0), value=True)
+    if not method.measures_delays:
+        delays = path_leads(heard.array.positions, cues.azimuth, cues.elevation) / -heard.array.speed_of_sound
+    return replace(guide, steering=steering, present=present, delays=delays, measured=measured)
+
+
+def _others_by_votes(cues: Cues, heard: Heard, count: int, keeps_given: bool) -> tuple[Tensor, Tensor]:
+    """As revisions before 4 find the other talkers: their delays, and which of them exist."""
+    assert cues.azimuth is not None
+    positions, speed, taken = heard.array.positions, heard.array.speed_of_sound, cues.azimuth
+    if cues.unrefined is not None and keeps_given:
+        taken = torch.cat([taken, cues.unrefined], 1)  # or a talker whom refinement left becomes their own rival
     votes = direction_votes(heard.waveform, heard.array.shape, heard.sample_rate, speed)
-    others, found = find_others(votes, positions.detach(), azimuth.detach(), n_others)
-    vectors = steering_vectors(positions, others, heard.frequencies, speed_of_sound=speed) * found[:, :, None, None]
-    # The first other row is a talker even without a direction: it may be one that the search cannot resolve.
-    return torch.cat([steering, vectors], 1), pad(found[:, 1:], (2, 0), value=True)
+    azimuth, found = find_others(votes, positions.detach(), taken.detach(), count)
+    return path_leads(positions, azimuth, torch.zeros_like(azimuth)) / -speed, found
+
+
+def finds_talkers(cues: Cues, settings: Settings) -> bool:
+    """Whether a call that is told nothing measures the talkers, and lets them guide it."""
+    return settings.method.measures_delays and settings.refine and not cues.is_guided
 
 
 def guide_for(cues: Cues, heard: Heard, settings: Settings) -> Guide:
-    array, n_mics = heard.array, len(heard.array.positions)
+    array, n_mics, method = heard.array, len(heard.array.positions), settings.method
     n_outputs = settings.n_sources or cues.n_guided or (n_mics if cues.activity is None else cues.activity.shape[1])
     n_rows = count_rows(settings, cues, n_outputs, n_mics)
-    steering, present, share = _steering(cues, heard), None, None
-    if steering is not None and cues.azimuth is not None and settings.find_others and n_outputs == 1:
-        taken = cues.azimuth
-        if cues.unrefined is not None and settings.method.keeps_given_direction:
-            taken = torch.cat([taken, cues.unrefined], 1)  # or a talker whom refinement left becomes their own rival
-        steering, present = _with_others(steering, taken, heard, n_rows - 1)
-    if steering is not None and settings.method.corrects_steering:
-        steering = steering.to(heard.spec.dtype)
-        share = dominance(heard.probe, steering, array.positions, array.speed_of_sound)
-    delays = None
-    if (settings.beam or array.shape.wideness) and cues.azimuth is not None and cues.elevation is not None:
-        delays = path_leads(array.positions, cues.azimuth, cues.elevation) / -array.speed_of_sound
-    return Guide(n_rows, n_outputs, steering, cues.std, share, present, cues.activity, cues.start, delays)
+    guide = Guide(n_rows, n_outputs, cues.steering, cues.std, activity=cues.activity, start=cues.start)
+    if cues.azimuth is not None:
+        guide = _from_directions(guide, cues, heard, settings)
+    elif finds_talkers(cues, settings) and cues.start is None:
+        delays, is_heard, _ = measure_blindly(heard.waveform, heard.sample_rate, n_outputs)
+        guide = replace(guide, steering=delayed(delays, heard.frequencies) * is_heard[:, :, None, None])
+    if guide.steering is None or not method.corrects_steering:
+        return guide
+    steering = guide.steering.to(heard.spec.dtype)
+    return replace(
+        guide, steering=steering, dominance=dominance(heard.probe, steering, array.positions, array.speed_of_sound)
+    )

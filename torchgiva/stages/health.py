@@ -1,4 +1,4 @@
-"""Warnings about a recording that does not fit what the user said. They make a GPU wait once."""
+"""Warnings about a recording that does not fit what the user said. They make a GPU wait."""
 
 import torch
 from torch import Tensor
@@ -8,12 +8,14 @@ from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.spatial.locate import azimuth_text, is_near
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.shape import shape_of, spread_out
+from torchgiva.spatial.size import size_problem
 from torchgiva.spatial.steering import steering_vectors
 from torchgiva.spatial.votes import azimuth_grid
 from torchgiva.spatial.wiring import inverted_channels, low_coherence
 from torchgiva.stages.cues import Cues
 from torchgiva.stages.heard import Array, Heard
 from torchgiva.stages.localization import Survey, survey
+from torchgiva.stages.measuring import Measured
 
 _REACH = 25.0  # degrees by which a given direction may be off
 _SUSPECT_RESPONSE = 0.6  # of the best direction's
@@ -95,4 +97,14 @@ def warn_about_recording(heard: Heard, cues: Cues, ref_mic: int | None, first_it
         found = list_faults(measured[:, : n_mics + 2] > 0)
         found += [Fault("inverted", channel) for channel in inverted_channels(measured[:, n_mics + 2 : -1].numpy())]
         for problem in _problems(heard, cues, item, found, bool(measured[0, -1]), ref_mic):
+            warn(problem, first_item + item, n_items)
+
+
+def warn_about_size(array: Array, measured: Measured, elevation: Tensor, first_item: int, n_items: int) -> None:
+    """`elevation` (batch, talkers) is that of the given talkers."""
+    count, like = elevation.shape[1], measured.delays
+    facts = like[:, :count], measured.is_clear[:, :count, None].to(like), elevation.detach().to(like).unsqueeze(-1)
+    for item, rows in enumerate(torch.cat(facts, 2).cpu().numpy()):
+        clear = rows[rows[:, -2] > 0]
+        if problem := size_problem(array.shape, clear[:, :-2], clear[:, -1], array.speed_of_sound):
             warn(problem, first_item + item, n_items)

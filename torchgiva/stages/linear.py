@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
@@ -13,6 +13,7 @@ from torchgiva.core.iteration import Schedule, State, demixing_matrices, initial
 from torchgiva.core.mixture import Mixture
 from torchgiva.core.scale import mixing_vectors, outputs
 from torchgiva.core.whitening import Floors
+from torchgiva.errors import InputError
 from torchgiva.models import as_source_model
 from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
@@ -25,6 +26,7 @@ from torchgiva.stages.subspace import channels_to_keep, principal_channels
 from torchgiva.stages.wide_pair import with_measured_delays
 from torchgiva.tensors import lanes
 from torchgiva.tensors.algebra import Algebra
+from torchgiva.tensors.constants import counting
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.precision import exact_matmul, no_grad
 from torchgiva.updates.gradient import natural_gradient
@@ -90,6 +92,10 @@ def _in_basis(guide: Guide, basis: Tensor) -> Guide:
     return replace(guide, steering=steering, start=None if start is None else exact_matmul(start.to(basis), basis.mH))
 
 
+def _is_per_output(reference: int | Tensor) -> TypeGuard[Tensor]:
+    return isinstance(reference, Tensor) and reference.ndim == 2
+
+
 def _at_microphone(heard: Heard, guide: Guide, sources: Tensor) -> Linear:
     n_outputs = guide.n_outputs
     if sources.shape[1] > n_outputs + 1:
@@ -102,12 +108,19 @@ def _at_microphone(heard: Heard, guide: Guide, sources: Tensor) -> Linear:
 def _on_beams(
     heard: Heard, guide: Guide, reference: int | Tensor, mixing: Tensor, demix: Tensor, algebra: Algebra, in_parts: bool
 ) -> Linear:
-    count, expected = guide.n_outputs, guide.delays
-    is_placed = expected is not None and expected.shape[1] == count
-    beams = aim_beams(heard, mixing[:, :count], reference, expected if is_placed else None)
+    """Each talker on their beam, or with a reference for each, on the beam that is that microphone alone."""
+    count, expected, beams = guide.n_outputs, guide.delays, None
+    if _is_per_output(reference):
+        if reference.shape[1] != count:
+            raise InputError(f"ref_mics has {reference.shape[1]} microphones: give one for each of the {count} outputs")
+        weights = (reference[..., None] == counting(mixing, 0, mixing.shape[2])).to(mixing).unsqueeze(-1)
+    else:
+        is_placed = expected is not None and expected.shape[1] == count
+        beams = aim_beams(heard, mixing[:, :count], reference, expected if is_placed else None)
+        weights = beams.weights
     if guide.present is not None:
         mixing = mixing * guide.present[:, : mixing.shape[1], None, None]
-    filters, length = beam_filters(beams, mixing, demix.movedim(1, -1)).split(count, 1), heard.waveform.shape[-1]
+    filters, length = beam_filters(weights, mixing, demix.movedim(1, -1)).split(count, 1), heard.waveform.shape[-1]
     talkers, *parts = (
         clear_padding(heard.stft.synthesize_filtered(own, heard.spec, length, algebra), heard.lengths)
         for own in filters[: 3 if in_parts else 1]
@@ -120,12 +133,12 @@ def separate(
 ) -> tuple[Linear, Tensor, Tensor | None, Tensor | None]:
     """The waveforms, the demixing matrices (batch, bins, rows, mics), and the cost with and without the prior.
 
-    `reference` is the microphone that hears the outputs, or one per item.
+    `reference` is the microphone that hears the outputs, or one per item, or (batch, outputs).
     """
     spec, basis, wideness, settings = heard.spec, None, heard.array.shape.wideness, iterations.settings
     n_mics, reduced, channel = spec.shape[1], guide, reference
     if settings.method.reduces_channels and (count := channels_to_keep(n_mics, guide.n_rows)) < n_mics:
-        basis, spec = principal_channels(spec, reference, count)
+        basis, spec = principal_channels(spec, reference[:, 0] if _is_per_output(reference) else reference, count)
         reduced, channel = _in_basis(guide, basis), 0
     mixture = _whitened(spec, heard, settings)
     is_wide_pair = wideness and guide.delays is not None and guide.delays.shape[1:] == (2, 2) and guide.activity is None
@@ -144,7 +157,7 @@ def separate(
     costs = [
         None if parts[0] is None else torch.stack(parts).sum(0) for parts in zip(*(r.costs for r in runs), strict=True)
     ]
-    if settings.beam:
+    if settings.beam or _is_per_output(reference):
         mixing = joined([mixing_vectors(mixture, run.state)[:, : run.n_kept] for run in runs], 1)
         if basis is not None:
             mixing = exact_matmul(mixing.movedim(-1, 1), basis.conj()).movedim(1, -1)

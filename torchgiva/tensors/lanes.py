@@ -6,9 +6,9 @@ A vector is (..., M, bins) and a matrix is (..., rows, M, bins).
 import torch
 from torch import Tensor
 
-from torchgiva.tensors.constants import constant, identity, number
+from torchgiva.tensors.constants import constant, identity
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.precision import exact_matmul, needs_grad
+from torchgiva.tensors.precision import exact_matmul
 
 # Up to this size, elementwise elimination beats a batched LAPACK call on a CPU. Elsewhere each operation is a launch.
 LARGEST_CPU_ELIMINATION = 8
@@ -22,8 +22,8 @@ def abs2(values: Tensor) -> Tensor:
 
 
 def phasors(phase: Tensor) -> Tensor:
-    """exp(i · phase). `polar` is one launch, but slow on a CPU."""
-    return torch.complex(phase.cos(), phase.sin()) if phase.is_cpu else torch.polar(number(phase, 1), phase)
+    """exp(i · phase)."""
+    return torch.complex(phase.cos(), phase.sin())
 
 
 def norm2(vector: Tensor) -> Tensor:
@@ -33,8 +33,6 @@ def norm2(vector: Tensor) -> Tensor:
 
 def normalize(vector: Tensor) -> Tensor:
     """Scale to length one. A zero vector stays zero."""
-    if not (vector.is_cpu or needs_grad(vector)):  # fewer launches, but slow on a CPU and steep at zero
-        return torch.nn.functional.normalize(vector, dim=-2, eps=1e-19)
     length2 = norm2(vector)
     return vector * length2.masked_fill(length2 == 0, 1).rsqrt()
 

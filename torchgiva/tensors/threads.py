@@ -87,3 +87,10 @@ def on_free_cores() -> Iterator[None]:
         setters[0](before)
         setters[1](mkl_before)
         _here.wanted = outer
+
+
+def keep_to_one_thread() -> None:
+    """For the calling thread alone, and for good."""
+    torch.get_num_threads()  # PyTorch sets a new thread's count at its first question
+    for setter in _setters() or ():
+        setter(1)

@@ -30,7 +30,7 @@ def _whisper() -> Callable[[np.ndarray], str]:
     if not (folder / "tokenizer.json").exists():
         converter = ctranslate2.converters.TransformersConverter(WHISPER_MODEL, copy_files=["tokenizer.json"])
         converter.convert(str(folder), quantization="int8", force=True)
-    model = faster_whisper.WhisperModel(str(folder), compute_type="int8", cpu_threads=torch.get_num_threads())
+    model = faster_whisper.WhisperModel(str(folder), "cpu", compute_type="int8", cpu_threads=torch.get_num_threads())
     options = {"beam_size": 1, "temperature": 0, "without_timestamps": True, "condition_on_previous_text": False}
 
     def transcribe(audio: np.ndarray) -> str:

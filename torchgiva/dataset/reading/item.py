@@ -12,7 +12,7 @@ from typing import Any, Final
 
 from torchgiva.dataset.reading.spans import parse_span
 from torchgiva.errors import InputError, require_number
-from torchgiva.io.audio import AudioFile
+from torchgiva.io.audio import sounds_in
 from torchgiva.io.track import parse_track
 from torchgiva.io.turns import Turn
 from torchgiva.io.values import Wiring, parse_angles, parse_channels, parse_count, shown
@@ -170,4 +170,4 @@ def parse_item(
             own[name] = tuple(map(math.degrees, own[name]))
     own["has_own_doa"] = "doa" in own
     first_file = next((path for path in own["audio"] if path.exists()), own["audio"][0])
-    return replace(defaults, **own, **parse_span(fields, cache(lambda: AudioFile.inspect(first_file))))
+    return replace(defaults, **own, **parse_span(fields, cache(lambda: sounds_in(first_file)[0])))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from torchgiva.errors import InputError
-from torchgiva.io.audio import AudioFile
+from torchgiva.io.audio import Sound
 from torchgiva.io.recording import LENGTH_TOLERANCE
 from torchgiva.io.values import parse_number
 
@@ -22,7 +22,7 @@ def _number(value: Any, name: str, units: dict[str, str]) -> float:
     return parse_number(value, name)
 
 
-def _only_unit(start: float, end: float | None, duration: float | None, file: AudioFile) -> str:
+def _only_unit(start: float, end: float | None, duration: float | None, file: Sound) -> str:
     """Of a bare start or end: SpeechBrain counts samples, and most others seconds."""
     if start % 1 or (end or 0) % 1 or not (start or end):
         return "s"
@@ -40,7 +40,7 @@ def _only_unit(start: float, end: float | None, duration: float | None, file: Au
     raise InputError(f"the row's start and end {doubt}: name the unit, as in start_s, start_ms or start_samples")
 
 
-def parse_span(fields: Mapping[str, Any], inspect: Callable[[], AudioFile]) -> dict[str, Any]:
+def parse_span(fields: Mapping[str, Any], inspect: Callable[[], Sound]) -> dict[str, Any]:
     """`offset` and `duration`, as far as the row gives them."""
     units = {"offset": "s", "duration": "s"} | fields.get("units", {})
     given = {name: _number(fields[name], name, units) for name in SPAN_FIELDS if name in fields}

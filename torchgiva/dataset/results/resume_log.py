@@ -18,12 +18,12 @@ from filelock import FileLock, Timeout
 from torchgiva.dataset.results.row_table import Record
 from torchgiva.errors import InputError
 from torchgiva.io.atomic import atomic_path
-from torchgiva.revisions import LATEST, REVISIONS
+from torchgiva.revisions import LATER_SETTINGS
 from torchgiva.settings import DECLARED
 
 PROGRESS_FORMAT = 1
 _FIRST_RELEASE = {"revision": 1, "postfilter": "auto", "context": 0}  # what a run that names no revision did
-_LATER_DEFAULTS = {name: DECLARED[name].default for name in REVISIONS[LATEST].new_settings}
+_LATER_DEFAULTS = {name: DECLARED[name].default for name in LATER_SETTINGS}
 
 
 def _set_fields(instance: Any) -> dict[str, Any]:

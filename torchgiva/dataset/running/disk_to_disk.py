@@ -1,12 +1,10 @@
 """Taking a batch from disk to disk, so that a bad item fails alone."""
 
 from collections.abc import Iterable, Iterator
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchgiva.dataset.planning import Job
@@ -17,7 +15,8 @@ from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.dataset.running.transcripts import Transcripts
 from torchgiva.dataset.running.turn_files import finished_turns
 from torchgiva.errors import DISK_FULL, describe_error
-from torchgiva.io.output import write_talkers
+from torchgiva.io.output import stale_note, write_talkers
+from torchgiva.tensors.workers import Crew
 
 Record = dict[str, Any]  # of a finished item
 
@@ -50,12 +49,14 @@ def failure(job: Job, error: BaseException) -> Outcome:
 
 
 class Worker:
-    """Several threads call `process` at once. They read and write in parallel, and take turns on the device."""
+    """Several threads call `process` at once. They read and write, and leave the computing to the crew."""
 
-    def __init__(self, setup: WorkerSetup, device: torch.device, device_thread: Executor) -> None:
-        self.setup = setup
-        self._processor = Processor(setup.spec, device, setup.block_seconds)
-        self._device_thread = device_thread
+    def __init__(self, setup: WorkerSetup, crew: Crew) -> None:
+        self.setup, self._processor, self._on_device = (
+            setup,
+            Processor(setup.spec, crew, setup.block_seconds),
+            crew.compute.run,
+        )
 
     def process(self, jobs: list[Job]) -> list[Outcome]:
         outcomes, readable, waveforms = [], [], []
@@ -64,8 +65,8 @@ class Worker:
                 if job.item.is_meeting:
                     outcomes.append(self._store_turns(job))
                 elif job.in_blocks:
-                    pieces, doa = self._device_thread.submit(self._processor.separate_in_blocks, job).result()
-                    outcomes.append(self._store(job, self._on_device_thread(pieces), doa))
+                    pieces, doa = self._on_device(self._processor.separate_in_blocks, job)
+                    outcomes.append(self._store(job, self._each_on_device(pieces), doa))
                 else:
                     waveforms.append(job.recording.read())
                     readable.append(job)
@@ -73,13 +74,13 @@ class Worker:
                 outcomes.append(failure(job, error))
         return outcomes + (self._separate(readable, waveforms) if readable else [])
 
-    def _on_device_thread(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
-        while (piece := self._device_thread.submit(next, pieces, None).result()) is not None:
+    def _each_on_device(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
+        while (piece := self._on_device(next, pieces, None)) is not None:
             yield piece
 
     def _separate(self, jobs: list[Job], waveforms: list[Tensor]) -> list[Outcome]:
         try:
-            results = self._device_thread.submit(self._processor.separate_batch, jobs, waveforms).result()
+            results = self._on_device(self._processor.separate_batch, jobs, waveforms)
         except Exception as error:
             if len(jobs) == 1:
                 return [failure(jobs[0], error)]
@@ -93,7 +94,7 @@ class Worker:
     def _store(self, job: Job, pieces: Iterable[Tensor], doa: Any) -> Outcome:
         setup, recording, said = self.setup, job.recording, Transcripts(job)
         try:
-            heard = self._device_thread.submit(HeardTurns, job, self._processor).result() if setup.hears_turns else None
+            heard = HeardTurns(job, self._processor) if setup.hears_turns else None
             paths, gain = write_talkers(
                 said.energies.listen(heard.listen(pieces) if heard else pieces),
                 setup.output,
@@ -113,9 +114,9 @@ class Worker:
 
     def _store_turns(self, job: Job) -> Outcome:
         setup, recording, outputs = self.setup, job.recording, {}
-        ready = self._device_thread.submit(MeetingJob, job, self._processor).result()
+        ready = MeetingJob(job, self._processor)
         paths = job.turn_paths(setup.output, ready.turns)
-        for index, spool in finished_turns(self._on_device_thread(ready.pieces()), ready.spans, setup.scratch):
+        for index, spool in finished_turns(ready.pieces(), ready.spans, setup.scratch):
             assert ready.meeting is not None
             turn, span = ready.turns[index], ready.spans[index]
             gain = spool.save([paths[index]], recording.sample_rate, setup.sample_format)
@@ -130,6 +131,7 @@ class Worker:
                 "ref_mic": recording.channels[report.ref_mic[span.speaker]],
                 "left_out": sorted(recording.channels[fault.channel] for fault in report.left_out),
             }
+        recording.notes += stale_note((setup.output / job.item.id).glob("*.wav"), paths)
         more = {"samples": recording.n_samples, "recorders": ready.recorders(), "labels": job.item.labels}
         return self._outcome(job, [outputs[index] for index in range(len(paths))], more)
 

@@ -9,9 +9,8 @@ from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.on_device import Processor
 from torchgiva.dataset.running.transcripts import SpanEnergies
 from torchgiva.diarization.turns import diarize
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, collected_warnings
 from torchgiva.recorders.grouping import InStep
-from torchgiva.spatial.array import MicArray
 
 _LEAST_SHARE = (
     0.1  # of the microphones' energy in a speaker's turns: with less on every output, they were not separated
@@ -22,11 +21,12 @@ class HeardTurns:
     """Listens to an item's outputs as they are written."""
 
     def __init__(self, job: Job, processor: Processor) -> None:
-        recording, read = job.recording, processor.reader(job)
+        recording, read, crew = job.recording, job.recording.read, processor.crew
         first, length, rate = recording.kept.start, recording.kept.stop - recording.kept.start, recording.sample_rate
         try:
             kept = InStep(lambda start, stop: read(first + start, first + stop), len(recording.channels), length, rate)
-            self.turns = diarize(kept, length, MicArray(job.item.mics), None)
+            with collected_warnings():  # the directions have said how many there are
+                self.turns = diarize(kept, length, None, crew).turns
         except InputError as error:
             self.turns = []
             recording.notes.append(f"no turns are exported, since {error}")

@@ -9,14 +9,16 @@ from torch import Tensor
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.reading.turn_table import default_id
 from torchgiva.dataset.running.on_device import Processor, noting
-from torchgiva.diarization.turns import diarize
-from torchgiva.errors import collected_warnings
+from torchgiva.diarization.turns import Found, diarize
+from torchgiva.errors import collected_warnings, warn
 from torchgiva.io.turns import Turn
 from torchgiva.meeting.separation import Meeting
 from torchgiva.meeting.turns import checked_turns
 from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
+from torchgiva.settings import ROUNDING_SECONDS
 from torchgiva.spatial.array import MicArray
+from torchgiva.tensors.workers import Crew
 
 
 class MeetingJob:
@@ -25,13 +27,14 @@ class MeetingJob:
     def __init__(self, job: Job, processor: Processor) -> None:
         item, recording, rate = job.item, job.recording, job.recording.sample_rate
         self.recording, self.meeting, self.speakers, self.turns, self.spans = recording, None, [], [], []
-        self.in_step = InStep(processor.reader(job), len(recording.channels), recording.n_samples, rate)
+        self.in_step = InStep(recording.read, len(recording.channels), recording.n_samples, rate, processor.crew.host)
         mics = MicArray(item.mics) if item.mics else None
         with collected_warnings() as doubts:
-            turns = self._found(job, mics) if item.finds_turns else list(item.turns or ())
+            turns, leads = self._found(job, processor.crew) if item.finds_turns else (list(item.turns or ()), [])
             listed = [(turn.speaker, turn.start, turn.end) for turn in (*turns, *(item.other_turns or ()))]
             last = round(max((end or 0 for _, _, end in listed), default=0) * rate)
-            n_samples = max(recording.n_samples, min(last, self.in_step.n_samples))
+            n_samples = self.in_step.n_samples
+            n_samples = n_samples if item.finds_turns else max(recording.n_samples, min(last, n_samples))
             checked = checked_turns(listed, n_samples, rate, len(item.bad_turns or ())) if listed else None
         recording.notes += [message for _, message in doubts]
         if checked is None:
@@ -48,12 +51,22 @@ class MeetingJob:
         def build(mics: MicArray, **more: Any) -> GuidedIVA:
             return processor.spec.build(mics, rate, **more).to(processor.device)
 
-        own = mics, build, processor.block_seconds, processor.spec.chooses_mics
-        self.meeting = Meeting(self.in_step, n_samples, list(checked.spans.values()), *own)
+        how = mics, build, processor.block_seconds, processor.spec.chooses_mics, processor.crew
+        self.meeting = Meeting(
+            self.in_step, n_samples, list(checked.spans.values()), *how, checked.in_samples(leads, rate)
+        )
 
-    def _found(self, job: Job, mics: MicArray | None) -> list[Turn]:
-        turns = (Turn(*own) for own in diarize(self.in_step, job.recording.n_samples, mics, job.item.sources))
-        return [replace(turn, id=default_id(turn, job.item.id)) for turn in turns]
+    def _found(self, job: Job, crew: Crew) -> tuple[list[Turn], list[Found]]:
+        """With the moments in which each speaker leads."""
+        in_step = self.in_step
+        if in_step.lead > ROUNDING_SECONDS * in_step.sample_rate and not job.recording.first:
+            warn(
+                f"one recorder began {in_step.lead / in_step.sample_rate:.3f} s before the first file, so the times "
+                "count from its start: to use these turns again, list it first"
+            )
+            in_step.begin_with_the_earliest()
+        found = diarize(in_step, in_step.n_samples, job.item.sources, crew)
+        return [replace(Turn(*turn), id=default_id(Turn(*turn), job.item.id)) for turn in found.turns], found.leads
 
     def _noted(self, pieces: Iterator[Any]) -> Iterator[Any]:
         assert self.meeting is not None

@@ -7,11 +7,10 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torchgiva.dataset.planning import Job, count_directions
-from torchgiva.dataset.running.graphs import Graphs, bucket
+from torchgiva.dataset.running.devices import resolve_devices as resolve_devices
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, collected_warnings
 from torchgiva.io.recording import Recording
@@ -24,25 +23,10 @@ from torchgiva.spatial.track import Track
 from torchgiva.stages.blocks import separate_blocks
 from torchgiva.stages.live.following import follow_talkers
 from torchgiva.stages.localization import Survey, localize, survey
+from torchgiva.tensors.workers import Crew
 
 Piece = TypeVar("Piece")
 _MOST_FOLLOWED = 4  # talkers, unless their number is given
-
-
-def resolve_devices(name: str) -> list[torch.device]:
-    """`auto` and `cuda` mean every local GPU; `auto` falls back to the CPU. Several can be given with commas."""
-    n_gpus = torch.cuda.device_count()
-    if name in ("auto", "cuda") and n_gpus:
-        return [torch.device("cuda", index) for index in range(n_gpus)]
-    try:
-        devices = [torch.device(part.strip()) for part in ("cpu" if name == "auto" else name).split(",")]
-        for device in devices:
-            torch.zeros(1, device=device).cpu()
-    except (RuntimeError, AssertionError, ImportError) as error:
-        raise InputError(
-            f"the device {name!r} is not available here: use auto, cpu, or a GPU such as cuda:0"
-        ) from error
-    return devices
 
 
 def load_linalg(device: torch.device) -> None:
@@ -84,10 +68,9 @@ def _cut_to(pieces: Iterator[Tensor], kept: slice) -> Iterator[Tensor]:
 
 
 class Processor:
-    def __init__(self, spec: SeparatorSpec, device: torch.device, block_seconds: float | None) -> None:
-        self.spec, self.device, self.block_seconds = spec, device, block_seconds
-        self._build = lru_cache(16)(lambda mics, *more, **own: spec.build(MicArray(mics), *more, **own).to(device))
-        self._graphs = Graphs(device)
+    def __init__(self, spec: SeparatorSpec, crew: Crew, block_seconds: float | None) -> None:
+        self.spec, self.crew, self.device, self.block_seconds = spec, crew, crew.device, block_seconds
+        self._build = lru_cache(16)(lambda mics, *more, **own: spec.build(MicArray(mics), *more, **own).to(self.device))
 
     def _separator(self, job: Job, **settings: Any) -> GuidedIVA:
         item = job.item
@@ -131,27 +114,10 @@ class Processor:
         if first.doa_std is not None:
             cues["doa_std"] = [per_talker(job.item.doa_std) for job in jobs]
         with collected_warnings() as doubts:
-            is_replayed = self._graphs.suits(separator, lengths)
-            talkers = (
-                self._replayed(jobs[0], padded, cues, lengths) if is_replayed else separator(padded, **cues)
-            ).cpu()
+            talkers = separator(padded, **cues).cpu()
         for index, job in enumerate(jobs):
             _note(job.recording, _without_echoes([text for item, text in doubts if item in (None, index)], job))
         return [(talkers[index, :, job.recording.kept], doa[index]) for index, job in enumerate(jobs)]
-
-    def _replayed(self, job: Job, padded: Tensor, cues: dict[str, Any], lengths: list[int]) -> Tensor:
-        """The checks, which wait for the device, and then the separation as a CUDA graph.
-
-        Both the items and their samples are padded to a bucket. The spare items repeat the first.
-        """
-        separator, (n_items, _, n_samples) = self._separator(job), padded.shape
-        if separator.settings.check_values:
-            separator._warn_about(padded, **({"doa": None} | cues))
-        given = {name: torch.as_tensor(cue, dtype=padded.dtype) for name, cue in cues.items() if name != "lengths"}
-        given |= {"lengths": torch.tensor(lengths), "waveform": pad(padded, (0, bucket(n_samples) - n_samples))}
-        items = [*range(n_items), *[0] * (bucket(n_items) - n_items)]
-        inputs = {name: own[items].to(self.device) for name, own in given.items()}
-        return self._graphs(self._separator(job, check_values=False), **inputs)[:n_items]
 
     def separate_in_blocks(self, job: Job) -> tuple[Iterator[Tensor], Any]:
         """The talkers piece by piece, as the recording is read, and the directions."""
@@ -173,7 +139,7 @@ class Processor:
             return iter(()), doa
         cues = {"elevation": item.elevation, "doa_std": std}
         pieces = separate_blocks(separator, self.reader(job), recording.n_samples, doa, self.block_seconds, **cues)
-        return noting(_cut_to(pieces, recording.kept), recording), doa
+        return noting((piece.cpu() for piece in _cut_to(pieces, recording.kept)), recording), doa
 
 
 def _without_echoes(messages: list[str], job: Job) -> list[str]:

@@ -6,17 +6,19 @@ from contextlib import suppress
 
 import torch
 
+from torchgiva.dataset.running.devices import resolve_devices
 from torchgiva.errors import InputError
 
 _POLL_SECONDS = 0.2
 
 
 def own_shard(shard: tuple[int, int] | None, device: str, engine: str) -> tuple[int, int, str]:
-    """The shard and device of this process. Under torchrun they follow its rank."""
+    """The shard and the working devices of this process. Under torchrun they follow its rank."""
     if shard is None and engine == "local" and {"RANK", "WORLD_SIZE"} <= os.environ.keys():
         shard = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-        if device in ("auto", "cuda") and (n_gpus := torch.cuda.device_count()):
-            device = f"cuda:{int(os.environ.get('LOCAL_RANK', 0)) % n_gpus}"
+        device = ",".join(map(str, resolve_devices(device, int(os.environ.get("LOCAL_RANK", 0)))))
+    elif engine == "local":
+        device = ",".join(map(str, resolve_devices(device)))
     number, count = shard or (0, 1)
     if not 0 <= number < count:
         raise InputError(f"the shard is {number}/{count}: give I/N with I from 0 to N − 1")

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import torch
 
 from torchgiva.dataset.planning import Job
-from torchgiva.dataset.running.caller_thread import CallerThread
+from torchgiva.dataset.running.devices import resolve_devices
 from torchgiva.dataset.running.disk_to_disk import BATCHES_IN_FLIGHT, Outcome, Worker, WorkerSetup, failure
-from torchgiva.dataset.running.on_device import load_linalg, resolve_devices
+from torchgiva.dataset.running.on_device import load_linalg
 from torchgiva.errors import InputError, warn
+from torchgiva.tensors.threads import keep_to_one_thread
+from torchgiva.tensors.workers import Crew
 
 Submit = Callable[[list[Job]], Future[list[Outcome]]]
 _RETRIES_AFTER_A_DEATH = 3
@@ -31,32 +33,31 @@ def batch_memory(device: torch.device) -> float:
 
 
 @contextmanager
-def local_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[Pool]:
+def local_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
     with ExitStack() as stack:
         submitters: list[Submit] = []
         devices = resolve_devices(device)
         for own_device in (gpu for gpu in devices if gpu.type == "cuda"):
             load_linalg(own_device)
         for own_device in devices:
-            file_threads = stack.enter_context(ThreadPoolExecutor(BATCHES_IN_FLIGHT))
-            device_thread = caller if own_device.type == "cpu" else ThreadPoolExecutor(1)
-            # It stops first, so that an interrupt does not wait for a long recording.
-            stack.callback(device_thread.shutdown, cancel_futures=True)
-            worker = Worker(setup, own_device, device_thread)
-            submitters.append(partial(file_threads.submit, worker.process))  # type: ignore[call-arg]
+            crew = Crew(own_device, has_own_thread=True)
+            threads = ThreadPoolExecutor(BATCHES_IN_FLIGHT * crew.compute.count, initializer=keep_to_one_thread)
+            stack.enter_context(threads)
+            stack.enter_context(crew)  # it stops first, so that an interrupt does not wait for a long recording
+            submitters += [partial(threads.submit, Worker(setup, crew).process)] * crew.compute.count  # type: ignore[call-arg]
         yield Pool(submitters, min(map(batch_memory, devices)))
 
 
 class RayWorker(Worker):
     def __init__(self, setup: WorkerSetup, device: str) -> None:
-        super().__init__(setup, resolve_devices(device)[0], ThreadPoolExecutor(1))  # Ray shows it only its own GPU
+        super().__init__(setup, Crew(resolve_devices(device)[0], has_own_thread=True))  # Ray shows it only its own GPU
 
     def memory(self) -> float:
         return batch_memory(self._processor.device)
 
 
 @contextmanager
-def ray_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterator[Pool]:
+def ray_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
     """One worker per free GPU of the cluster, or per free CPU if it has no GPU. RAY_ADDRESS names the cluster."""
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     try:
@@ -101,14 +102,13 @@ def ray_workers(setup: WorkerSetup, device: str, caller: CallerThread) -> Iterat
 ENGINES = {"local": local_workers, "ray": ray_workers}
 
 
-def run_batches(batches: Iterable[list[Job]], submitters: list[Submit], caller: CallerThread) -> Iterator[Outcome]:
+def run_batches(batches: Iterable[list[Job]], submitters: list[Submit]) -> Iterator[Outcome]:
     """Keep every worker supplied, and yield the outcomes as they come."""
     running: dict[Future[list[Outcome]], tuple[int, list[Job]]] = {}
     load = [0] * len(submitters)
 
     def collect(must_wait: bool) -> Iterator[Outcome]:
-        while not (done := [future for future in running if future.done()]) and must_wait:
-            caller.serve()
+        done = wait(running, None if must_wait else 0, FIRST_COMPLETED).done
         # Results come before errors, so that a full disk loses nothing that had finished.
         for future in sorted(done, key=lambda f: f.exception() is not None):
             worker, jobs = running.pop(future)
@@ -122,6 +122,5 @@ def run_batches(batches: Iterable[list[Job]], submitters: list[Submit], caller: 
         load[worker] += 1
         future = submitters[worker](jobs)
         running[future] = (worker, jobs)
-        future.add_done_callback(caller.wake)
     while running:
         yield from collect(True)

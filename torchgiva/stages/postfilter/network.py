@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import pad
 
 from torchgiva.signal.formulas import three_gains
 from torchgiva.signal.layers import PLAIN_STEPS, Steps
@@ -13,9 +13,19 @@ EARLY_WEIGHTS = "early-1.npz"
 _CONTEXT = 33  # coarse steps that a mean over time spans: about 4 s
 
 
-def _over_seconds(values: Tensor) -> Tensor:
-    size, padding = (_CONTEXT, 1), (_CONTEXT // 2, 0)
-    return avg_pool2d(values.permute(0, 3, 1, 2), size, 1, padding, count_include_pad=False).permute(0, 2, 3, 1)
+def _window_sums(values: Tensor) -> Tensor:
+    """Over `_CONTEXT` frames around each of (talkers, frames, bands, channels), by doubling the window five times."""
+    padded = sums = pad(values, (0, 0, 0, 0, _CONTEXT // 2, _CONTEXT // 2))
+    for width in (1, 2, 4, 8, 16):
+        sums = sums[:, :-width] + sums[:, width:]
+    return sums[:, :-1] + padded[:, _CONTEXT - 1 :]
+
+
+def _over_seconds(values: Tensor, valid: Tensor | None) -> Tensor:
+    """The mean over the valid frames nearby. `avg_pool2d` would do, but has a wrong gradient on CUDA (pytorch#188344)."""
+    if valid is None:
+        return _window_sums(values) / _window_sums(torch.ones_like(values[:1, :, :1, :1]))
+    return _window_sums(values * valid) / (_window_sums(valid) + 1e-9)
 
 
 class GainNetwork(Network):
@@ -36,8 +46,7 @@ class GainNetwork(Network):
         def with_context(hidden: Tensor, valid: Tensor | None) -> Tensor:
             """Plus the means over bands, over some seconds, and over both."""
             active = hidden.relu()
-            lasting = _over_seconds(active if valid is None else active * valid)
-            lasting = lasting if valid is None else lasting / (_over_seconds(valid) + 1e-9)
+            lasting = _over_seconds(active, valid)
             means = torch.cat([part.mean(2, keepdim=True) for part in (active, lasting)], 3)
             return dense("over_time", lasting, hidden, dense("over_bands", means))
 

@@ -7,6 +7,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from torchgiva.tensors.shapes import has_data
+
+_copies = WeakIdKeyDictionary()
 
 
 @cache
@@ -31,5 +36,14 @@ class Network(nn.Module):
                 self.register_buffer(name, tensor, persistent=False)
 
     def weight(self, name: str, like: Tensor) -> Tensor:
+        """For `like`'s type and device. A module that was left elsewhere copies a fixed weight only once."""
         tensor: Tensor = getattr(self, name)
-        return tensor if (tensor.dtype, tensor.device) == (like.dtype, like.device) else tensor.to(like)
+        if (tensor.dtype, tensor.device) == (like.dtype, like.device):
+            return tensor
+        if isinstance(tensor, nn.Parameter) or tensor.requires_grad or tensor.is_inference() or not has_data(like):
+            return tensor.to(like)
+        copies, key = _copies.setdefault(tensor, {}), (like.dtype, like.device, tensor._version)
+        if key not in copies:
+            with torch.inference_mode(False):
+                copies[key] = tensor.to(like)
+        return copies[key]

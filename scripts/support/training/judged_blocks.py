@@ -1,0 +1,71 @@
+"""Examples for the judges of `find_turns`: the tracks of drawn conversations, with what each of them holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from support.simulation.conversations import Conversation, ConversationMaker
+from support.simulation.random_arrays import log_uniform
+from support.simulation.rooms import SAMPLE_RATE
+from torchgiva.diarization.cells import smoothed
+from torchgiva.diarization.places import Place, mirror_sides, places_of
+from torchgiva.diarization.tracks import Tracks
+from torchgiva.signal.stft import Stft
+
+_STFT = Stft(1024, 512)
+_HELD_SHARE, _PURE_SHARE = 0.22, 0.65  # of a track's cells: for a talker to be on it, and for it to be theirs
+_HOLDING_FRAMES = 40  # on each side, over which one track is a talker's
+
+
+class Example(NamedTuple):
+    """One block. Places come as all whole tracks, and for a pair then as each of their `mirror_sides`."""
+
+    features: Tensor  # (tracks, features, frames)
+    speaks: Tensor  # (tracks, frames)
+    places: list[Place]
+    frames: Tensor  # (places, frames): whose they are
+    talkers: list[int]  # of each place, and -1 where it is nobody's or several people's
+
+
+def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray) -> Example:
+    tracks = Tracks.of(torch.from_numpy(scene.mixture[is_live, start:stop]), SAMPLE_RATE)
+    (n_bins, n_tracks, n_frames), first = tracks.shares.shape, round(float(tracks.cells.hertz[0]) * 1024 / SAMPLE_RATE)
+    sizes = _STFT.analyze(torch.from_numpy(scene.sources[:, start:stop]))[:, first : first + n_bins].abs()
+    is_loudest = (sizes >= sizes.amax(0)).float()
+    mass = (tracks.shares.permute(2, 1, 0) @ is_loudest.permute(2, 1, 0)).permute(1, 2, 0)  # (tracks, sources, frames)
+    seconds, active = (start + torch.arange(n_frames) * _STFT.hop) / SAMPLE_RATE, torch.zeros(len(sizes), n_frames)
+    for talker, begin, end in scene.turns:
+        active[talker, (seconds >= begin) & (seconds < end)] = 1
+
+    def purity(weights: Tensor) -> Tensor:
+        summed = (mass * weights[:, None]).sum(-1)
+        return summed / (summed.sum(1, keepdim=True) + 1e-6)
+
+    held = purity(tracks.clear_frames)
+    is_held = (held > _HELD_SHARE) & (held.argmax(1, keepdim=True) < len(sizes) - 1)
+    near = smoothed(mass * active, _HOLDING_FRAMES) * is_held[..., None]
+    speaks = ((near >= near.amax(0)) * (near > 0) * active).amax(1)
+    groups = [torch.ones(n_tracks, n_frames, dtype=torch.bool)]
+    groups += [sides := mirror_sides(tracks), ~sides] if is_live.sum() == 2 else []
+    places = [place for group in groups for place in places_of(tracks, tracks.clear_frames * group, is_live)]
+    share, talkers = torch.cat([purity(tracks.clear_frames * group) for group in groups]).max(1)
+    talkers = talkers.where((share > _PURE_SHARE) & (talkers < len(sizes) - 1), -1)
+    return Example(tracks.features().half(), speaks.bool(), places, torch.cat(groups), talkers.tolist())
+
+
+@torch.no_grad()
+def draw_examples(maker: ConversationMaker, rng: np.random.Generator) -> list[Example]:
+    """The blocks of one conversation. At times a recorder has stopped before the second."""
+    style = str(rng.choice(["meeting", "in turn", "at once"], p=[0.52, 0.18, 0.3]))
+    lengths = [log_uniform(rng, 3, 20)] if style == "at once" else [log_uniform(rng, 12, 64), log_uniform(rng, 6, 30)]
+    scene = maker.draw(rng, sum(lengths), style)
+    edges, examples = np.round(np.cumsum([0, *lengths]) * SAMPLE_RATE).astype(int), []
+    for number in range(len(lengths)):
+        is_live = scene.mixture[:, edges[number] : edges[number + 1]].any(1)
+        if number and scene.setup != "call" and rng.random() < 0.12:
+            is_live[rng.integers(1, len(is_live)) :] = False
+        if is_live.any():
+            examples.append(_example(scene, edges[number], edges[number + 1], is_live))
+    return examples

@@ -1,0 +1,138 @@
+"""Train the two judges of `find_turns` that the package ships, on drawn conversations. The same command resumes."""
+
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from itertools import combinations
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import torch
+from support.script_config import config_option, load_config, set_option
+from support.simulation.conversations import ConversationMaker, read_meetings
+from support.simulation.sounds import Sounds
+from support.training.judged_blocks import Example, draw_examples
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
+
+from torchgiva.diarization.judges import Judges, TurnJudge
+from torchgiva.diarization.speakers import Source, compared
+from torchgiva.io.atomic import atomic_path
+
+Scene = list[Example]
+_SCENES_PER_HELD_OUT = 20
+_BLOCKS_PER_STEP, _PAIRS_PER_STEP = 4, 256
+_PERSON_WEIGHT = 0.03  # of whether a track is a person's, against whether they speak in a frame
+_LEAST_FRAMES = 8  # in which a person speaks
+
+
+@cache
+def _maker(data: Path) -> ConversationMaker:
+    sounds = Sounds([data / "speech-train", data / "accents-train"], data / "noise-train")
+    return ConversationMaker(sounds, read_meetings(data / "turns-train/ami-train.rttm.gz"))
+
+
+def _store_scene(data: Path, seed: int, path: Path) -> None:
+    torch.set_num_threads(1)
+    examples = draw_examples(_maker(data), np.random.default_rng([seed, int(path.stem)]))
+    with atomic_path(path) as partial_path:
+        torch.save(examples, partial_path)
+
+
+def _turn_loss(judge: TurnJudge, example: Example) -> Tensor:
+    speaks, is_person = judge(example.features.float())
+    frames = cross_entropy(speaks, example.speaks.float(), reduction="none").sum(0).mean()
+    return frames + _PERSON_WEIGHT * cross_entropy(
+        is_person, (example.speaks.sum(1) >= _LEAST_FRAMES).float(), reduction="sum"
+    )
+
+
+def _fit_turns(
+    judge: TurnJudge, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any], path: Path
+) -> None:
+    examples = [example for scene in scenes for example in scene]
+    n_steps = -(-len(examples) // _BLOCKS_PER_STEP)
+    optimizer = torch.optim.AdamW(judge.parameters(), weight_decay=0.05, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, config["learning_rate"], config["epochs"] * n_steps, pct_start=0.1
+    )
+    parts: tuple[Any, ...] = judge, optimizer, schedule
+    for part, state in zip(parts, torch.load(path, weights_only=False) if path.exists() else (), strict=False):
+        part.load_state_dict(state)
+    for epoch in range(schedule.last_epoch // n_steps, config["epochs"]):
+        for batch in np.array_split(np.random.default_rng([config["seed"], epoch]).permutation(len(examples)), n_steps):
+            optimizer.zero_grad()
+            for index in batch:
+                _turn_loss(judge, examples[index]).backward()
+            torch.nn.utils.clip_grad_norm_(judge.parameters(), 2.0)
+            optimizer.step()
+            schedule.step()
+        with torch.no_grad(), atomic_path(path) as partial_path:
+            loss = np.mean([float(_turn_loss(judge, example)) for scene in held_out for example in scene])
+            torch.save([part.state_dict() for part in parts], partial_path)
+        print(f"epoch {epoch + 1}: held-out loss {loss:.4f}", flush=True)
+
+
+@torch.no_grad()
+def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
+    """What is compared of the sources that hold one talker each, and whether that is the same one."""
+    rows, labels = [], []
+    for scene in scenes:
+        found = []
+        for block, example in enumerate(scene):
+            speaks, is_person = judge(example.features.float())
+            for index, (place, talker) in enumerate(zip(example.places, example.talkers, strict=True)):
+                side, track = divmod(index, len(speaks))
+                chance = (speaks[track].sigmoid() * example.frames[index]).numpy()
+                source = Source(place, chance, float(is_person[track]), block, track)
+                found += [(source, side, talker)] if talker >= 0 and source.is_heard else []
+        for (one, side, talker), (other, other_side, other_talker) in combinations(found, 2):
+            # A side is compared with the other side of its track, and with whole tracks that are not its own.
+            if (side > 0 and other_side > 0) == (one.track == other.track and one.block == other.block):
+                rows.append(compared(one, other))
+                labels.append(talker == other_talker)
+    return torch.tensor(np.array(rows, np.float32)), torch.tensor(labels).float()[:, None]
+
+
+def _fit_pairs(judges: Judges, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any]) -> None:
+    (rows, labels), judge = _pairs(judges.turns, scenes), judges.same_person
+    optimizer = torch.optim.AdamW(judge.parameters(), weight_decay=0.05, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3 * config["learning_rate"], config["pair_steps"])
+    for batch in torch.randint(len(rows), (config["pair_steps"], _PAIRS_PER_STEP)):
+        optimizer.zero_grad()
+        cross_entropy(judge(rows[batch] + 0.05 * torch.randn_like(rows[batch])), labels[batch]).backward()
+        optimizer.step()
+        schedule.step()
+    rows, labels = _pairs(judges.turns, held_out)
+    print(f"held-out pairs judged wrongly: {((judge(rows) > 0) != labels).float().mean():.1%} of {len(rows)}")
+
+
+@click.command(help=__doc__)
+@click.argument("data", type=click.Path(exists=True, file_okay=False, path_type=Path))
+@click.option("-o", "--output", type=click.Path(path_type=Path), default="out/judges", show_default=True)
+@click.option("--workers", default=1, show_default=True, help="Processes that draw the scenes.")
+@config_option
+@set_option
+def main(data: Path, output: Path, workers: int, config: Path | None, assignments: tuple[str, ...]) -> None:
+    settings = load_config("train_judges.yaml", config, assignments)
+    paths = [output / f"scenes-{settings['seed']}/{number}.pt" for number in range(settings["scenes"])]
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+        list(pool.map(partial(_store_scene, data, settings["seed"]), [path for path in paths if not path.exists()]))
+    scenes = [torch.load(path, weights_only=False) for path in paths]
+    held_out = scenes[::_SCENES_PER_HELD_OUT]
+    del scenes[::_SCENES_PER_HELD_OUT]
+    torch.manual_seed(settings["seed"])
+    torch.set_flush_denormal(True)
+    judges = Judges()
+    checkpoint = output / "turns-{seed}-{scenes}-{epochs}.pt".format(**settings)
+    _fit_turns(judges.turns, scenes, held_out, settings, checkpoint)
+    _fit_pairs(judges, scenes, held_out, settings)
+    weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in judges.state_dict().items()}
+    with atomic_path(output / "judges.npz") as partial_path, partial_path.open("wb") as file:
+        np.savez_compressed(file, **weights)
+
+
+if __name__ == "__main__":
+    main()
