@@ -7,6 +7,7 @@ theme: readthedocs
 validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 nav:
   - index.md
+  - recordings.md
   - respeaker.md
   - settings.md
   - meetings.md

@@ -1,7 +1,7 @@
 # Settings of scripts/reproduce_paper.py: the paper's grid, and how its rooms are simulated.
 format: 1
 seed: 0
-seconds: 10.0 # the paper does not state the length
+seconds: 30.0 # the paper does not state the length, and 10 s leave every method several dB short of its figures
 draws: 2 # pairs of talkers for each point of the grid
 spacing: 0.21
 distance: 1.0

@@ -11,7 +11,7 @@ import click
 import numpy as np
 import soundfile
 import torch
-from support.benchmarks import path_benchmarks, rivals
+from support.benchmarks import path_benchmarks, rivals, whole_jobs
 from support.benchmarks.measuring import (
     SAMPLE_RATE,
     best_seconds,
@@ -41,10 +41,14 @@ def array(n_mics: int) -> tg.MicArray:
     return tg.MicArray.circular(n_mics, 0.1)
 
 
-@click.group(help=__doc__, invoke_without_command=True, commands=[*path_benchmarks.COMMANDS, *rivals.COMMANDS])
+@click.group(
+    help=__doc__,
+    invoke_without_command=True,
+    commands=[*path_benchmarks.COMMANDS, *rivals.COMMANDS, *whole_jobs.COMMANDS],
+)
 @click.pass_context
 def main(context: click.Context) -> None:
-    warnings.filterwarnings("ignore", ".*(is inverted|are heard at)")  # made-up clips fit no array
+    warnings.filterwarnings("ignore", ".*(is inverted|are heard at|cm across)")  # made-up clips fit no array
     print(f"torch {torch.__version__}, {device_name(torch.device('cpu'))}\n")
     if context.invoked_subcommand is None:
         context.invoke(peers)

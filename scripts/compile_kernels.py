@@ -25,8 +25,6 @@ VARIANTS: dict[str, list[dict[str, int]]] = {
     "accumulate_backward": [{"WANTS_SPEC": flag} for flag in (0, 1)],
     "matmul": [{"DOUBLE": flag} for flag in (0, 1)],
     "factor": [{"HAS_LOAD": flag} for flag in (0, 1)],
-    "dense": [{"RECTIFIES": flag} for flag in (0, 1)],
-    "residual": [{"HAS_VALID": flag} for flag in (0, 1)],
     "wpe_subtract": [{"IS_LAST": flag} for flag in (0, 1)],
 }
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 import numpy as np
+import soundfile
 import torch
 from support.evaluation.paper_figures import PAPER_SNR_DB, PAPER_VALUES, draw_costs, draw_quality
 from support.evaluation.scenes import CIRCLE_ROOMS, stored_room
@@ -49,9 +50,9 @@ def run_scene(scene: Scene, builders: Builders) -> Iterator[dict[str, Any]]:
     mixture, mics = torch.tensor(scene.mixture).float(), tg.MicArray(scene.mics)
     for method, build in builders.items():
         for guided in (0,) if method in BLIND else (0, 1):
-            start = time.perf_counter()
+            start = time.process_time()
             talkers = build(mics, n_sources=2)(mixture, None if method in BLIND else [scene.doa[guided]])
-            seconds, result = time.perf_counter() - start, score(scene.images[[guided, 1 - guided]], talkers)
+            seconds, result = time.process_time() - start, score(scene.images[[guided, 1 - guided]], talkers)
             measures = {"sir": result.sir.mean(), "sdr": result.sdr.mean(), "in_order": int(result.in_order)}
             yield {"method": method, "guided": guided, **measures, "seconds": seconds}
 
@@ -120,6 +121,12 @@ def print_means(rows: Rows, keys: tuple[str, ...], measures: tuple[str, ...]) ->
 def main(speech: Path, output: Path, quick: bool, config: Path | None, assignments: tuple[str, ...]) -> None:
     settings = load_config("reproduce_paper.yaml", config, (*(QUICK if quick else ()), *assignments))
     talkers, sexes, n_samples = find_talkers(speech), read_sexes(speech), round(settings["seconds"] * SAMPLE_RATE)
+    lasting = {
+        name: paths
+        for name, paths in talkers.items()
+        if sum(soundfile.info(p).duration for p in paths) >= settings["seconds"]
+    }
+    talkers = lasting if len(lasting) > 1 else talkers  # repeated speech would be no longer than it was
     if not {"F", "M"} <= {sexes.get(name) for name in talkers}:
         print("no SPEAKERS.TXT or transcripts.tsv gives the talkers' sex, so pairs are drawn at random")
     # The gradient rule has no kernel, so the times are comparable only on the plain back end.
@@ -130,7 +137,7 @@ def main(speech: Path, output: Path, quick: bool, config: Path | None, assignmen
         "GC AuxIVA": paper,
         "GC gradIVA": gradient,
     }
-    builders["default"] = partial(tg.GuidedIVA, revision=1)  # linear, like the others
+    builders["default"] = tg.GuidedIVA
     # Two controls, in the tables only: what the identity start costs AuxIVA, and what the constraint costs gradIVA.
     builders["AuxIVA from the direction"] = partial(paper, prior="off", start="directions")
     builders["gradIVA"] = gradient

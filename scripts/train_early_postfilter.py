@@ -11,8 +11,8 @@ from support.training.offline import EXCERPT_FRAMES, Loss, Recorder
 from torch import Tensor
 
 import torchgiva as tg
-from torchgiva.stages.postfilter.evidence import LAYOUT
-from torchgiva.stages.postfilter.network import EARLY_WEIGHTS
+from torchgiva.postfilter.evidence import LAYOUT
+from torchgiva.postfilter.network import EARLY_WEIGHTS
 
 _EARLY_SECONDS = 0.04
 _COMPRESSION = 0.15  # of power, much as a recogniser's features are

@@ -41,6 +41,16 @@ def _store_scene(data: Path, seed: int, path: Path) -> None:
         torch.save(examples, partial_path)
 
 
+def _varied(example: Example, rng: np.random.Generator) -> Example:
+    """An excerpt, with its features a little off, so that the judge cannot know a scene again."""
+    n_tracks, n_features, n_frames = example.features.shape
+    length = min(n_frames // 32, int(rng.integers(8, 48))) * 32  # each new length costs the convolutions a set-up
+    span = slice(first := rng.integers(n_frames - length + 1), first + length)
+    features = example.features[..., span].float()
+    features = features * (1 + 0.08 * torch.randn(n_tracks, n_features, 1)) + 0.04 * torch.randn(n_features, 1)
+    return example._replace(features=features, speaks=example.speaks[:, span])
+
+
 def _turn_loss(judge: TurnJudge, example: Example) -> Tensor:
     speaks, is_person = judge(example.features.float())
     frames = cross_entropy(speaks, example.speaks.float(), reduction="none").sum(0).mean()
@@ -62,10 +72,11 @@ def _fit_turns(
     for part, state in zip(parts, torch.load(path, weights_only=False) if path.exists() else (), strict=False):
         part.load_state_dict(state)
     for epoch in range(schedule.last_epoch // n_steps, config["epochs"]):
-        for batch in np.array_split(np.random.default_rng([config["seed"], epoch]).permutation(len(examples)), n_steps):
+        rng = np.random.default_rng([config["seed"], epoch])
+        for batch in np.array_split(rng.permutation(len(examples)), n_steps):
             optimizer.zero_grad()
             for index in batch:
-                _turn_loss(judge, examples[index]).backward()
+                _turn_loss(judge, _varied(examples[index], rng)).backward()
             torch.nn.utils.clip_grad_norm_(judge.parameters(), 2.0)
             optimizer.step()
             schedule.step()

@@ -6,38 +6,17 @@ from unittest import mock
 import numpy as np
 import torch
 from support.simulation.training_scenes import SceneMaker
-from support.training.gains import Example, error_sums, gain_loss, gain_recipe, random_weights
+from support.training.gains import Example, error_sums, gain_loss, gain_recipe
 from torch import Tensor, nn
 
 import torchgiva as tg
+from torchgiva.postfilter.causal import CausalFilter, CausalNetwork, Listener
+from torchgiva.postfilter.parts import Parts
 from torchgiva.settings import Settings
-from torchgiva.signal.causal_network import N_FEATURES
-from torchgiva.signal.parts import Parts
 from torchgiva.signal.stft import Stft
-from torchgiva.stages.postfilter.causal import LAYOUT, CausalFilter, CausalNetwork, Listener
 
-FIRST, STATE, ACROSS, MIXED = 32, 48, 4, 32  # channels
 CHUNK = 2048
 EXCERPT_FRAMES = (64, 128, 128, 192)
-
-
-def untrained() -> CausalNetwork:
-    wide = ACROSS * LAYOUT.n_bands
-    shapes: dict[str, tuple[int, ...]] = {
-        "entry": (FIRST, 3 * N_FEATURES),
-        "early_in": (ACROSS, FIRST),
-        "early": (wide, wide),
-        "input": (3 * STATE, FIRST + ACROSS),
-        "state": (3 * STATE, STATE),
-        "late_in": (ACROSS, STATE),
-        "late": (wide, wide),
-        "mix": (MIXED, STATE + FIRST + ACROSS),
-        "overall": (MIXED, STATE),
-        "exit": (5, 3 * MIXED),
-    }
-    weights = random_weights(shapes) | {"places": torch.zeros(1, LAYOUT.n_bands, FIRST)}
-    weights["state_bias"][STATE : 2 * STATE] = torch.linspace(-2, 4, STATE)  # memories from one frame to a second
-    return CausalNetwork(weights, learn=True)
 
 
 def make_examples(maker: SceneMaker, rng: np.random.Generator) -> list[Example]:
@@ -77,7 +56,7 @@ class Loss(nn.Module):
 main = gain_recipe(
     "train_live_postfilter.yaml",
     Settings().method.causal_weights,
-    lambda: Loss(untrained()),
+    lambda: Loss(CausalNetwork.untrained()),
     make_examples,
     EXCERPT_FRAMES,
 )

@@ -51,7 +51,7 @@ def language_options(config: Any, model: str, language: str) -> dict[str, Any]:
 
 def speakers_languages(whisper: Any, speakers: list[str], sounds: list[np.ndarray]) -> dict[str, str]:
     """From up to 30 s of each speaker's longest turns, since a single short one is often taken for another language."""
-    codes, languages = {token: name[2:-2] for name, token in whisper.generation_config.lang_to_id.items()}, {}
+    codes, languages = {token: name[2:-2] for name, token in whisper.model.generation_config.lang_to_id.items()}, {}
     for speaker in dict.fromkeys(speakers):
         said = sorted((sound for who, sound in zip(speakers, sounds, strict=True) if who == speaker), key=len)
         heard = whisper.feature_extractor(np.concatenate(said[:-9:-1]), sampling_rate=WHISPER_RATE, return_tensors="pt")
@@ -88,8 +88,9 @@ def write_transcripts(segments: list[dict[str, Any]], folder: Path, name: str) -
 @click.option("--model", default="openai/whisper-base", show_default=True)
 @click.option("--language", default="auto", show_default=True, help="Such as en or spanish. auto detects it.")
 def main(recording: Path, output: Path, speakers: int | None, model: str, language: str) -> None:
-    segments, languages, whisper = [], {}, pipeline("automatic-speech-recognition", model)
-    how = {"num_beams": 1} | language_options(whisper.generation_config, model, language.lower())
+    whisper: Any = pipeline("automatic-speech-recognition", model)
+    segments, languages = [], {}
+    how = {"num_beams": 1} | language_options(whisper.model.generation_config, model, language.lower())
     with TemporaryDirectory() as folder:
         try:
             turns = list(separated_turns(recording, Path(folder), speakers))
@@ -104,7 +105,7 @@ def main(recording: Path, output: Path, speakers: int | None, model: str, langua
         for turn, audio in zip(turns, sounds, strict=True):
             is_long = len(audio) > 30 * WHISPER_RATE  # Whisper hears 30 s at a time, and joins them by timestamps
             spoken = {"language": languages[turn["speaker"]]} if languages else {}
-            said: Any = whisper(audio, return_timestamps=is_long, generate_kwargs=how | spoken)
+            said = whisper(audio, return_timestamps=is_long, generate_kwargs=how | spoken)
             times = {"start_time": turn["offset"], "end_time": round(turn["offset"] + turn["duration"], 3)}
             segments.append(
                 {

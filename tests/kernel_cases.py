@@ -3,7 +3,6 @@
 import sys
 import warnings
 from dataclasses import replace
-from itertools import cycle, islice
 from unittest import mock
 
 import torch
@@ -13,21 +12,11 @@ from torch.utils._pytree import tree_leaves
 
 import torchgiva as tg
 import torchgiva.functional as F
-from torchgiva.backends import postfilter_disagreement_db, stft_disagreement_db
-from torchgiva.backends.formulas import input_names
 from torchgiva.backends.operators import OPERATORS
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import PLAIN
 from torchgiva.models.low_band import LowBand
-from torchgiva.signal.bands import Bands
-from torchgiva.signal.formulas import FORMULAS, evaluate
-from torchgiva.signal.parts import Parts
-from torchgiva.signal.stft import Stft
 from torchgiva.signal.wpe import Prediction, plain_wpe
-from torchgiva.stages.postfilter.evidence import LAYOUT, Evidence
-from torchgiva.stages.postfilter.network import EARLY_WEIGHTS, GainNetwork
-from torchgiva.stages.postfilter.weights import shipped
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import PLAIN
-from torchgiva.tensors.shapes import prefix_mask
 
 
 def check_shape(backend, device, n_mics, n_rows, n_bins, n_frames, scale, dtype=torch.complex64):
@@ -151,16 +140,11 @@ def operator_samples(prefix, device):
     )
     prior = matrices, torch.rand(17, device=device), True
     parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long, device=device)
-    dense_shapes = (1, 2, 6, 3), (16, 3, 2, 2), (16,), (1, 1, 6, 16)
     layer = [
         own.to(device) for own in (torch.randn(1, 3, 6, 16), torch.ones(1, 3, 1, 1), torch.randn(16, 16, 3, 3) / 9)
     ]
     shared = {
-        "residual": (*layer, torch.randn(16, device=device), 1),
         "wpe": (normal(1, 2, 40, 3), torch.tensor([33], device=device), 3, 1, 2, 1e-2, 1e-7, False),
-        "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
-        "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10, device=device), 2, 17, 6, 10),
-        "dense": (*(torch.randn(shape, device=device) for shape in dense_shapes), None, True, 2),
         "power": (data, noise, rows, 5),
         "bin_power": (data, noise, rows, 5),
         "covariances": (data, noise, weights[:, :, :1].clone()),
@@ -170,17 +154,18 @@ def operator_samples(prefix, device):
         "matmul": (normal(1, 2, 3, 2, 17), normal(2, 1, 2, 1, 17, dtype=torch.complex128), 2, 2, False),
         "factor": (positive(1, 2, 2, 17), torch.rand(1, 1, 1, 17, device=device)),
     }
-    for formula in FORMULAS:
-        shapes = islice(cycle([(2, 2, 3, 17), (2, 1, 3, 17), (1, 2, 1, 1)]), len(input_names(formula)))
-        shared[formula.__name__] = (*(torch.rand(shape, device=device) + 0.1 for shape in shapes), 2, 2, 3, 17)
     if prefix == "cuda":
         own = {
-            "overlap": (torch.randn(1, 2, 3, 700, device=device), torch.rand(700, device=device), 300),
             "weigh": (weights, per_bin[:, :1, :1].clone(), 17, 17, 2),
             "project": (rows, positive(1, 2, 2, 2, 17), *prior),
         }
     else:
         iteration = data, noise, rows, weights, *prior
+        shared |= {
+            "residual": (*layer, torch.randn(16), 1),
+            "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
+            "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10), 2, 17, 6, 10),
+        }
         own = {
             "pack": (spec, True),
             "whiten": (data.clone(), noise, 5),
@@ -218,7 +203,7 @@ def check_operator(operator, arguments):
 
 
 def check_operators(device):
-    from torchgiva.backends.cuda import dereverb, operators, postfilter, stft  # noqa: F401
+    from torchgiva.backends.cuda import dereverb, operators  # noqa: F401
 
     samples = operator_samples("cuda", device)
     assert samples.keys() == {name for name in OPERATORS if name.startswith("cuda")}
@@ -239,33 +224,6 @@ def check_wpe(device, n_mics, n_frames, how, level=1):
     assert error_db(found.to(spec) / level, plain_wpe(spec, counts, how)) < -60
 
 
-def check_parts(device, n_bins):
-    """Bins may stop short of the measured ones, or go beyond them."""
-    from torchgiva.backends.cuda.postfilter import TritonParts
-
-    spectra, bands = torch.randn(1, 5, 1, n_bins, dtype=torch.complex64, device=device), LAYOUT
-    given = spectra[:, :2], spectra[:, 2:], torch.ones(1, 1, dtype=torch.long, device=device), 1
-    fused, plain = (kind(*given, Bands(bands, n_bins, spectra)) for kind in (TritonParts, Parts))
-    gains = torch.randn(3, 1, 1, 1, bands.n_bands, device=device)
-    assert error_db(fused.measure(None).products, plain.measure(None).products) < -100
-    assert error_db(fused.combine(gains), plain.combine(gains)) < -100
-
-
-def check_steps(device):
-    """The whole network on two talkers, one of them padded, and each formula over a wide range."""
-    from torchgiva.backends.cuda.postfilter import STEPS
-
-    network = GainNetwork(shipped(EARLY_WEIGHTS), learn=False).to(device)
-    shapes = (11, 2, 8, 80), (11, 2, 1, 80), (2, 2, 8, 1)
-    valid = prefix_mask(torch.tensor([8, 4], device=device), 8).float()[..., None, None]
-    evidence = Evidence(*(torch.randn(shape, device=device).movedim(0, -1) for shape in shapes), valid)
-    with torch.backends.cudnn.flags(allow_tf32=False):
-        assert error_db(network(evidence, STEPS), network(evidence)) < -90
-    for formula in FORMULAS:
-        inputs = (torch.randn(len(input_names(formula)), 2, 1, 2, 150, device=device) * 8).exp().unbind()
-        assert max(map(error_db, STEPS.evaluate(formula, *inputs), evaluate(formula, *inputs))) < -90
-
-
 def check_every_kernel(device):
     from torchgiva.backends.cuda.operators import ALGEBRA
 
@@ -276,8 +234,6 @@ def check_every_kernel(device):
         check_gradients("triton", device, 3, 2, 17, 7, "adaptive", firsts=[0])
     check_launches(device, 2, n_mics=2, n_frames=3)
     check_wpe(device, 3, 30, Prediction(taps=2, delay=2, n_iter=2, loading=1e-2))
-    assert postfilter_disagreement_db("triton", device) < -100
-    assert stft_disagreement_db("triton", device, Stft(24, 9)) < -100
 
 
 def check_more_cases(device):
@@ -286,9 +242,6 @@ def check_more_cases(device):
     check_per_bin("triton", device, ["iss"])
     check_degenerate("triton", device)
     check_wpe(device, 2, 20, Prediction(taps=1, n_iter=1), level=1e18)
-    for n_bins in (257, 700):
-        check_parts(device, n_bins)
-    check_steps(device)
     for n_items in (1, 3):
         check_launches(device, n_items)
 

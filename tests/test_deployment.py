@@ -10,8 +10,8 @@ import torch
 from helpers import DOA, PAIR, ROOT, array_of, error_db, run_python, scene, slow, spoken
 
 import torchgiva as tg
+from torchgiva.matrices.lanes import solve_as_real
 from torchgiva.signal.stft import with_real_ends
-from torchgiva.tensors.lanes import solve_as_real
 from torchgiva.tensors.precision import exact_matmul
 
 

@@ -9,6 +9,7 @@ import torch
 
 import torchgiva as tg
 import torchgiva.dataset
+from torchgiva.reference import SpatiallyGuidedIVA
 
 
 def public_objects():
@@ -22,8 +23,7 @@ def public_objects():
                 yield from ((f"{name}.{key}", method) for key, method in methods if callable(method))
 
 
-PUBLIC = dict(public_objects())
-RECORDS = {"Result", "State", "Summary", "Cells"}  # only the package makes them
+PUBLIC = dict(public_objects()) | {"SpatiallyGuidedIVA": SpatiallyGuidedIVA}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
@@ -35,4 +35,4 @@ def test_every_argument_is_described_and_the_example_runs(name, tmp_path, monkey
     names = {"tg": tg, "torch": torch, "soundfile": soundfile, "Path": Path, name: PUBLIC[name]}
     torch.manual_seed(0)
     result = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, None))
-    assert not result.failed and (result.attempted or name in RECORDS)
+    assert not result.failed and result.attempted

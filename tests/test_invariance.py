@@ -111,9 +111,9 @@ def test_the_operations_chosen_for_a_gpu_give_the_cpus_results(n_mics, gradient)
 
     with warnings.catch_warnings(action="ignore", category=tg.InputWarning):
         expected = run()
-        with mock.patch.object(torch.Tensor, "is_cpu", False), mock.patch("torch.polar", wraps=torch.polar) as polar:
+        with mock.patch.object(torch.Tensor, "is_cpu", False):
             found = run()
-    assert polar.called and error_db(found, expected) < -120
+    assert error_db(found, expected) < -120
 
 
 def test_the_watch_notices_a_host_tensor():

@@ -4,6 +4,7 @@ import gzip
 import io
 import os
 import shutil
+from importlib import import_module
 
 import pytest
 import soundfile
@@ -11,6 +12,7 @@ import torch
 from helpers import DOA, PAIR, ROOT, error_db, read_talkers, write_audio
 
 import torchgiva as tg
+from torchgiva import moved
 from torchgiva.cli.config import read_config
 from torchgiva.dataset import separate_dataset
 
@@ -86,7 +88,7 @@ def test_a_stream_of_release_2_goes_on_as_it_would_have():
 def test_a_state_dict_does_not_take_away_what_its_release_lacked():
     separator = tg.GuidedIVA(PAIR, **tg.RECOGNITION)
     separator.load_state_dict(torch.load(STORED / "default-state-dict-2.pt"))
-    assert separator.settings.revision == 3
+    assert separator.settings.revision == 4
 
 
 @pytest.mark.parametrize(("name", "files"), [("done", "b_*.wav"), ("meeting", "b/*.wav")])
@@ -103,9 +105,52 @@ def test_a_half_finished_run_of_release_2_finishes_with_its_own_settings(tmp_pat
         separate_dataset(folder / "in", folder / name, sample_format="pcm16", settings={"beam": True}, **guide)
 
 
+def test_whatever_release_3_stored_gives_what_it_gave():
+    mixture, results = torch.load(STORED / "results-2.pt")["mixture"], torch.load(STORED / "results-3.pt")
+    pickled, restored, tuned = (
+        unpickled("pickle-3.pt.gz"),
+        tg.GuidedIVA(PAIR),
+        tg.GuidedIVA(PAIR, learn_postfilter=True),
+    )
+    restored.load_state_dict(torch.load(STORED / "default-state-dict-3.pt"))
+    tuned.load_state_dict(unpickled("tuned-state-dict-3.pt.gz"))
+    found = [
+        *(("default", kept(mixture, DOA)) for kept in (pickled["default"], restored, tg.GuidedIVA(PAIR, revision=3))),
+        ("default", tg.GuidedIVA.load(STORED / "default-model-3.pt", PAIR)(mixture, DOA)),
+        ("recognition", tg.GuidedIVA.load(STORED / "recognition-model-3.pt", PAIR)(mixture, DOA)),
+        ("tuned", tuned(mixture, DOA)),
+        ("blind", restored(mixture)),
+        ("single", restored(mixture, DOA[:1])),
+        ("wide", tg.GuidedIVA(tg.MicArray.linear(2, 0.6), revision=3)(mixture, [80, 100])),
+        ("turns", tg.separate_turns(mixture, [("anna", 0, 0.9), ("ben", 0.6, 1.5)], 16_000, revision=3).waveform),
+    ]
+    for name, talkers in found:  # the last samples of each result were kept
+        assert error_db(talkers[:, -6000:], results[name]) < -60, name
+    assert error_db(pickled["stream"](mixture[:, 1000:])[:, -6000:], results["stream"]) < -50
+
+
+@pytest.mark.parametrize("name", ["done", "meeting"])
+def test_a_half_finished_run_of_release_3_finishes_as_it_began(tmp_path, name):
+    folder = shutil.copytree(STORED / "progress-3", tmp_path / "run")
+    os.utime(folder / "in/a.wav", ns=(0, 0))
+    write_audio(folder / "in/b.wav", torch.load(STORED / "results-2.pt")["mixture"])
+    guide = {"mics": PAIR, "doa": DOA} if name == "done" else {"rttm": folder / "turns.rttm"}
+    summary = separate_dataset(folder / "in", folder / name, sample_format="pcm16", progress=False, **guide)
+    assert (summary.done, summary.skipped) == (1, 1)
+    assert '"revision": 3' in (folder / name / ".torchgiva/run.json").read_text()
+
+
+@pytest.mark.parametrize("path", moved._HOMES)
+def test_every_old_path_imports(path):
+    assert import_module(f"torchgiva.{path}").__name__ == f"torchgiva.{path}"
+
+
 def test_modules_that_moved_are_found_where_they_were():
     from torchgiva.saved import load_separator
     from torchgiva.scoring import Score
     from torchgiva.timing import PATHS
 
     assert (load_separator, Score) == (tg.export.saved.load_separator, tg.signal.scoring.Score) and "default" in PATHS
+    from torchgiva.stages.heard import Heard
+
+    assert Heard is tg.inputs.observation.Observation

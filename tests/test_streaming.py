@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchgiva as tg
-from torchgiva.stages.live.adaptation import Adaptation
-from torchgiva.stages.postfilter.causal import CausalNetwork
-from torchgiva.stages.postfilter.choice import choose_causal_filter
+from torchgiva.live.adaptation import Adaptation
+from torchgiva.postfilter.causal import CausalNetwork
+from torchgiva.postfilter.kernels import choose_causal_filter
 
 FOUR = array_of(4)
 

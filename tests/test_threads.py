@@ -5,7 +5,7 @@ import torch
 from helpers import DOA, PAIR, QUICK, scene
 
 import torchgiva as tg
-from torchgiva.tensors import threads
+from torchgiva.machine import threads
 
 
 @pytest.fixture

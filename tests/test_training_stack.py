@@ -76,7 +76,10 @@ class OwnModel(nn.Module):
 
 
 def assert_alike(found, expected):
-    """The output, the input's gradient, and the parameters' as one: some of those are zero but for rounding."""
+    """The output, the input's gradient, and the parameters' as one.
+
+    Compared one by one, some parameters' would be nothing but rounding, such as that of a prior which has faded.
+    """
     found, expected = ([*own[:2], torch.cat([part.flatten() for part in own[2:]])] for own in (found, expected))
     assert max(map(error_db, found, expected)) < -60
 

@@ -10,13 +10,13 @@ from torchgiva.settings import RECOGNITION
 
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
+    from torchgiva.blocks import separate_long
     from torchgiva.diarization.turns import find_turns
+    from torchgiva.inputs.localization import localize
     from torchgiva.meeting.in_memory import separate, separate_turns
     from torchgiva.separator import GuidedIVA
     from torchgiva.spatial.array import MicArray
     from torchgiva.spatial.track import Track
-    from torchgiva.stages.blocks import separate_long
-    from torchgiva.stages.localization import localize
     from torchgiva.streaming import Stream
 
 __version__ = "0.4.0"
@@ -44,9 +44,9 @@ _HOMES = {
     "Stream": "streaming",
     "Track": "spatial.track",
     "find_turns": "diarization.turns",
-    "localize": "stages.localization",
+    "localize": "inputs.localization",
     "separate": "meeting.in_memory",
-    "separate_long": "stages.blocks",
+    "separate_long": "blocks",
     "separate_turns": "meeting.in_memory",
 }
 forward_old_imports()

@@ -50,6 +50,11 @@ class Result:
         demix: (..., freq, sources, channels), before the scale is restored.
         cost: (..., n_iter + 1): at the start, and after each iteration. None unless it was asked for.
         cost_without_prior: The same without the prior's part.
+
+    Examples:
+        >>> result = tg.functional.iva(torch.randn(2, 65, 40, dtype=torch.complex64), n_iter=3, return_cost=True)
+        >>> result.sources.shape, result.cost.shape
+        (torch.Size([2, 65, 40]), torch.Size([4]))
     """
 
     sources: Tensor

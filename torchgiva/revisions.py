@@ -29,6 +29,7 @@ class Revision:
     moving_block_seconds: float = 4.0
     rests_when_settled: bool = False  # a stream then fits its filters half as often
     measures_delays: bool = False  # of the talkers, from the sound. The geometry only says who is who.
+    limits_gauss: bool = False  # to as many iterations as the default has of it, since more overfit a short clip
     hears_own_mics: bool = False  # in a meeting, each speaker at their best microphone if those plainly differ
 
     auto_postfilter: bool = False
@@ -65,7 +66,9 @@ _THIRD = replace(
     moving_block_seconds=2.0,
     rests_when_settled=True,
 )
-_FOURTH = replace(_THIRD, new_settings=(), checks_wide_pairs=False, measures_delays=True, hears_own_mics=True)
+_FOURTH = replace(
+    _THIRD, new_settings=(), checks_wide_pairs=False, measures_delays=True, limits_gauss=True, hears_own_mics=True
+)
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH), 1))
 LATEST = max(REVISIONS)
 LATER_SETTINGS = tuple(name for number in REVISIONS if number > 2 for name in REVISIONS[number].new_settings)

@@ -13,8 +13,18 @@ from torch.nn.utils.stateless import _reparametrize_module
 
 from torchgiva.backends import choose_stft
 from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
-from torchgiva.export.compiled import description_of, separate_as_operator, set_builder, state_of
+from torchgiva.export.compiled import description_of, runs_as_operator, separate_as_operator, state_of
+from torchgiva.export.tracing import with_traced_shape
+from torchgiva.inputs.cues import Cues, collect_cues, require_separable
+from torchgiva.inputs.health import warn_about_recording, warn_about_size
+from torchgiva.inputs.observation import Array, Observation
+from torchgiva.inputs.waveform import as_batch
+from torchgiva.linear import demixing, guidance
+from torchgiva.linear.dereverb import dereverberate
+from torchgiva.linear.schedule import schedule_for
 from torchgiva.models import ModelChoice, model_per_iteration
+from torchgiva.postfilter.offline import PostFilter, limited
+from torchgiva.postfilter.refit import low_band, refit
 from torchgiva.revisions import LATER_SETTINGS, LATEST, earliest_with
 from torchgiva.settings import (
     DECLARED,
@@ -30,16 +40,6 @@ from torchgiva.signal.channels import channel_power, first_live
 from torchgiva.signal.level import normalize_level
 from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
 from torchgiva.spatial.shape import shape_of
-from torchgiva.stages import guidance, linear
-from torchgiva.stages.cues import Cues, collect_cues, require_separable
-from torchgiva.stages.dereverb import dereverberate
-from torchgiva.stages.health import warn_about_recording, warn_about_size
-from torchgiva.stages.heard import Array, Heard
-from torchgiva.stages.inputs import as_batch
-from torchgiva.stages.postfilter.offline import PostFilter, limited
-from torchgiva.stages.refit import low_band, refit
-from torchgiva.stages.schedule import schedule_for
-from torchgiva.stages.tracing import with_traced_shape
 from torchgiva.tensors.opaque import as_one_operation, is_transformed
 from torchgiva.tensors.precision import recomputed
 from torchgiva.tensors.shapes import has_data, on_own_device, restore_batch
@@ -62,6 +62,7 @@ def _is_plain_export(waveform: Tensor) -> bool:
     return is_traced and all(isinstance(size, int) for size in waveform.shape)
 
 
+@runs_as_operator
 @with_settings_described(DECLARED)
 class GuidedIVA(nn.Module):
     """Independent vector analysis whose output k is the talker at `doa[k]`.
@@ -435,32 +436,33 @@ class GuidedIVA(nn.Module):
         are_talkers = cues.is_guided or (settings.n_sources and guidance.finds_talkers(cues, settings))
         postfilter = self.postfilter if are_talkers or settings.postfilter == "neural" else None
         waveform, gain = normalize_level(waveform, lengths)
-        heard = Heard(waveform, lengths, self.sample_rate, array, choose_stft(settings.backend, self.stft, waveform))
+        observed = Observation(
+            waveform, lengths, self.sample_rate, array, choose_stft(settings.backend, self.stft, waveform)
+        )
         if is_checked := settings.check_values and has_data(waveform):
-            warn_about_recording(heard, cues, settings.ref_mic, *place)
+            faulty = warn_about_recording(observed, cues, settings.ref_mic, *place)
         reference = first_live(channel_power(waveform, lengths)) if settings.ref_mic is None else settings.ref_mic
         reference = reference if cues.ref_mics is None else cues.ref_mics
         if settings.dereverb:
-            heard = replace(heard, waveform=dereverberate(waveform, lengths, self.sample_rate, settings))
-        cues = guidance.refined(cues, heard, settings)
-        guide = guidance.guide_for(cues, heard, settings)
+            observed = replace(observed, waveform=dereverberate(waveform, lengths, self.sample_rate, settings))
+        cues = guidance.refined(cues, observed, settings)
+        guide = guidance.guide_for(cues, observed, settings)
         if is_checked and guide.measured is not None and cues.elevation is not None:
-            warn_about_size(array, guide.measured, cues.elevation, *place)
-        schedule = schedule_for(heard, settings, self.source_model, self.prior_strength, self.prior_log_gain)
-        iterations = linear.Iterations(settings, schedule, return_cost)
-        result, demix, *costs = linear.separate(heard, guide, reference, iterations, with_others=postfilter is not None)
+            warn_about_size(array, guide.measured, cues.elevation, faulty, *place)
+        schedule = schedule_for(observed, settings, self.source_model, self.prior_strength, self.prior_log_gain)
+        iterations = demixing.Iterations(settings, schedule, return_cost)
+        result, demix, *costs = demixing.separate(
+            observed, guide, reference, iterations, with_others=postfilter is not None
+        )
         if postfilter is None:
             return Separation(result.talkers * gain, demix, cues.azimuth, *costs)
-        low = low_band(heard) if settings.method.refits and result.beams is None else None
-        heard = replace(heard)  # without its spectrogram, to make room
+        low = low_band(observed) if settings.method.refits and result.beams is None else None
+        observed = replace(observed)  # without its spectrogram, to make room
 
         def filter_talkers(*_: Tensor) -> Tensor:
-            filtered = postfilter(heard, guide, result, reference)
-            filtered = filtered if low is None else refit(heard, low, reference, filtered, settings.backend)
+            filtered = postfilter(observed, guide, result, reference)
+            filtered = filtered if low is None else refit(observed, low, reference, filtered, settings.backend)
             return limited(filtered, result.talkers, settings.max_attenuation) * gain
 
         talkers = recomputed(filter_talkers, result.talkers, *postfilter.parameters())
         return Separation(talkers, demix, cues.azimuth, *costs)
-
-
-set_builder(GuidedIVA)

@@ -7,21 +7,21 @@ import torch
 from torch import Tensor, nn
 
 from torchgiva.errors import SAMPLE_RATES, InputError, require_choice, require_number
+from torchgiva.inputs.observation import Array
+from torchgiva.inputs.waveform import Batch, as_angles, as_chunk, warn_about_directions
+from torchgiva.live.adaptation import Adaptation
+from torchgiva.live.filtering import Filtering, Timing
+from torchgiva.live.following import Following
+from torchgiva.live.look_ahead import LookAhead
 from torchgiva.models import as_source_model
+from torchgiva.postfilter.causal import CausalFilter, CausalNetwork, Listener
+from torchgiva.postfilter.kernels import choose_causal_filter
+from torchgiva.postfilter.offline import PostFilter, limited
+from torchgiva.postfilter.weights import shipped
 from torchgiva.settings import AUTO, LIVE, LIVE_SETTING_NAMES, Settings, with_settings_described
 from torchgiva.signal.stft import inverse_fft, window_of
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.spatial.shape import shape_of, spread_out
-from torchgiva.stages.heard import Array
-from torchgiva.stages.inputs import Batch, as_angles, as_chunk, warn_about_directions
-from torchgiva.stages.live.adaptation import Adaptation
-from torchgiva.stages.live.filtering import Filtering, Timing
-from torchgiva.stages.live.following import Following
-from torchgiva.stages.live.hindsight import Hindsight
-from torchgiva.stages.postfilter.causal import CausalFilter, CausalNetwork, Listener
-from torchgiva.stages.postfilter.choice import choose_causal_filter
-from torchgiva.stages.postfilter.offline import PostFilter, limited
-from torchgiva.stages.postfilter.weights import shipped
 from torchgiva.tensors.precision import without_autocast
 from torchgiva.tensors.shapes import on_own_device, restore_batch
 
@@ -38,7 +38,7 @@ class _Running:
     doa: Tensor  # (batch, talkers)
     filtering: Filtering
     postfilter: CausalFilter | None
-    hindsight: Hindsight | None
+    hindsight: LookAhead | None
     window: Tensor
     waiting: Tensor  # input that does not fill a hop yet
     ready: Tensor  # output that is not due yet
@@ -227,7 +227,8 @@ class Stream(nn.Module):
             warn_about_directions(shape_of(positions), doa, elevation)
         channels = spread_out(shape_of(positions), settings.ref_mic or 0, max(_FILTERED_MICS, count + 1))
         whole, part = (
-            Array(own.to(doa), shape_of(own), settings.speed_of_sound) for own in (positions, positions[channels])
+            Array(points.to(doa), shape_of(points), settings.speed_of_sound)
+            for points in (positions, positions[channels])
         )
         schedule = [(self.source_model, self.prior_strength)] * settings.n_iter
         adaptation = Adaptation(part, self.sample_rate, timing.stft, settings, schedule, doa, elevation)
@@ -239,7 +240,7 @@ class Stream(nn.Module):
             doa,
             Filtering(timing, adaptation, channels, len(positions)),
             None if self.postfilter is None else kind(self.postfilter, Listener(whole, hertz, elevation)),
-            None if self.hindsight is None else Hindsight(self.hindsight, *later),
+            None if self.hindsight is None else LookAhead(self.hindsight, *later),
             window_of(doa, "sine", 2 * timing.hop),
             waiting=doa.new_zeros(n_items, len(positions), 0),
             ready=doa.new_zeros(n_items, count, timing.hop),

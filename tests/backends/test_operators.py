@@ -8,9 +8,10 @@ from helpers import DOA, PAIR, scene
 from kernel_cases import check_operator, operator_samples
 
 import torchgiva as tg
-from torchgiva.backends.cpu import dereverb, live_operator, operators, postfilter, stft  # noqa: F401
+from torchgiva.backends.cpu import dereverb, operators, stft  # noqa: F401
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.export.compiled import state_of
+from torchgiva.postfilter.kernels import band_sums_operator, live_operator, residual_operator  # noqa: F401
 
 NAMES = sorted(name for name in OPERATORS if name.startswith("cpu") and name != "cpu_live_filter")
 

@@ -7,13 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchgiva as tg
-from torchgiva.backends.cpu.postfilter import dense, formulas, residual
-from torchgiva.backends.formulas import input_names
-from torchgiva.signal.formulas import FORMULAS, evaluate
-from torchgiva.signal.layers import dense_layer, residual_layer
-from torchgiva.signal.parts import Parts
-from torchgiva.stages.postfilter import fused
-from torchgiva.stages.postfilter.weights import shipped
+from torchgiva.postfilter.kernels import live_filter as fused
+from torchgiva.postfilter.kernels.residual_operator import residual
+from torchgiva.postfilter.layers import residual_layer
+from torchgiva.postfilter.parts import Parts
+from torchgiva.postfilter.weights import shipped
 
 pytestmark = pytest.mark.filterwarnings("error:.*is used instead")
 
@@ -28,29 +26,6 @@ def test_the_residual_layer_and_its_gradients(n_frames, n_bands, dilation, is_pa
         return found, *torch.autograd.grad(found, leaves, probe)
 
     assert max(map(error_db, both_ways(residual), both_ways(residual_layer))) < -100
-
-
-@given(
-    sizes=st.tuples(st.integers(1, 5), st.integers(1, 25), st.integers(1, 40)),
-    side=st.integers(1, 2),
-    spread=st.integers(1, 2),
-    rectifies=st.booleans(),
-    is_planar=st.booleans(),
-)
-def test_the_dense_layer(sizes, side, spread, rectifies, is_planar):
-    n_frames, n_bands, n_inputs = sizes
-    source = torch.randn(2, n_frames * side, n_bands * side, n_inputs)
-    source = source.movedim(-1, 0).contiguous().movedim(0, -1) if is_planar else source
-    added = torch.randn(2, n_frames * spread, 1, 32), torch.randn(1, 1, n_bands * spread, 32)
-    given = source, torch.randn(32, n_inputs, side, side), torch.randn(32), *added, rectifies, spread
-    assert error_db(dense.operator(*given), dense_layer(*given)) < -110
-
-
-@pytest.mark.parametrize("formula", FORMULAS)
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_each_result_of_a_formula_over_a_wide_range(formula, dtype):
-    inputs = (torch.randn(len(input_names(formula)), 2, 3, 50, 37, dtype=dtype) * 8).exp().unbind()
-    assert max(map(error_db, formulas(formula, *inputs), evaluate(formula, *inputs))) < -100
 
 
 def test_frozen_weights_that_change_are_transformed_again():

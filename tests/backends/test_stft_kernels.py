@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from torchgiva.backends import agreement, choose_stft, stft_disagreement_db
 from torchgiva.backends.cpu.stft import FusedStft
+from torchgiva.matrices.algebra import PLAIN
 from torchgiva.signal.stft import Stft, plain_spectra
-from torchgiva.tensors.algebra import PLAIN
 
 pytestmark = pytest.mark.filterwarnings("error:.*is used instead")
 

@@ -83,7 +83,7 @@ def test_the_incremental_iteration_is_as_near_the_textbooks_as_two_more_of_those
 
 def test_earlier_revisions_keep_the_textbooks_iteration():
     for revision in (2, 3):
-        with mock.patch("torchgiva.stages.dereverb.wpe", wraps=tg.functional.wpe) as spy:
+        with mock.patch("torchgiva.linear.dereverb.wpe", wraps=tg.functional.wpe) as spy:
             tg.GuidedIVA(tg.MicArray.linear(2, 0.1), dereverb=True, revision=revision, n_iter=0)(torch.randn(2, 4000))
         assert spy.call_args.kwargs["incremental"] == (revision == 3)
 

@@ -84,7 +84,8 @@ def test_other_ways_to_separate(cli, audio, tmp_path, how):
         ((*MICS, "--config", "nowhere.yaml"), "does not exist"),
         ((*MICS, "--n-iter", "many"), "not a valid integer"),
         ((*MICS, "--channels", "0,5"), "no channel 5"),
-        ((), "--mics"),
+        (("--doa", "40,125"), "--mics"),
+        (("--set", "refin=0"), "did you mean 'refine'"),
     ],
 )
 def test_mistakes_get_one_line(cli, audio, tmp_path, options, message):
@@ -147,7 +148,9 @@ def test_bench(cli, monkeypatch):
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_SIZES", (2,))
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_LARGE_SIZES", (16,))
     status, out, _ = cli("bench", "--device", "cpu", "--batch-size", 1, "--seconds", 0.3)
-    assert status == 0 and out.count("| agrees") == 8 and {line.count("|") for line in out.splitlines()} == {3}
+    table, report = out.split("\n\n")
+    assert status == 0 and out.count("| agrees") == 8 and {line.count("|") for line in table.splitlines()} == {3}
+    assert len(report.splitlines()) == 4 and re.search(r"(\d+) of \1 rows passed", report)
     assert all(f"| {path}, 2 mics |" in out for path in (*PATHS, "stream")) and "| default, 16 mics |" in out
 
 

@@ -13,7 +13,7 @@ from ssspy.bss.iva import AuxLaplaceIVA
 
 import torchgiva as tg
 import torchgiva.functional as F
-from torchgiva.tensors import lanes
+from torchgiva.matrices import lanes
 
 
 def algorithm_1(spec, nulls, sigma2, lambda_e, n_iter):

@@ -9,14 +9,16 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, ROOT, array_of, error_db, read_jsonl, spoken, write_audio
+from helpers import RATE, ROOT, array_of, error_db, plane_waves, read_jsonl, spoken, write_audio
 from support.evaluation.field_scenes import field_scenes
 from support.evaluation.field_scores import diarization_error
-from support.simulation.noises import clatter, door, keyboard, machine
+from support.simulation.noises import clatter, door, keyboard, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
 from torchgiva.cli.demo import CONVERSATION
+from torchgiva.diarization.speakers import Speaker
+from torchgiva.diarization.turns import _counted
 from torchgiva.io.turns import read_rttm
 
 MICS = array_of(4)
@@ -75,6 +77,45 @@ def test_one_who_returns_after_half_an_hour_keeps_their_name():
     assert_turns(tg.find_turns(torch.cat([ends, *[middle] * 30, ends], -1), RATE), wanted)
 
 
+def test_a_turn_ends_where_somebody_else_takes_over():
+    turns = [turn for k in range(3) for turn in ((0, 0.5 + 4.7 * k, 4.3 + 4.7 * k), (1, 4.4 + 4.7 * k, 5.1 + 4.7 * k))]
+    assert_turns(tg.find_turns(conversation(SEATS[:2], turns, 15)[0], RATE), turns)
+
+
+@pytest.mark.parametrize("known", [None, 2])
+def test_music_is_no_speaker_and_no_part_of_one(known):
+    turns, tune = [(0, 0.5, 4), (1, 6, 10)], torch.tensor(music(np.random.default_rng(1), 14 * RATE)).float()
+    mixture = conversation(SEATS[:2], turns)[0]
+    mixture += plane_waves(MICS, [300], tune[None])[0] * (0.4 * mixture.std() / tune.std())
+    assert_turns(tg.find_turns(mixture, RATE, n_speakers=known), turns)
+
+
+@pytest.mark.parametrize("change", ["nudge", "stop", "gain", "gate"])
+@pytest.mark.filterwarnings("ignore:.*moved")
+def test_a_change_in_the_device_makes_no_new_people(change):
+    turns = [(k % 2, 0.5 + 4 * k, 4.3 + 4 * k) for k in range(8)]
+    mixture, half = conversation([40, 200], turns, 33)[0], 33 * RATE // 2
+    level = torch.nn.functional.avg_pool1d(mixture[1:2].square(), 4001, 1, 2000)[0].sqrt() / mixture.std()
+    if change == "nudge":
+        mixture[:, half:] = conversation([60, 220], turns, 33)[0][:, half:]
+    elif change == "stop":
+        mixture[2:, half:] = 0
+    else:
+        mixture[1] *= 1 / (level + 0.2) if change == "gain" else level > 0.6
+    assert_turns(tg.find_turns(mixture, RATE), turns)
+
+
+def test_one_microphone_on_two_inputs_is_named():
+    one = conversation()[0][:1]
+    with pytest.warns(tg.InputWarning, match="hold the same sound"):
+        tg.find_turns(one * torch.tensor([[1], [-0.5]]) + 3e-4 * torch.randn(2, one.shape[1]), RATE)
+
+
+def test_a_doubtful_count_names_the_remedy():
+    with pytest.warns(tg.InputWarning, match="doubtful.*--sources"):
+        assert len(_counted([Speaker([], 0.3, [(0, 1)])], 1, None)) == 1
+
+
 def test_a_talker_who_sways_stays_one_speaker():
     turns = [(0, 0.5, 4), (1, 4, 8), (2, 8, 12)]
     assert_turns(tg.find_turns(conversation([40, 200, 46], turns)[0], RATE), [(k % 2, a, b) for k, a, b in turns])
@@ -90,7 +131,7 @@ def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise, seeds):
         talker = convolve(voice, room.response(40, 1.5))
         other = convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5))
         mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
-        assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6 + room.t60 / 2)])  # the room rings on
+        assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
 
 
 @pytest.mark.slow

@@ -5,10 +5,10 @@ import torch
 from helpers import RATE, array_of, error_db, plane_waves, spoken, voices, write_audio
 
 import torchgiva as tg
+from torchgiva.linear.dereverb import taps_for
 from torchgiva.settings import Settings
 from torchgiva.spatial.direct import delayed, direct_delays, microphone_gaps
 from torchgiva.spatial.steering import diffuse_coherence
-from torchgiva.stages.dereverb import taps_for
 
 MICS, SEATS = array_of(6), [40.0, 200.0]
 HERTZ = torch.fft.rfftfreq(4096, 1 / RATE)
@@ -98,6 +98,7 @@ def test_beams_serve_every_number_of_talkers_and_microphones(n_mics, doa):
 def test_two_microphones_far_apart_are_corrected_by_what_they_hear():
     mics = tg.MicArray.linear(2, 1.0)
     mixture, images = spoken(mics, [50, 110], seconds=5)
-    found, before = (tg.GuidedIVA(mics, postfilter="off", revision=k)(mixture, [72, 135]) for k in (3, 2))
+    found, before = (tg.GuidedIVA(mics, postfilter="off", revision=k)(mixture, [72, 135]) for k in (4, 2))
     exact = tg.GuidedIVA(mics, postfilter="off")(mixture, [50, 110])
+    # Even the exact directions reach only −8 dB here: with the pair's phases wrapping, five seconds are too few.
     assert error_db(found, images) < min(error_db(exact, images) + 2, error_db(before, images) - 5)

@@ -50,7 +50,7 @@ def test_the_post_filter_recipes_resume_and_write_what_the_package_reads(speech,
     )
     for steps in (1, 2):
         train(name, speech, tmp_path, scenes=1, steps=steps, batch_frames=64)
-    made, shipped = np.load(tmp_path / weights), np.load(ROOT / "torchgiva/stages/postfilter" / weights)
+    made, shipped = np.load(tmp_path / weights), np.load(ROOT / "torchgiva/postfilter" / weights)
     assert {key: made[key].shape for key in made} == {key: shipped[key].shape for key in shipped}
     assert len(torch.load(tmp_path / "checkpoint.pt")["losses"]) == 2
 
@@ -100,3 +100,23 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(site, tmp_path):
     program += "import torchgiva.cli as c; print(c.__file__); c.main()"
     out = run_python("-c", program, "demo", "-o", tmp_path)
     assert out.startswith(str(tmp_path)) and "order is right" in out
+
+
+@pytest.mark.slow
+def test_the_recipe_of_the_judges_resumes_and_writes_what_the_package_reads(data, tmp_path):
+    command = (
+        SCRIPTS / "train_judges.py",
+        data,
+        "-o",
+        tmp_path,
+        "--set",
+        "scenes=4",
+        "--set",
+        "epochs=6",
+        "--set",
+        "pair_steps=20",
+    )
+    assert ["epoch 6" in run_python(*command) for _ in range(2)] == [True, False]
+    made, shipped = np.load(tmp_path / "judges.npz"), np.load(ROOT / "torchgiva/diarization/judges-1.npz")
+    assert {name: array.shape for name, array in made.items()} == {name: array.shape for name, array in shipped.items()}
+    assert all(np.isfinite(array).all() for array in made.values())

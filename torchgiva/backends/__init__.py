@@ -13,10 +13,9 @@ from torchgiva.backends.agreement import difference_db, disagreement_db, is_trus
 from torchgiva.backends.wpe import LIMITS as WPE_LIMITS
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice, warn
-from torchgiva.signal.layers import PLAIN_STEPS, Steps
+from torchgiva.matrices.algebra import PLAIN
 from torchgiva.signal.stft import Stft
 from torchgiva.signal.wpe import Prediction, plain_wpe
-from torchgiva.tensors.algebra import PLAIN
 from torchgiva.tensors.precision import needs_grad, own_graph
 from torchgiva.tensors.shapes import has_data
 
@@ -75,7 +74,7 @@ def choose_backend(backend: str, spec: Tensor) -> type[Mixture]:
 
 
 def kernel_module(name: str, job: str) -> Any:
-    """Each back end has an `stft`, a `dereverb` and a `postfilter` beside its mixture."""
+    """Each back end has a `dereverb` beside its mixture, and the CPU's has an `stft`."""
     return importlib.import_module(f"{KERNELS[name][0].rpartition('.')[0]}.{job}")
 
 
@@ -86,11 +85,16 @@ def kernel_name(backend: str, like: Tensor) -> str | None:
     return name if backend in ("auto", name) else None
 
 
-def _has_sound_kernel(
+def has_sound_kernel(
     job: str, like: Tensor, gradient: bool, measure_db: Callable[[bool], float], size: int = 0
 ) -> bool:
-    labels = {own: f"{'the gradient of ' * own}{job} kernel on {like.device}" for own in (False, gradient)}
-    return all(is_trusted((label, size), label, partial(measure_db, own)) for own, label in labels.items())
+    labels = {
+        is_gradient: f"{'the gradient of ' * is_gradient}{job} kernel on {like.device}"
+        for is_gradient in (False, gradient)
+    }
+    return all(
+        is_trusted((label, size), label, partial(measure_db, is_gradient)) for is_gradient, label in labels.items()
+    )
 
 
 def stft_disagreement_db(name: str, device: torch.device, stft: Stft) -> float:
@@ -104,9 +108,9 @@ def stft_disagreement_db(name: str, device: torch.device, stft: Stft) -> float:
 
 
 def choose_stft(backend: str, stft: Stft, like: Tensor) -> Stft:
-    """The same transform, by kernels where the device has them for its size."""
+    """The same transform, by the CPU's kernels if they take its size."""
     name = kernel_name(backend, like)
-    if name and _has_sound_kernel(
+    if name == "numba" and has_sound_kernel(
         "the STFT's", like, False, lambda _: stft_disagreement_db(name, like.device, stft), stft.n_fft
     ):
         return kernel_module(name, "stft").fused(stft)
@@ -131,18 +135,5 @@ def choose_wpe(backend: str, spec: Tensor, how: Prediction) -> Wpe:
     if name is None or not how.n_iter or how.taps > WPE_LIMITS["taps"]:
         return plain_wpe
     check = partial(wpe_disagreement_db, name, spec.device, how.taps)
-    is_sound = _has_sound_kernel("the WPE", spec, needs_grad(spec), check, how.taps)
+    is_sound = has_sound_kernel("the WPE", spec, needs_grad(spec), check, how.taps)
     return kernel_module(name, "dereverb").fused_wpe if is_sound else plain_wpe
-
-
-def postfilter_disagreement_db(name: str, device: torch.device, gradient: bool = False) -> float:
-    return kernel_module(name, "postfilter").disagreement_db(device, gradient)
-
-
-def choose_postfilter(backend: str, like: Tensor, gradient: bool) -> Steps:
-    name = kernel_name(backend, like)
-    if name and _has_sound_kernel(
-        "the post-filter's", like, gradient, partial(postfilter_disagreement_db, name, like.device)
-    ):
-        return kernel_module(name, "postfilter").STEPS
-    return PLAIN_STEPS

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchgiva.backends.operators import LIBRARY, Operator
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import PLAIN, Algebra
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import PLAIN, Algebra
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import needs_grad
 
@@ -77,7 +77,7 @@ class FusedAlgebra(Algebra):
         leading, dtype = _leading(left, right), dtype or (left if left.itemsize > right.itemsize else right).dtype
         if leading is None or left.shape[-2] != right.shape[-3] or not (left.is_complex() and right.is_complex()):
             return super().matmul(left, right, dtype)
-        factors = (own[(None,) * (5 - own.ndim)] for own in (left, right))
+        factors = (operand[(None,) * (5 - operand.ndim)] for operand in (left, right))
         product = self._matmul(*factors, *(1, 1, *leading)[-2:], dtype == torch.complex128)
         return product.view(*leading, *product.shape[2:])
 

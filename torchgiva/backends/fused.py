@@ -10,10 +10,10 @@ from torchgiva.backends.agreement import has_sound_gradient
 from torchgiva.backends.algebra import FusedAlgebra
 from torchgiva.backends.passes import LIMITS, Passes
 from torchgiva.core.mixture import Mixture
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import PLAIN, Algebra
 from torchgiva.models.base import Resolution
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import PLAIN, Algebra
 from torchgiva.tensors.precision import needs_grad
 from torchgiva.updates import UpdateRule
 from torchgiva.updates.ip import iterative_projection

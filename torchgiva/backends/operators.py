@@ -89,17 +89,17 @@ class Operator:
         self.name, self.device, self.run, self.reference = name, device, run, reference
         self.limits, self.more_sizes = limits or {}, more_sizes
         self.arguments, self.outputs = (
-            [_Declared.parse(*entry) for entry in own.items()] for own in (arguments, outputs)
+            [_Declared.parse(*entry) for entry in listed.items()] for listed in (arguments, outputs)
         )
         self._gradient: Gradient | None = None
         self._kept_outputs, self._is_twice_differentiable = 0, False
         self.is_linear: Callable[..., bool] = lambda *arguments: False  # then the gradient needs only their shapes
         self._checked: dict[Any, tuple[SimpleNamespace, list[Any]]] = {}
         results = ", ".join(["Tensor"] * len(outputs))
-        LIBRARY.define(f"{name}({', '.join(own.schema for own in self.arguments)}) -> ({results})")
+        LIBRARY.define(f"{name}({', '.join(declared.schema for declared in self.arguments)}) -> ({results})")
         LIBRARY.impl(name, self._implementation, "CompositeExplicitAutograd")
         torch.library.register_fake(f"torchgiva::{name}", self._fake, lib=LIBRARY)
-        if not any("!" in own.marks for own in self.arguments):  # PyTorch has neither for an operator that writes
+        if not any("!" in declared.marks for declared in self.arguments):  # PyTorch has neither for one that writes
             torch.library.register_autograd(f"torchgiva::{name}", self._backward, setup_context=self._keep, lib=LIBRARY)
             torch.library.register_vmap(f"torchgiva::{name}", self._mapped, lib=LIBRARY)
         self.overload = getattr(torch.ops.torchgiva, name).default
@@ -122,31 +122,35 @@ class Operator:
         """Checks each argument's device, type and shape against its declaration."""
         sizes: dict[str, Any] = {}
         tensors = [
-            (own, given) for own, given in zip(self.arguments, arguments, strict=True) if isinstance(given, Tensor)
+            (declared, given)
+            for declared, given in zip(self.arguments, arguments, strict=True)
+            if isinstance(given, Tensor)
         ]
         sizes |= {
-            own.name: given for own, given in zip(self.arguments, arguments, strict=True) if own.kind in _PLAIN_TYPES
+            declared.name: given
+            for declared, given in zip(self.arguments, arguments, strict=True)
+            if declared.kind in _PLAIN_TYPES
         }
         first = tensors[0][1]
         precision = first.dtype.to_real() if first.dtype.to_real() in (torch.float32, torch.float64) else torch.float32
-        for own, tensor in tensors:
+        for declared, tensor in tensors:
             if tensor.device != first.device:
-                raise self._refuse(own, f"is on {tensor.device}, and {tensors[0][0].name} on {first.device}")
-            if tensor.dtype not in own.dtypes(precision) or tensor.ndim != len(own.axes):
-                wanted = f"{own.dtypes(precision)[0]} ({', '.join(own.axes)})"
-                raise self._refuse(own, f"is {tensor.dtype} {tuple(tensor.shape)}, and not {wanted}")
-            for axis, size in zip(own.axes, tensor.shape, strict=True):
+                raise self._refuse(declared, f"is on {tensor.device}, and {tensors[0][0].name} on {first.device}")
+            if tensor.dtype not in declared.dtypes(precision) or tensor.ndim != len(declared.axes):
+                wanted = f"{declared.dtypes(precision)[0]} ({', '.join(declared.axes)})"
+                raise self._refuse(declared, f"is {tensor.dtype} {tuple(tensor.shape)}, and not {wanted}")
+            for axis, size in zip(declared.axes, tensor.shape, strict=True):
                 if not axis.isdigit() and not axis.endswith("?") and axis not in _DERIVED:
                     sizes.setdefault(axis, size)
         sizes |= {axis: derive(sizes[base]) for axis, (base, derive) in _DERIVED.items() if base in sizes}
         sizes["precision"] = precision
         sizes |= self.more_sizes(SimpleNamespace(**sizes)) if self.more_sizes else {}
-        for own, tensor in tensors:
-            for axis, size in zip(own.axes, tensor.shape, strict=True):
+        for declared, tensor in tensors:
+            for axis, size in zip(declared.axes, tensor.shape, strict=True):
                 needed = int(axis) if axis.isdigit() else sizes[axis.rstrip("?")]
                 if not (axis.endswith("?") and size == 1) and size != needed:
                     raise self._refuse(
-                        own, f"has shape {tuple(tensor.shape)}, but its axis {axis!r} has to be {needed}"
+                        declared, f"has shape {tuple(tensor.shape)}, but its axis {axis!r} has to be {needed}"
                     )
         for axis, most in self.limits.items():
             if not 1 <= sizes[axis] <= most:
@@ -156,10 +160,10 @@ class Operator:
     def _layouts(self, sizes: SimpleNamespace) -> list[tuple[list[int], torch.dtype]]:
         """Of the outputs. One that is marked ? is empty unless the argument wants_NAME is set."""
         known, layouts = vars(sizes), []
-        for own in self.outputs:
-            shape = [int(axis) if axis.isdigit() else known[axis] for axis in own.axes]
-            dtype = known["dtype"] if own.kind == "any" else own.dtypes(sizes.precision)[0]
-            layouts.append(([0] if "?" in own.marks and not known[f"wants_{own.name}"] else shape, dtype))
+        for declared in self.outputs:
+            shape = [int(axis) if axis.isdigit() else known[axis] for axis in declared.axes]
+            dtype = known["dtype"] if declared.kind == "any" else declared.dtypes(sizes.precision)[0]
+            layouts.append(([0] if "?" in declared.marks and not known[f"wants_{declared.name}"] else shape, dtype))
         return layouts
 
     @staticmethod
@@ -193,8 +197,8 @@ class Operator:
             self._checked = (self._checked if len(self._checked) < _MOST_REMEMBERED else {}) | {key: checked}
         sizes, layouts = checked
         given = [
-            self._readable(own, value) if isinstance(value, Tensor) else value
-            for own, value in zip(self.arguments, arguments, strict=True)
+            self._readable(declared, value) if isinstance(value, Tensor) else value
+            for declared, value in zip(self.arguments, arguments, strict=True)
         ]
         outputs = [fresh(arguments[0], *layout) for layout in layouts]
         if any(output.numel() for output in outputs) or not outputs:
@@ -203,15 +207,15 @@ class Operator:
 
     def _keep(self, ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         outputs = (output,) if isinstance(output, Tensor) else output
-        ctx.plain = [None if isinstance(own, Tensor) else own for own in inputs]
-        kept = [own if isinstance(own, Tensor) else None for own in inputs]
+        ctx.plain = [None if isinstance(tensor, Tensor) else tensor for tensor in inputs]
+        kept = [tensor if isinstance(tensor, Tensor) else None for tensor in inputs]
         if self.is_linear(*inputs):
-            kept = [None if own is None else own.new_zeros(()).expand(own.shape) for own in kept]
+            kept = [None if tensor is None else tensor.new_zeros(()).expand(tensor.shape) for tensor in kept]
         ctx.save_for_backward(*kept, *outputs[: self._kept_outputs])
 
     def _backward(self, ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved, wanted = ctx.saved_tensors, ctx.needs_input_grad
-        arguments = [own if tensor is None else tensor for own, tensor in zip(ctx.plain, saved, strict=False)]
+        arguments = [constant if tensor is None else tensor for constant, tensor in zip(ctx.plain, saved, strict=False)]
         if self._gradient is not None and (self._is_twice_differentiable or not torch.is_grad_enabled()):
             found = self._gradient(wanted, *arguments, *saved[len(arguments) :], *grads)
             if found is not None:

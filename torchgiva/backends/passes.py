@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.backends.operators import Operator
+from torchgiva.matrices import lanes
 from torchgiva.models.base import BAND_BINS
-from torchgiva.tensors import lanes
 from torchgiva.tensors.opaque import pull_back
 
 LIMITS = {"mics": 8, "rows": 8}

@@ -29,7 +29,7 @@ from torchgiva.settings import CONTEXT_SECONDS
     "--context",
     type=float,
     metavar="SECONDS",
-    help=f"Heard on each side of a row's span.  [default: {CONTEXT_SECONDS:g}]",
+    help=f"Observation on each side of a row's span.  [default: {CONTEXT_SECONDS:g}]",
 )
 @click.option(
     "--export", "exports", type=choice(EXPORT_NAMES), multiple=True, help="Also write these manifests. Repeatable."

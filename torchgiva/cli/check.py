@@ -10,14 +10,14 @@ from torchgiva.cli.options import PATH, array_options, open_recording
 from torchgiva.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from torchgiva.stages.diagnosis import Diagnosis
+    from torchgiva.inputs.diagnosis import Diagnosis
 
 _CHECKED_SAMPLES = 8 * 60 * 16_000  # over all channels, from the recording's middle
 _MOST_ORDERS = 3
 
 
 def _problems(found: "Diagnosis", channels: list[int], doa: list[float] | None) -> Iterator[str]:
-    from torchgiva.stages.health import REMEDIES, degrees
+    from torchgiva.inputs.health import REMEDIES, degrees
 
     for fault in found.faults:
         yield f"{fault.describe(channels)}: {REMEDIES[fault.kind]}"
@@ -50,11 +50,11 @@ def check(
 ) -> None:
     """Look for faulty channels, recorders out of step and, with --mics, wrong wiring. Exits with 1 if it finds any."""
     from torchgiva.cli.pictures import draw_check
+    from torchgiva.inputs.diagnosis import diagnose
+    from torchgiva.inputs.health import degrees
     from torchgiva.io.values import parse_angles
     from torchgiva.recorders.grouping import find_recorders
     from torchgiva.spatial.array_names import parse_array
-    from torchgiva.stages.diagnosis import diagnose
-    from torchgiva.stages.health import degrees
 
     if doa is not None and mics is None:
         raise InputError("directions need the array: pass --mics, or leave --doa out")

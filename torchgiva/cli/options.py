@@ -95,7 +95,8 @@ separation_options = _all_of(
     click.option(
         "--ref-mic",
         metavar="N",
-        help=f"{DECLARED['ref_mic'].metadata['meaning']} With turns, each speaker's best if the microphones plainly differ, and with auto in any case.",
+        help="The microphone that hears the outputs. Unset, the first live one, or with turns each speaker's best if "
+        "they plainly differ. auto takes the best in any case.",
     ),
     click.option("--set", "assignments", multiple=True, metavar="NAME=VALUE", help="Any other setting. Repeatable."),
     click.option(

@@ -103,7 +103,7 @@ def draw_turns(path: Path, turns: list[Turn], seconds: float) -> None:
     figure = Figure((10, 1.2 + 0.4 * max(len(speakers), 1)), layout="constrained")
     axis = figure.subplots()
     for row, speaker in enumerate(speakers):
-        bars = [(own.start, (own.end or seconds) - own.start) for own in turns if str(own.speaker) == speaker]
+        bars = [(turn.start, (turn.end or seconds) - turn.start) for turn in turns if str(turn.speaker) == speaker]
         axis.broken_barh(bars, (row - 0.35, 0.7), color=f"C{row % 10}")
     axis.set_yticks(range(len(speakers)), speakers, parse_math=False)
     axis.set(title="Who spoke when", xlabel="Time (s)", xlim=(0, seconds), ylim=(max(len(speakers), 1) - 0.5, -0.5))

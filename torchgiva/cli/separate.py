@@ -52,9 +52,7 @@ def _keep_turns(path: Path, name: str, turns: list["Turn"]) -> None:
         with atomic_path(path) as fresh:
             write_rttm(fresh, name, turns)
             if path.exists() and path.read_bytes() != fresh.read_bytes():
-                warn(
-                    f"{path} held other turns, which are kept as {set_aside(path).name}: pass that to --rttm to use them"
-                )
+                warn(f"{path} held other turns, now kept as {set_aside(path).name}: pass that to --rttm to use them")
 
 
 def _earlier_tracks(job: "Job", output: Path) -> list[Path]:
@@ -72,7 +70,7 @@ def _by_speaker(job: "Job", processor: "Processor", output: Path, sample_format:
     meeting, speakers = ready.meeting, ready.speakers
     names = distinct_file_names(speakers, max(32, 240 - len(name.encode(errors="replace"))))
     require_no_input(
-        (talker_path(output, name, own) for own in names), {p.resolve() for p in job.item.audio}.__contains__
+        (talker_path(output, name, label) for label in names), {p.resolve() for p in job.item.audio}.__contains__
     )
     if plot is not None:
         from torchgiva.cli.pictures import draw_turns
@@ -125,7 +123,7 @@ def separate(
     from torchgiva.dataset.running.on_device import Processor
     from torchgiva.dataset.running.separator_spec import SeparatorSpec
     from torchgiva.io.output import stale_note
-    from torchgiva.tensors.workers import Crew
+    from torchgiva.machine.workers import Crew
 
     settings, track = take_settings(options), options["track"]
     given = {name: options[name] for name in ("mics", "unit", "elevation", "doa_std", "sources", "channels")}

@@ -29,7 +29,10 @@ _WARM_UP_SECONDS, _REPORT_SECONDS = 0.3, 0.128
 
 def _write_state(live: "Stream", seconds: float, report: IO[str]) -> None:
     directions, speaking = live.directions, live.speaking
-    azimuths = [None if own != own else round(own, 1) for own in ([] if directions is None else directions.tolist())]
+    azimuths = [
+        None if azimuth != azimuth else round(azimuth, 1)
+        for azimuth in ([] if directions is None else directions.tolist())
+    ]
     state = {"time": round(seconds, 3), "doa": azimuths, "speaking": None if speaking is None else speaking.tolist()}
     print(json.dumps(state), file=report, flush=True)
 

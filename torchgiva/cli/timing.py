@@ -13,15 +13,14 @@ from torch import Tensor
 from torchgiva.backends import (
     device_kernels,
     load_kernel,
-    postfilter_disagreement_db,
     stft_disagreement_db,
     wpe_disagreement_db,
 )
 from torchgiva.backends.agreement import AGREEMENT_DB, difference_db, disagreement_db
+from torchgiva.postfilter.kernels import live_disagreement_db, steps_disagreement_db
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.array import MicArray
-from torchgiva.stages.postfilter import choice
 from torchgiva.streaming import Stream
 
 RATE = 16_000
@@ -48,7 +47,9 @@ def device_name(device: torch.device) -> str:
 
 
 def versions(device: torch.device) -> str:
-    found = [f"{name} {own.version}" for name in ("torch", "triton", "numba") for own in distributions(name=name)]
+    found = [
+        f"{name} {installed.version}" for name in ("torch", "triton", "numba") for installed in distributions(name=name)
+    ]
     on_gpu = (
         [f"CUDA {torch.version.cuda}", "sm_{}{}".format(*torch.cuda.get_device_capability(device))]
         if device.type == "cuda"
@@ -66,10 +67,11 @@ def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tupl
             (f"{which}, {n_mics} mics", partial(_kernel_error_db, name, device, n_mics, gradient)) for n_mics in sizes
         )
         yield f"{which}, WPE", partial(wpe_disagreement_db, name, device, 10, gradient)
-        yield f"{which}, post-filter", partial(postfilter_disagreement_db, name, device, gradient)
-    yield "kernels, STFT", partial(stft_disagreement_db, name, device, Stft(1024, 384))
-    if device.type == "cpu":
-        yield "kernels, live post-filter", lambda: choice.fused().causal_disagreement_db()
+    if name == "numba":
+        yield "kernels, post-filter", partial(steps_disagreement_db, device)
+        yield "gradient kernels, post-filter", partial(steps_disagreement_db, device, True)
+        yield "kernels, STFT", partial(stft_disagreement_db, name, device, Stft(1024, 384))
+        yield "kernels, live post-filter", live_disagreement_db
 
 
 def _kernel_error_db(name: str, *case: Any) -> float:

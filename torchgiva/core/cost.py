@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from torchgiva.core.iteration import Schedule, State, as_strength, iterate
 from torchgiva.core.mixture import Mixture
+from torchgiva.matrices import lanes
 from torchgiva.models import as_source_model
-from torchgiva.tensors import lanes
 from torchgiva.tensors.shapes import restore_batch
 
 

@@ -9,9 +9,9 @@ from torch.utils.checkpoint import checkpoint
 
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError
+from torchgiva.matrices import lanes
 from torchgiva.models import as_source_model
 from torchgiva.models.base import Memory, Resolution
-from torchgiva.tensors import lanes
 from torchgiva.tensors.gradients import cap_gradient
 from torchgiva.tensors.precision import no_grad
 from torchgiva.tensors.shapes import flatten_batch
@@ -30,7 +30,12 @@ class State:
     Attributes:
         rows: Whitened demixing filters, (batch, outputs, channels, bins).
         memory: The source model's own variables.
-        band_power: Of these rows, if a kernel has already computed it.
+        band_power: Of these rows, (batch, outputs, bands, frames), if a kernel has already computed it.
+
+    Examples:
+        >>> mixture = tg.functional.prepare(torch.randn(2, 65, 40, dtype=torch.complex64, requires_grad=True))
+        >>> tg.functional.step(mixture, tg.functional.initial_state(mixture)).detach().rows.requires_grad
+        False
     """
 
     rows: Tensor
@@ -38,7 +43,11 @@ class State:
     band_power: Tensor | None = None
 
     def detach(self) -> "State":
-        """The same state without its history, for truncated back-propagation."""
+        """The same state without its history, for truncated back-propagation.
+
+        Returns:
+            A state whose tensors share their memory with these.
+        """
         return State(self.rows.detach(), tuple(tensor.detach() for tensor in self.memory), self.band_power)
 
 

@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 
 from torchgiva.core.penalty import whiten_prior
 from torchgiva.core.whitening import ROUNDING_FLOOR, Floors, whiten
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import PLAIN, Algebra
 from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel, bins_per_cell
 from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import PLAIN, Algebra
 from torchgiva.tensors.constants import number
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import exact_matmul, needs_grad, no_grad, own_graph, recomputed, widen

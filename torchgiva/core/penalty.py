@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchgiva.core.whitening import Whitening
 from torchgiva.errors import InputError
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import Algebra
 from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.shapes import flatten_batch
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 from torchgiva.core.iteration import State
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice
-from torchgiva.tensors import lanes
+from torchgiva.matrices import lanes
 from torchgiva.tensors.shapes import flatten_batch, pick, restore_batch
 
 SCALES = ("inverse", "least_squares", "none")

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import Algebra
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import Algebra
 from torchgiva.tensors.constants import number
 
 ROUNDING_FLOOR = 1e-5  # the sensor floor that covers the rounding of a covariance in single precision

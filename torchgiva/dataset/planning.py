@@ -6,6 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from torchgiva.blocks import STATIC_BLOCK_SECONDS
 from torchgiva.dataset.reading.item import Item
 from torchgiva.errors import InputError
 from torchgiva.io.output import distinct_file_names, talker_path
@@ -16,7 +17,6 @@ from torchgiva.meeting.turns import require_limits
 from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.locate import MAX_LOCATED
 from torchgiva.spatial.track import Track
-from torchgiva.stages.blocks import STATIC_BLOCK_SECONDS
 
 _WINDOW = 512  # items sorted at a time
 _BYTES_PER_SAMPLE = 128  # working memory per input sample: eight times a spectrogram at 75% overlap
@@ -41,7 +41,7 @@ class Job:
         return item.mics, self.recording.sample_rate, item.sources, directions, item.doa_std is None
 
     def turn_paths(self, output: Path, turns: Sequence[Turn]) -> list[Path]:
-        return [output / self.item.id / f"{name}.wav" for name in distinct_file_names([str(own.id) for own in turns])]
+        return [output / self.item.id / f"{name}.wav" for name in distinct_file_names([str(turn.id) for turn in turns])]
 
     def possible_outputs(self, output: Path) -> Iterable[Path]:
         if self.item.is_meeting:

@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from torchgiva.blocks import require_block_seconds
 from torchgiva.dataset.planning import Job, batches, plan_job
 from torchgiva.dataset.reading.corpus import Corpus
 from torchgiva.dataset.reading.item import run_defaults
@@ -25,7 +26,6 @@ from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.io.output import SAMPLE_FORMATS
 from torchgiva.revisions import REVISIONS
 from torchgiva.settings import AUTO, CONTEXT_SECONDS
-from torchgiva.stages.blocks import require_block_seconds
 
 _ROW_DEFAULTS = ("doa", "elevation", "doa_std", "sources", "mics", "channels", "offset", "duration")
 PathLike = str | os.PathLike[str]
@@ -45,6 +45,12 @@ class Summary:
         failures: The list of the failed items and their errors, if there are any.
         blind: Of the items done or skipped, those with neither directions nor turns.
         notes: On the columns, files and turns that were not used, and on names that were changed.
+
+    Examples:
+        >>> soundfile.write("a.wav", 0.1 * torch.randn(16000, 2).numpy(), 16000)
+        >>> summary = tg.dataset.separate_dataset("a.wav", "out", mics="linear:2:0.2", doa=[45, 135], progress=False)
+        >>> summary.done, summary.failed, summary.manifest.name
+        (1, 0, 'separated.jsonl')
     """
 
     done: int

@@ -51,8 +51,8 @@ def pieces_of(block: Tensor, start: int, sample_rate: int) -> list[Piece]:
         audio = normalize_level(block[None, :, first:last], None)[0].float()
         faulty = [fault.channel for fault in list_faults(measure_faults(audio, None)[0]) if fault.kind != "clipped"]
         is_live = ~np.isin(range(len(block)), faulty) & ~is_silent[:, first // size + 1 : last // size - 1].all(1)
-        is_live[is_live] = ~hiss_channels(loudness(audio[0], sample_rate)[is_live]).numpy()
-        pieces += [Piece(start + first, audio[0, is_live], is_live)] if is_live.any() else []
+        is_live[is_live] = ~hiss_channels(loudness(audio[0], sample_rate)[torch.from_numpy(is_live)]).numpy()
+        pieces += [Piece(start + first, audio[0, torch.from_numpy(is_live)], is_live)] if is_live.any() else []
     return pieces
 
 

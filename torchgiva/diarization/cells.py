@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, pad
 
+from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft
-from torchgiva.tensors import lanes
 from torchgiva.tensors.memory import fresh
 from torchgiva.tensors.precision import exact_matmul
 
@@ -41,7 +41,7 @@ def unpacked(values: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Cells:
+class SpatialCells:
     """Every channel is brought to one power first, so that its gain does not matter."""
 
     outers: Tensor  # (bins, mics², frames): z zᴴ, `packed`, where z is the cell's vector at length one
@@ -52,7 +52,7 @@ class Cells:
     channel_power: Tensor  # (mics,), as it was
 
     @classmethod
-    def of(cls, block: Tensor, sample_rate: int, stft: Stft) -> "Cells":
+    def of(cls, block: Tensor, sample_rate: int, stft: Stft) -> "SpatialCells":
         """From (mics, samples) at the reference level."""
         first, last = (min(round(edge * stft.n_fft / sample_rate), stft.n_bins - 1) for edge in BAND)
         spec = stft.analyze(block, n_bins=last)[:, first:].transpose(0, 1).contiguous()

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchgiva.diarization.tracks import N_FEATURES
-from torchgiva.signal.parts import best_other
+from torchgiva.postfilter.parts import best_other
 
 WEIGHTS = Path(__file__).with_name("judges-1.npz")
 N_COMPARED = 31
-_WIDTH = 32
+_WIDTH = 48
 
 
 class _Stage(nn.Module):

@@ -7,8 +7,8 @@ more sources than microphones.
 import torch
 from torch import Tensor
 
-from torchgiva.diarization.cells import Cells, by_bins, packed, smoothed, unpacked
-from torchgiva.tensors import lanes
+from torchgiva.diarization.cells import SpatialCells, by_bins, packed, smoothed, unpacked
+from torchgiva.matrices import lanes
 from torchgiva.tensors.precision import exact_matmul
 
 _ROUNDS = 4
@@ -18,7 +18,7 @@ _LEAST_WEIGHT = 0.01
 _SHARPNESS = 1.5  # few speak at once, so the weights are drawn toward the leaders
 
 
-def share_cells(cells: Cells, vectors: Tensor, seeds: Tensor) -> Tensor:
+def share_cells(cells: SpatialCells, vectors: Tensor, seeds: Tensor) -> Tensor:
     """Whom each cell that counts belongs to, (bins, sources, frames). What is left of it is noise.
 
     `vectors` (sources, mics, bins) of length one are the sources' direct sound, and `seeds` (sources, frames) are a

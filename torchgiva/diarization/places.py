@@ -99,7 +99,8 @@ def places_of(tracks: Tracks, frames: Tensor, is_live: np.ndarray) -> list[Place
             is_live,
             among(is_live, delay),
             among(is_live, level),
-            *(among(has_both, pairs[..., 0] + 1j * pairs[..., 1]) for pairs in (coherent, rippled)),
+            among(has_both, coherent[..., 0] + 1j * coherent[..., 1]),
+            among(has_both, rippled[..., 0] + 1j * rippled[..., 1]),
             among(is_live, level_rippled),
             pitches,
             tone,
@@ -132,7 +133,7 @@ def comparison(one: Place, other: Place) -> list[float]:
     pairs = shared[first] & shared[second]
     moved, louder = (
         np.sort(np.r_[abs(change[first] - change[second])[pairs], [0] * (not pairs.any())])
-        for change in (one.delays - other.delays, one.levels - other.levels)
+        for change in (one.delays - other.delays, one.levels.clip(-40) - other.levels.clip(-40))
     )
     own, theirs = (np.where(place.is_live, place.levels, -40).clip(-40) for place in (one, other))
     contrasts = sorted(-np.sort(levels)[-2] / 15 for levels in (own, theirs))

@@ -74,7 +74,7 @@ class Speaker:
 
 
 def joined(known: list[Speaker], new: list[Speaker], least: float, at_least: int = 1) -> tuple[list[Speaker], float]:
-    """The `new` speakers are joined with each other or with `known` ones, the likeliest first, down to a logit of `least`.
+    """Join `new` speakers with each other or with `known` ones, the likeliest first, down to a logit of `least`.
 
     Also returns the logit that was nearest to that, on either side.
     """

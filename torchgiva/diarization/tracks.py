@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from torchgiva.diarization.cells import BAND, Cells, smoothed
+from torchgiva.diarization.cells import BAND, SpatialCells, smoothed
 from torchgiva.diarization.mixture_model import share_cells
+from torchgiva.postfilter.parts import best_other
 from torchgiva.signal.level import normalize_level
-from torchgiva.signal.parts import best_other
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.delays import Phases, frame_hop, leads, most_explaining
 from torchgiva.spatial.direct import delayed
@@ -35,7 +35,7 @@ def band_means(hertz: Tensor, count: int) -> Tensor:
 class Tracks:
     """A track is the block's spectrogram times a source's `shares`."""
 
-    cells: Cells
+    cells: SpatialCells
     shares: Tensor  # (bins, sources, frames)
     seeds: Tensor  # (sources, frames): how well each source's delays, or its own microphone, explain each frame
     gains: Tensor  # (sources,): how much each explained that those before it had not, up to 1
@@ -49,7 +49,7 @@ class Tracks:
         """From (mics, samples), in which no channel is dead."""
         level, n_mics = normalize_level(block[None], None)[0].float(), len(block)
         hop = frame_hop(sample_rate)
-        cells = Cells.of(level[0], sample_rate, Stft(2 * hop, hop))
+        cells = SpatialCells.of(level[0], sample_rate, Stft(2 * hop, hop))
         phases, proposals, scores = None, level.new_zeros(1, n_mics), torch.zeros_like(cells.power[:1])
         if n_mics > 1:
             phases = Phases.of(level, sample_rate)

@@ -10,19 +10,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgiva.blocks import block_spans
 from torchgiva.diarization.block import Piece, pieces_of, speakers_in
 from torchgiva.diarization.speakers import SURE, Speaker, Stretch, after_a_nudge, at_most, joined
 from torchgiva.errors import SAMPLE_RATES, InputError, is_out_of_memory, require_number, warn
+from torchgiva.inputs.waveform import as_recording
+from torchgiva.machine.workers import Crew
 from torchgiva.recorders.grouping import InStep
 from torchgiva.settings import MOST_SPEAKERS
 from torchgiva.signal.channels import list_faults, measure_faults
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.loudness import loudness, stand_apart
 from torchgiva.spatial.array import MicArray, as_array
-from torchgiva.stages.blocks import block_spans
-from torchgiva.stages.inputs import as_recording
 from torchgiva.tensors.shapes import on_own_device
-from torchgiva.tensors.workers import Crew
 
 _BLOCK_SECONDS = 64.0
 _MOST_MICS, _MOST_MICS_APART = 6, 16  # the time grows with their square, and more of one array find no more
@@ -79,7 +79,7 @@ def _turns_of(speaker: Speaker, speakers: list[Speaker]) -> list[Stretch]:
 
 
 def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> list[Speaker]:
-    """The people among all that the blocks found. Every block is another chance to be misled, so more need more proof."""
+    """The people among all that the blocks found. Each block may mislead, so more blocks need more proof."""
     least = math.log(n_blocks)
     speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
     people = [speaker for speaker in speakers if speaker.is_person > least]
@@ -141,7 +141,7 @@ def diarize(recording: InStep, n_samples: int, n_speakers: int | None, crew: Cre
             "the channels hold the same sound, as of one microphone on two inputs or stereo that was folded to mono, "
             "so speakers cannot be told apart by their places: record with two or more microphones, or pass the turns"
         )
-    turns = {speaker: found for speaker in people if (found := _turns_of(speaker, people))}
+    turns = {speaker: spoken for speaker in people if (spoken := _turns_of(speaker, people))}
     names = {speaker: f"speaker{number}" for number, speaker in enumerate(sorted(turns, key=turns.__getitem__))}
     if n_speakers and len(names) < n_speakers:
         warn(f"only {len(names)} of the {n_speakers} speakers were found: the others are too brief, or share a place")

@@ -8,11 +8,11 @@ program can be loaded wherever torchgiva is imported.
 import json
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -22,15 +22,10 @@ from torchgiva.models.description import describe, rebuild
 from torchgiva.spatial.array import MicArray
 from torchgiva.tensors.opaque import item_by_item, pull_back
 
+Kind = TypeVar("Kind", bound=type[nn.Module])
 CUES = ("doa", "lengths", "elevation", "doa_std", "steering", "activity")
 _SEPARATORS: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
 _lock = threading.RLock()
-_builders: list[Callable[..., nn.Module]] = []
-
-
-def set_builder(build: Callable[..., nn.Module]) -> None:
-    """The separator's class, which imports this module and so cannot be imported by it."""
-    _builders[:] = [build]
 
 
 def state_of(separator: nn.Module) -> dict[str, Tensor]:
@@ -47,60 +42,20 @@ def description_of(separator: Any) -> str:
         return json.dumps({"living": id(separator)})
 
 
-@lru_cache(16)
-def _built(description: str) -> nn.Module:
-    known = json.loads(description)
-    with torch.random.fork_rng([]), torch.inference_mode(False), collected_warnings():
-        mics, model = MicArray(known["points"]), rebuild(known["source_model"])
-        return _builders[0](mics, known["sample_rate"], source_model=model, **known["settings"])
-
-
-def _run(description: str, names: str, *tensors: Tensor) -> tuple[Tensor]:
-    """`names` says, with spaces between, which argument or which tensor of the module each of `tensors` is."""
-    known, given = json.loads(description), dict(zip(names.split(), tensors, strict=True))
-    separator = _SEPARATORS[known["living"]] if "living" in known else _built(description)
-    keywords = {name: given.pop(name) for name in ("waveform", *CUES) if name in given}
-    with _lock:  # the call puts its tensors into a module that others share
-        return (torch.func.functional_call(separator, given, (), keywords),)
-
-
-@contextmanager
-def _as_in_eager_code() -> Iterator[None]:
-    """Inside an operator, the dispatcher may have switched off autograd, and pending conjugations with it."""
-    with ExitStack() as stack:
-        for name in ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality"):
-            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
-        stack.enter_context(torch.no_grad())
-        yield
-
-
-def _separate(description: str, names: str, tensors: Sequence[Tensor], n_outputs: int) -> Tensor:
-    with _as_in_eager_code():
-        return _run(description, names, *tensors)[0].contiguous().clone()
-
-
 def _fake_separate(description: str, names: str, tensors: Sequence[Tensor], n_outputs: int) -> Tensor:
     waveform = tensors[0]
     dtype = torch.float64 if waveform.dtype == torch.float64 else torch.float32
     return waveform.new_empty((*waveform.shape[:-2], n_outputs, waveform.shape[-1]), dtype=dtype)
 
 
-def _separate_backward(
-    description: str, names: str, tensors: Sequence[Tensor], wanted: Sequence[bool], grad: Tensor
-) -> list[Tensor]:
-    with _as_in_eager_code():
-        grads = pull_back(partial(_run, description, names), wanted, *(own.detach() for own in tensors), grad)
-    return [own.resolve_conj().contiguous() for own in grads]
-
-
 def _fake_backward(
     description: str, names: str, tensors: Sequence[Tensor], wanted: Sequence[bool], grad: Tensor
 ) -> list[Tensor]:
-    return [own.new_empty(own.shape) for own, wants in zip(tensors, wanted, strict=True) if wants]
+    return [tensor.new_empty(tensor.shape) for tensor, wants in zip(tensors, wanted, strict=True) if wants]
 
 
 def _keep(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    ctx.text, ctx.wanted = inputs[:2], [own.requires_grad for own in inputs[2]]
+    ctx.text, ctx.wanted = inputs[:2], [tensor.requires_grad for tensor in inputs[2]]
     ctx.save_for_backward(*inputs[2])
 
 
@@ -121,12 +76,54 @@ _LIBRARY.define("separate(str description, str names, Tensor[] tensors, SymInt n
 _LIBRARY.define(
     "separate_backward(str description, str names, Tensor[] tensors, bool[] wanted, Tensor grad) -> Tensor[]"
 )
-_LIBRARY.impl("separate", _separate, "CompositeExplicitAutograd")
-_LIBRARY.impl("separate_backward", _separate_backward, "CompositeExplicitAutograd")
 torch.library.register_fake("torchgiva::separate", _fake_separate, lib=_LIBRARY)
 torch.library.register_fake("torchgiva::separate_backward", _fake_backward, lib=_LIBRARY)
 torch.library.register_autograd("torchgiva::separate", _backward, setup_context=_keep, lib=_LIBRARY)
 torch.library.register_vmap("torchgiva::separate", _mapped, lib=_LIBRARY)
+
+
+@contextmanager
+def _as_in_eager_code() -> Iterator[None]:
+    """Inside an operator, the dispatcher may have switched off autograd, and pending conjugations with it."""
+    with ExitStack() as stack:
+        for name in ("Conjugate", "Negative", "ZeroTensor", "ADInplaceOrView", "AutogradFunctionality"):
+            stack.enter_context(torch._C._SetExcludeDispatchKeyGuard(getattr(torch._C.DispatchKey, name), False))
+        stack.enter_context(torch.no_grad())
+        yield
+
+
+def runs_as_operator(kind: Kind) -> Kind:
+    """A decorator of the separator's class: the operator builds one from each description, and calls it."""
+
+    @lru_cache(16)
+    def built(description: str) -> nn.Module:
+        known = json.loads(description)
+        with torch.random.fork_rng([]), torch.inference_mode(False), collected_warnings():
+            mics, model = MicArray(known["points"]), rebuild(known["source_model"])
+            return kind(mics, known["sample_rate"], source_model=model, **known["settings"])
+
+    def run(description: str, names: str, *tensors: Tensor) -> tuple[Tensor]:
+        """`names` says, with spaces between, which argument or which tensor of the module each of `tensors` is."""
+        known, given = json.loads(description), dict(zip(names.split(), tensors, strict=True))
+        separator = _SEPARATORS[known["living"]] if "living" in known else built(description)
+        keywords = {name: given.pop(name) for name in ("waveform", *CUES) if name in given}
+        with _lock:  # the call puts its tensors into a module that others share
+            return (torch.func.functional_call(separator, given, (), keywords),)
+
+    @_as_in_eager_code()
+    def forward(description: str, names: str, tensors: Sequence[Tensor], n_outputs: int) -> Tensor:
+        return run(description, names, *tensors)[0].contiguous().clone()
+
+    @_as_in_eager_code()
+    def backward(
+        description: str, names: str, tensors: Sequence[Tensor], wanted: Sequence[bool], grad: Tensor
+    ) -> list[Tensor]:
+        grads = pull_back(partial(run, description, names), wanted, *(tensor.detach() for tensor in tensors), grad)
+        return [found.resolve_conj().contiguous() for found in grads]
+
+    _LIBRARY.impl("separate", forward, "CompositeExplicitAutograd")
+    _LIBRARY.impl("separate_backward", backward, "CompositeExplicitAutograd")
+    return kind
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:

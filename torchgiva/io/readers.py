@@ -18,7 +18,7 @@ _LARGEST_FILTER = 1 << 22  # weights, whose number grows as two rates share fewe
 
 
 class Decoded:
-    """A `Reader` of consecutive `pieces`, which are decoded once. From sample `first` on they wait in a temporary file."""
+    """A `Reader` of consecutive `pieces`, decoded once. From sample `first` on they wait in a temporary file."""
 
     def __init__(self, pieces: Iterator[np.ndarray], n_channels: int, first: int) -> None:
         self._pieces, self._n_channels, self._first, self._done = pieces, n_channels, first, 0

@@ -100,6 +100,9 @@ class Recording:
         """In samples at the recording's rate."""
         return file.n_samples * self.sample_rate // file.sample_rate
 
+    def channel_lengths(self) -> list[int]:
+        return [self.length_of(file) for file, _ in self._sources]
+
     def _reader(self, file: Sound) -> Reader:
         with _opening:
             if file not in self._readers:

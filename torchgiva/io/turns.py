@@ -156,4 +156,4 @@ def rttm_line(recording: str, speaker: object, start: float, duration: float) ->
 
 
 def write_rttm(path: Path, recording: str, turns: Iterable[Turn]) -> None:
-    write_lines(path, (rttm_line(recording, own.speaker, own.start, (own.end or 0) - own.start) for own in turns))
+    write_lines(path, (rttm_line(recording, turn.speaker, turn.start, (turn.end or 0) - turn.start) for turn in turns))

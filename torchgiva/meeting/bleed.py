@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_max_pool1d, max_pool1d, pad
 
+from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft, fft_size
-from torchgiva.tensors import lanes
 from torchgiva.tensors.precision import exact_matmul
 
 _WINDOW_SECONDS = 0.064
 _BAND_BINS = 16
 _RINGING_FRAMES, _RINGING = 8, 0.45  # for which a sound still bleeds, and the share that is left after each
-_ALLOWANCE = 8.0  # of the expected power, since a single cell scatters about it
+_ALLOWANCE = 4.0  # of the expected power, since a single cell scatters about it
 
 
 def _in_bands(power: Tensor) -> Tensor:
@@ -50,7 +50,11 @@ def kept_clean(tracks: Tensor, microphones: Tensor, activity: Tensor, alone: Ten
     """
     n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
     stft = Stft(n_fft, n_fft // 2, "sine")
-    power, removed = lanes.abs2(stft.analyze(microphones).mT), stft.analyze(microphones - tracks).mT
-    unwanted = unwanted_power(power, *(adaptive_max_pool1d(marks, power.shape[1]) for marks in (activity, alone)))
-    allowed = torch.clamp_max(_ALLOWANCE * unwanted / (lanes.abs2(removed) + 1e-20), 1).sqrt()
-    return microphones - stft.synthesize((removed * allowed).mT, tracks.shape[-1])
+    heard, removed = (stft.analyze(signals).mT for signals in (microphones, microphones - tracks))
+    unwanted = _ALLOWANCE * unwanted_power(
+        lanes.abs2(heard), *(adaptive_max_pool1d(marks, heard.shape[1]) for marks in (activity, alone))
+    )
+    removed = removed * torch.clamp_max(unwanted / (lanes.abs2(removed) + 1e-20), 1).sqrt()
+    # A Wiener gain on the microphone errs in other ways than the separation does, so their mean is better than either.
+    masked = heard * (unwanted / (lanes.abs2(heard - removed) + unwanted + 1e-20))
+    return microphones - stft.synthesize(((removed + masked) / 2).mT, tracks.shape[-1])

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from torchgiva.diarization.turns import Found, as_count, diarize
 from torchgiva.errors import SAMPLE_RATES, require_number, warn
+from torchgiva.inputs.waveform import as_recording
+from torchgiva.machine.workers import Crew
 from torchgiva.meeting.separation import Meeting
 from torchgiva.meeting.turns import Turns, as_listed, checked_turns
 from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import BEST_MIC, MODEL_KEYWORDS, Settings
 from torchgiva.spatial.array import MicArray, as_array
-from torchgiva.stages.inputs import as_recording
 from torchgiva.tensors.shapes import on_own_device
-from torchgiva.tensors.workers import Crew
 
 
 class Speakers(NamedTuple):

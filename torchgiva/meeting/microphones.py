@@ -9,7 +9,7 @@ from torch.nn.functional import adaptive_max_pool1d
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.signal.loudness import far_channels, loudness
 
-_APART = 0.9 * math.log(10)  # 9 dB of clarity, which no microphone of a compact array has over another
+_APART = 1.5 * math.log(10)  # 15 dB of clarity, which two speakers of a compact array never lose by swapping microphones
 _ENOUGH_FRAMES = 8  # in which a speaker is alone, to tell that
 
 
@@ -24,17 +24,19 @@ def unusable_channels(block: Tensor, sample_rate: int) -> list[Fault]:
     return faults + far if len(rest) - len(far) >= 2 else faults
 
 
-def clarity(block: Tensor, activity: Tensor, sample_rate: int, running: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def clarity(block: Tensor, activity: Tensor, alone: Tensor | None, sample_rate: int, running: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """How far each speaker stands out at each microphone, (speakers, mics), as a log ratio that no gain changes.
 
-    Also returns the frames that it rests on, (speakers, 1). Only the samples count that are marked as `running`.
+    Also returns the frames that it rests on, (speakers, 1). Those count most in which a speaker is `alone`, by
+    default the only one with `activity`, and only samples count that are marked as `running`.
     """
     power = loudness(block, sample_rate)
     speaks = adaptive_max_pool1d(activity.to(power), power.shape[1])
+    is_alone = speaks.sum(0) == 1 if alone is None else adaptive_max_pool1d(alone, power.shape[1]) > 0
+    alone = speaks * torch.where(is_alone, 1, 0.01) + 1e-9
     if running is not None and (is_running := adaptive_max_pool1d(-running[None], power.shape[1])[0] < -0.5).any():
-        power, speaks = power[:, is_running], speaks[:, is_running]
+        power, speaks, alone = power[:, is_running], speaks[:, is_running], alone[:, is_running]
     power = power + 1e-6 * power.mean(1, keepdim=True) + 1e-30
-    alone = speaks * torch.where(speaks.sum(0) == 1, 1, 0.01) + 1e-9
     own, other = ((share[:, None] * power).sum(-1) / share.sum(1, keepdim=True) for share in (alone, 1.001 - speaks))
     return (own / (0.1 * other + power.quantile(0.1, 1))).log(), alone.sum(1, keepdim=True)
 
@@ -54,15 +56,17 @@ class References:
 
     def _shortfalls(self) -> Tensor:
         """By how much each microphone is less clear than the speaker's best, (speakers, mics)."""
-        return (self._shortfall / self._frames).nan_to_num(torch.inf)
+        return torch.where(self._frames > 0, self._shortfall / self._frames, torch.inf)
 
     def owned(self, speakers: list[int]) -> set[int]:
         """These speakers' best microphones, if the microphones plainly differ. Otherwise none."""
-        shortfalls, first = self._shortfalls(), int(self._frames.any(0).int().argmax())
-        is_known = self._frames[:, first] >= _ENOUGH_FRAMES
-        if self.fixed is not None or self.is_compact or not (shortfalls[is_known, first] > _APART).any():
+        shortfalls, is_known = self._shortfalls(), self._frames.amax(1) >= _ENOUGH_FRAMES
+        if self.fixed is not None or self.is_compact or not is_known.any():
             return set()
-        return set(shortfalls[speakers].argmin(1).tolist())
+        best, first = shortfalls.argmin(1), int(self._frames.any(0).int().argmax())
+        # A speaker who is the only one so far swaps with the first microphone, as if its speaker lost as much.
+        swapped = shortfalls[is_known][:, best[is_known] if is_known.sum() > 1 else [first]].nan_to_num(posinf=0)
+        return set(best[speakers].tolist()) if (swapped + swapped.T > _APART).any() else set()
 
     def choose(self, speakers: list[int], used: tuple[int, ...], is_apart: bool) -> dict[int, int]:
         if not (is_apart or self.takes_best):

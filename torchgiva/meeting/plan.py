@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgiva.blocks import block_spans
 from torchgiva.errors import InputError
 from torchgiva.settings import MOST_SPEAKERS_AT_ONCE
-from torchgiva.stages.blocks import block_spans
 
 STEP_SECONDS = 0.01  # of the activity
 _CONTEXT_SECONDS = 5.0  # around the turns. Longer pauses are not separated.

@@ -42,23 +42,23 @@ def _is_off(power: Tensor) -> np.ndarray:
     level = avg_pool1d(power, _LEVEL_STEPS + 1, 1, _LEVEL_STEPS // 2).numpy()
     loudest, is_zero = level.max(0), (power == 0).numpy()
     is_audible, is_off = (loudest > _AUDIBLE * loudest.mean()) & ~is_zero.all(0), np.zeros_like(is_zero)
-    for own, zeros, off in zip(level, is_zero, is_off, strict=True):
+    for channel_level, zeros, off in zip(level, is_zero, is_off, strict=True):
         for start, stop in runs(zeros):
             off[start:stop] = is_audible[start:stop].any()
         if not (is_audible & ~off).any():
             continue
-        share = own / (loudest + 1e-30)
+        share = channel_level / (loudest + 1e-30)
         is_low = is_audible & ~off & (share < _MUTED_SHARE * np.quantile(share[is_audible & ~off], 0.95))
         if is_low.sum() < _MUTED_STEPS // 2:
             continue
         # A microphone that is only far from this talker still hears the room in the pauses, and a muted one does not.
-        is_hiss = own <= 3 * np.median(own[is_low])
+        is_hiss = channel_level <= 3 * np.median(channel_level[is_low])
         stretches = [span for span in runs(is_hiss) if is_low[slice(*span)].sum() >= _MUTED_STEPS // 2]
         is_muted = np.zeros_like(off)
         for start, stop in stretches:
             is_muted[max(0, start - _LEVEL_STEPS // 2) : stop + _LEVEL_STEPS // 2] = True
-        rest = own[~is_muted & ~off]
-        if len(rest) and np.median(own[is_low]) < _MUTED_FLOOR * np.quantile(rest, 0.01):
+        rest = channel_level[~is_muted & ~off]
+        if len(rest) and np.median(channel_level[is_low]) < _MUTED_FLOOR * np.quantile(rest, 0.01):
             off |= is_muted
     return is_off
 

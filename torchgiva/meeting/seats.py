@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_max_pool1d, normalize
+from torch.nn.functional import adaptive_max_pool1d
 
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.delays import Phases, measure_talkers
@@ -15,7 +15,7 @@ _ENOUGH_FRAMES = 40  # of 16 ms, in which a speaker is alone
 _OTHER_SEAT = 12.0  # degrees
 _DOUBT = 10.0  # degrees, for a speaker who is never alone
 _PROPOSALS = 200
-_TOGETHER = 0.5  # cosine of two speakers' activities, from which it hardly tells them apart
+_TOGETHER = 0.3  # of a block's speech, from which two speakers' turns hardly tell them apart
 
 
 def find_seats(block: Tensor, activity: Tensor, shape: Shape, sample_rate: int, speed_of_sound: float) -> Directions:
@@ -31,9 +31,8 @@ def find_seats(block: Tensor, activity: Tensor, shape: Shape, sample_rate: int, 
 
 
 def speak_together(activity: Tensor) -> Tensor:
-    """Which of (speakers, steps) do so with another for much of their time."""
-    rows = normalize(activity, dim=1)
-    return ((rows @ rows.T).fill_diagonal_(0) > _TOGETHER).any(1)
+    """Whom each of (speakers, steps) speaks with for much of all the speech, (speakers, speakers)."""
+    return (activity @ activity.T).fill_diagonal_(0) > _TOGETHER * activity.amax(0).sum()
 
 
 def measured_steering(block: Tensor, activity: Tensor, sample_rate: int, stft: Stft) -> Tensor:

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchgiva.blocks import fade_in, halves
 from torchgiva.errors import InputError, is_out_of_memory
+from torchgiva.linear.dereverb import dereverberate
+from torchgiva.machine.workers import Crew
 from torchgiva.meeting.bleed import kept_clean
 from torchgiva.meeting.microphones import References, clarity, unusable_channels
 from torchgiva.meeting.plan import Block, Span, plan_blocks
@@ -22,9 +25,6 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.runs import runs
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
-from torchgiva.stages.blocks import fade_in, halves
-from torchgiva.stages.dereverb import dereverberate
-from torchgiva.tensors.workers import Crew
 
 _BLOCK_SECONDS = 60.0
 _BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
@@ -104,7 +104,7 @@ class Meeting:
         if chooses_mics and not self._hears_own:  # earlier revisions listen to the whole recording first
             for block in self.blocks:
                 audio = normalize_level(recording.read(block.start, block.stop)[None], None)[0][0]
-                found = clarity(audio, block.activity(self.rate), self.rate)
+                found = clarity(audio, block.activity(self.rate), None, self.rate)
                 self._references.add(block.speakers, tuple(range(n_mics)), *found)
 
     def _prepare(self, block: Block) -> tuple[_Prepared, Any]:
@@ -128,10 +128,10 @@ class Meeting:
             return prepared, None
         presence, report = max(prepared.runs, key=lambda run: len(run[0].channels))
         lost = {fault.channel for fault in report.left_out if fault.kind in ("dead", "copy")}
-        channels, alone = tuple(sorted(set(presence.channels) - lost)), report.block.alone(self.rate)
+        channels, marks = tuple(sorted(set(presence.channels) - lost)), (report.block.activity(self.rate), report.block.alone(self.rate))
         if not channels:
             return prepared, None
-        found = clarity(_picked(audio, channels), alone, self.rate, presence.running)
+        found = clarity(_picked(audio, channels), *marks, self.rate, presence.running)
         return prepared, (report.block.speakers, channels, *found)
 
     def _faults(self, audio: Tensor, presence: Presence) -> list[Fault]:
@@ -215,7 +215,7 @@ class Meeting:
         if count == 1 and not self.has_postfilter:  # a linear stage could only split them
             return audio[references].cpu()
         if block.leads:  # the turns were found, and of people who talk at once they miss the weaker's soft words
-            activity = activity.maximum(speak_together(activity)[:, None])
+            activity = activity.maximum(speak_together(activity).float() @ activity).clamp_max(1)
         # With one speaker, a second output takes what is heard outside the turns.
         guides["activity"] = torch.cat([activity, torch.zeros_like(activity)]) if count == 1 else activity
         if not self._hears_own:

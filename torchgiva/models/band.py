@@ -13,6 +13,9 @@ class Band(SourceModel):
     The contrast stays concave in the power, so the updates descend it. Bands where a talker is quiet weigh more,
     and the common mean keeps the bands on the same talker.
 
+    It takes no arguments. `forward` maps the power of each band, (batch, sources, bands, frames), to weights of that
+    shape, p^(−¾) / mean(p^¼), and keeps no memory.
+
     Examples:
         >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
         >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Band())

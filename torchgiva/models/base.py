@@ -28,6 +28,11 @@ class Cells:
         bins: Bins in each cell, (cells, 1).
         frame_share: 1 / frames of the item, and 0 on its padding, (batch, 1, 1, frames).
         n_bins: Of the whole spectrum.
+
+    Examples:
+        >>> cells = tg.models.Cells(torch.full((1, 1), 65.0), torch.tensor([[[[0.5, 0.5, 0.0]]]]), 65)
+        >>> cells.mean(torch.tensor([[[[1.0, 3.0, 99.0]]]])).item()  # the last frame is padding
+        2.0
     """
 
     bins: Tensor
@@ -35,16 +40,33 @@ class Cells:
     n_bins: int
 
     def mean(self, values: Tensor) -> Tensor:
-        """Average (batch, sources, cells, frames) over each item's own frames, keeping the axis."""
+        """Average over each item's own frames.
+
+        Args:
+            values: (batch, sources, cells, frames).
+
+        Returns:
+            (batch, sources, cells, 1).
+        """
         return (values * self.frame_share).sum(-1, keepdim=True)
 
     def spread(self, values: Tensor) -> Tensor:
-        """Repeat values per band, (batch, sources, bands, frames), for each of the band's bins."""
+        """Repeat each band's value for all of its bins.
+
+        Args:
+            values: (batch, sources, bands, frames).
+
+        Returns:
+            (batch, sources, bins, frames).
+        """
         return values.unsqueeze(3).expand(-1, -1, -1, BAND_BINS, -1).flatten(2, 3)[:, :, : self.n_bins]
 
 
 class SourceModel(nn.Module):
     """Turns the outputs' power into weights, which act as inverse variances.
+
+    A subclass defines `forward`, and `contrast` if the cost is wanted. It may have parameters, which are then learnt
+    through the iterations.
 
     Attributes:
         resolution: Whether a cell of the power is a whole "frame", a "band" of 16 bins, or one "bin".
@@ -89,5 +111,12 @@ class SourceModel(nn.Module):
         raise InputError(f"{type(self).__name__} defines no cost: give it a `contrast` method, or do not ask for one")
 
     def output_amplitude(self, n_bins: int) -> float:
-        """The amplitude per bin at which the outputs settle."""
+        """The amplitude per bin at which the outputs settle, which scales a start and a unit response.
+
+        Args:
+            n_bins: Of the whole spectrum.
+
+        Returns:
+            1, unless a subclass says otherwise.
+        """
         return 1.0

@@ -8,6 +8,9 @@ from torchgiva.models.base import Cells, Memory, SourceModel
 class Gauss(SourceModel):
     """One variance per frame, shared by all bins.
 
+    It takes no arguments. `forward` maps each frame's power, (batch, sources, 1, frames), to the weights 1 / (its mean
+    over the bins), and keeps no memory. The outputs settle at a power of 1 per bin.
+
     Examples:
         >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
         >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Gauss())

@@ -8,6 +8,9 @@ from torchgiva.models.base import Cells, Memory, SourceModel
 class Laplace(SourceModel):
     """G(r) = r for the frame's norm r. The updates descend twice its mean, so that is the contrast.
 
+    It takes no arguments. `forward` maps each frame's power r², (batch, sources, 1, frames), to the weights 1 / r, and
+    keeps no memory. Those follow the level, so a prior of absolute strength needs input at a known level.
+
     Examples:
         >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)
         >>> result = tg.functional.iva(spec, n_iter=2, source_model=tg.models.Laplace())

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from torch import Tensor
 
 from torchgiva.errors import InputError
-from torchgiva.tensors import lanes
+from torchgiva.matrices import lanes
 
 
 @dataclass(frozen=True)

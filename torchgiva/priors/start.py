@@ -3,8 +3,8 @@
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import PLAIN, Algebra
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import PLAIN, Algebra
 
 _REGULARISATION = 0.1  # steering vectors coincide at 0 Hz and at aliasing frequencies
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.matrices import lanes
 from torchgiva.signal.stft import fft_size, inverse_fft, overlap_add, window_of
-from torchgiva.tensors import lanes
 
 Read = Callable[[int, int], Tensor]  # samples `start` to `stop`, (channels, samples)
 

@@ -15,10 +15,11 @@ _DRIFTS = np.arange(-520, 521) * 0.5e-6
 _PILOT_WINDOWS = 60
 _LEAST_WINDOWS, _LEAST_PAIRS = 3, 20
 _LEAST_CLEAR = 0.2  # clear windows for each in which both hear something, but not clearly the same
+_LEAST_SHARED = 0.14  # of the sound's power, where chance gives half as much
 _KNOT_SECONDS = 60  # a clock's rate follows the temperature
 _TOLERANCE = 0.7  # samples
 _LEAST_SUPPORT = 6.0  # pairs of windows, for a jump
-_LEAST_LONE_JUMP = 4.0  # samples: in channels that are otherwise in step, less may be a talker who moved
+_LEAST_LONE_JUMP = 16.0  # samples: in channels that are otherwise in step, less may be a talker who moved
 _MOST_JUMPS = 500
 _LOCATING_SECONDS, _KNOWN_SECONDS = 6, 12
 
@@ -121,7 +122,7 @@ def _located(first: Channel, second: Channel, how: Analysis, clock: Clock, index
     sides = phases(start - known, start, before, 4 * hop), phases(stop, stop + known, before + jump.size, 4 * hop)
     places = torch.cat([side.unflatten(0, (_KNOWN_SECONDS, -1)).mean(1) for side in sides])
     old, new = (
-        (phases(start, stop, own, hop) @ places.mH).real.amax(1).numpy() for own in (before, before + jump.size)
+        (phases(start, stop, jumped, hop) @ places.mH).real.amax(1).numpy() for jumped in (before, before + jump.size)
     )
     lost = min(round(max(-jump.size, 0) / hop), len(old) - 1)
     fit = np.cumsum(old)[: len(old) - lost] - np.cumsum(new)[lost:]
@@ -134,7 +135,7 @@ def _wandering(pairs: np.ndarray, clock: Clock, how: Analysis, n_samples: int) -
     left, spans = pairs[:, 2] - clock.shift(pairs[:, 1]) + clock.shift(pairs[:, 0]), pairs[:, 1] - pairs[:, 0]
     knots = np.arange(0, n_samples + size, size, dtype=float)
     near = (abs(pairs[:, :2].mean(1) - middle) < size for middle in knots[:-1] + size / 2)
-    slopes = [_slope(spans[own], left[own], 2 * _TOLERANCE * how.unit, size**2 / 4) for own in near]
+    slopes = [_slope(spans[some], left[some], 2 * _TOLERANCE * how.unit, size**2 / 4) for some in near]
     shifts = clock.smooth_shift(knots) + np.cumsum([0, *slopes]) * size
     return replace(clock, times=tuple(knots), shifts=tuple(shifts))
 
@@ -147,8 +148,6 @@ def measure_clock(first: Channel, second: Channel, how: Analysis) -> Clock | Non
         return None
     found = follow(first, second, how, _drift(_pairs(pilot), 2 * tolerance))
     if len(found.times) < max(_LEAST_WINDOWS, _LEAST_CLEAR * len(found.missed)):
-        return None
-    if sum(found.powers) < _LEAST_CLEAR * sum(found.missed.values()):  # only a faint background is the same
         return None
     pairs, times, lags = _pairs(found), np.array(found.times), np.array(found.lags)
     drift = _drift(pairs, tolerance / 2)
@@ -163,6 +162,9 @@ def measure_clock(first: Channel, second: Channel, how: Analysis) -> Clock | Non
     offset = float(np.median(lags - with_jumps(marks).shift(times)))
     if not drift and abs(offset) < travel and all(abs(size) < _LEAST_LONE_JUMP * how.unit for *_, size in marks):
         return Clock((0.0,), (0.0,), 0.0)
+    power, shared = np.sum(list(found.sound.values()), 0)
+    if shared < _LEAST_SHARED * power:  # a faint background is the same, and the talkers are not
+        return None
     marks.sort(key=lambda mark: times[mark[0]] + times[mark[1]])
     clock = _wandering(pairs, replace(with_jumps(marks), shifts=(offset,)), how, first.n_samples)
     places = [

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgiva.machine.workers import INLINE, Workers
 from torchgiva.recorders.clock import Clock, Read, padded, read_in_step
 from torchgiva.recorders.fitting import LONGEST_TRAVEL, measure_clock
 from torchgiva.recorders.tracking import Channel
 from torchgiva.recorders.windows import ALIKE, CLEAR_PEAK, SAME_PLACE, Analysis, Window
-from torchgiva.tensors.workers import INLINE, Workers
 
 _GROUP_WINDOWS, _SHARED_WINDOWS = 48, 12  # that the quick look compares at a time, and keeps for the next time
 _SKIPPED_WINDOWS = 3  # of which a recording over a minute shows one to the quick look
@@ -30,7 +30,7 @@ class Recorder:
 
     def summary(self, sample_rate: int, numbers: list[int] | None = None) -> dict[str, Any]:
         """`numbers` are what the user calls the channels. A positive offset is a later start than the first's."""
-        known: dict[str, Any] = {"channels": [numbers[own] if numbers else own for own in self.channels]}
+        known: dict[str, Any] = {"channels": [numbers[channel] if numbers else channel for channel in self.channels]}
         if self.clock is None:
             return known | {"is_used": False}
         return known | {
@@ -59,7 +59,7 @@ class Recorder:
 
 
 def _window_groups(read: Read, n_samples: int, how: Analysis, channels: list[int], host: Workers) -> Iterator[Window]:
-    """Of the later `channels` against the first, as (channels, windows, ...). Neighbouring groups share some windows."""
+    """Of the later `channels` against the first, as (channels, windows, ...). Neighbours share some windows."""
     stride = how.step * (1 if n_samples < 64 * how.step else _SKIPPED_WINDOWS)
     starts, shared = range(0, n_samples - how.length + 1, stride), None
 
@@ -94,12 +94,12 @@ def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[i
     """The first of `channels`, and those that a quick look finds in step with it."""
     n_clear, is_doubtful = np.zeros(len(channels) - 1, int), np.zeros(len(channels) - 1, bool)
     for group in _window_groups(read, n_samples, how, channels, host) if channels[1:] else ():
-        for index, own in enumerate(Window(*parts) for parts in zip(*group, strict=True)):
-            is_clear = (own.clarity > CLEAR_PEAK) & (own.lag.abs() < LONGEST_TRAVEL * how.sample_rate)
-            is_missed = ~is_clear[own.power > 0.5 * own.power.quantile(0.8)]
+        for index, channel in enumerate(Window(*parts) for parts in zip(*group, strict=True)):
+            is_clear = (channel.clarity > CLEAR_PEAK) & (channel.lag.abs() < LONGEST_TRAVEL * how.sample_rate)
+            is_missed = ~is_clear[channel.power > 0.5 * channel.power.quantile(0.8)]
             n_clear[index] += int(is_clear.sum())
             is_doubtful[index] = (
-                is_doubtful[index] or (is_missed[1:] & is_missed[:-1]).any() or _has_slipped(how, own, is_clear)
+                is_doubtful[index] or (is_missed[1:] & is_missed[:-1]).any() or _has_slipped(how, channel, is_clear)
             )
     return [channels[0], *np.array(channels[1:], int)[(n_clear > 1) & ~is_doubtful].tolist()]
 
@@ -122,9 +122,13 @@ def find_recorders(
     channel = partial(Channel, read, n_samples, sample_rate=sample_rate)
     for first in groups[:_MOST_TRIED]:
         others = [group for group in groups if group is not first]
-        found = [Recorder(tuple(own), measure_clock(channel(first[0]), channel(own[0]), how)) for own in others]
+        found = [Recorder(tuple(group), measure_clock(channel(first[0]), channel(group[0]), how)) for group in others]
         if len(first) > 1 or any(recorder.clock for recorder in found):
-            return _joined([own for own in found if own.clock is None or not _is_still(own.clock)], how, n_samples)
+            return _joined(
+                [recorder for recorder in found if recorder.clock is None or not _is_still(recorder.clock)],
+                how,
+                n_samples,
+            )
     return []
 
 
@@ -153,11 +157,15 @@ class InStep:
     def __init__(self, read: Read, n_channels: int, n_samples: int, sample_rate: int, host: Workers = INLINE) -> None:
         self._read, self.n_channels, self.sample_rate = partial(padded, read, n_samples), n_channels, sample_rate
         self.recorders, self._origin = find_recorders(read, n_channels, n_samples, sample_rate, host), 0
-        self._moved = [(list(own.channels), own.clock) for own in self.recorders if own.clock is not None]
+        self._moved = [
+            (list(recorder.channels), recorder.clock) for recorder in self.recorders if recorder.clock is not None
+        ]
         ends = (n_samples - int(clock.shift(np.array(float(n_samples)))) for _, clock in self._moved)
         self.n_samples, self.is_moved = max([n_samples, *ends]), bool(self._moved)
         self.lead = max([0, *(int(clock.shift(np.array(0.0))) for _, clock in self._moved)])
-        self.unusable = [channel for own in self.recorders if own.clock is None for channel in own.channels]
+        self.unusable = [
+            channel for recorder in self.recorders if recorder.clock is None for channel in recorder.channels
+        ]
 
     @classmethod
     def of(cls, signal: Tensor, sample_rate: int, host: Workers = INLINE) -> "InStep":
@@ -165,9 +173,11 @@ class InStep:
         held = signal.cpu()
         return cls(lambda start, stop: held[:, start:stop], len(held), held.shape[1], sample_rate, host)
 
-    def begin_with_the_earliest(self) -> None:
-        """Count the time from the start of whichever recorder began first."""
-        self._origin, self.n_samples, self.lead = self._origin - self.lead, self.n_samples + self.lead, 0
+    def begin_with_the_earliest(self, lengths: list[int]) -> None:
+        """Count the time from the start of whichever recorder began first. `lengths` are the channels' own."""
+        shifts = {channel: clock for channels, clock in self._moved for channel in channels}
+        ends = (n - int(shifts[c].shift(np.array(float(n)))) if c in shifts else n for c, n in enumerate(lengths))
+        self._origin, self.n_samples, self.lead = -self.lead, min(self.n_samples, max(ends)) + self.lead, 0
 
     def read(self, start: int, stop: int) -> Tensor:
         start, stop = start + self._origin, stop + self._origin

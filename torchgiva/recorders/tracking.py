@@ -42,9 +42,9 @@ class Evidence:
 
     times: list[float] = field(default_factory=list)  # the middles of the clear windows
     lags: list[float] = field(default_factory=list)  # there, with the sound's own travel
-    powers: list[float] = field(default_factory=list)  # there, of the first channel
-    missed: dict[int, float] = field(default_factory=dict)  # the same of loud windows that were not clear, by start
+    missed: set[int] = field(default_factory=set)  # the starts of the loud windows that were not clear
     pairs: list[np.ndarray] = field(default_factory=list)  # rows: earlier time, later time, change of lag, same place
+    sound: dict[int, tuple[float, float]] = field(default_factory=dict)  # by start: the power, and its `shared` part
 
 
 def _search(first: Channel, second: Channel, start: int, lag: int, reach: float, rate: int) -> int | None:
@@ -80,8 +80,8 @@ def _compared(
     how: Analysis, recent: deque[tuple[float, int, Window]], time: float, lag: int, now: Window
 ) -> np.ndarray:
     times, lags, windows = zip(*recent, strict=True)
-    change, likeness, _ = how.peak(now.coherence * torch.stack([own.coherence for own in windows]).conj())
-    is_same = torch.stack([own.colour for own in windows]) @ now.colour > SAME_PLACE
+    change, likeness, _ = how.peak(now.coherence * torch.stack([window.coherence for window in windows]).conj())
+    is_same = torch.stack([window.colour for window in windows]) @ now.colour > SAME_PLACE
     rows = np.stack([times, np.full(len(times), time), change.numpy() + (lag - np.array(lags)), is_same.numpy()], 1)
     return rows[(likeness > ALIKE).numpy()]
 
@@ -95,15 +95,15 @@ def follow(first: Channel, second: Channel, how: Analysis, drift: float = 0.0, m
         pair = torch.stack([first(start, start + how.length), second(start + lag, start + lag + how.length)])
         spectra = how.spectra(pair / (pair.abs().amax(1, keepdim=True) + 1e-30))
         now, power = how.window(spectra[0], spectra[1], drift), float(pair[0].double().diff().square().mean())
-        found.missed.pop(start, None)
+        found.missed.discard(start)
+        found.sound[start] = power * float(now.power > 0), power * float(now.shared)
         is_held = len(found.times) >= _HELD
         is_loud = power > _QUIET * usual * is_held
         if now.clarity <= CLEAR_PEAK and is_loud and now.power > 0:
-            found.missed[start] = power
+            found.missed.add(start)
         if now.clarity > CLEAR_PEAK:
             time = start + how.length / 2
             found.times.append(time)
-            found.powers.append(power)
             found.lags.append(lag + float(now.lag))
             found.pairs += [_compared(how, recent, time, lag, now)] if recent else []
             recent.append((time, lag, now))

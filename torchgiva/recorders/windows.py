@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, normalize
 
+from torchgiva.matrices import lanes
 from torchgiva.signal.stft import fft_size, window_of
-from torchgiva.tensors import lanes
 
 _FRAME_SECONDS, _FRAMES = 0.128, 16
 _BAND = (100.0, 4000.0)  # Hz
@@ -25,13 +25,14 @@ ALIKE = 0.3  # correlation of their coherences, at the best delay
 
 
 class Window(NamedTuple):
-    """Each (..., bins) and of length one, except `lag`, `clarity` and `power`, which are (...)."""
+    """Each (..., bins) and of length one, except the last four, which are (...)."""
 
     coherence: Tensor
     colour: Tensor  # the ripple of the two channels' power ratio, which tells the place and ignores any delay
     lag: Tensor  # samples by which the second channel is behind
     clarity: Tensor  # of that lag
     power: Tensor  # of the first channel, or 0 if either is digitally silent
+    shared: Tensor  # the part of that power which the second channel explains
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,7 @@ class Analysis:
         colour = (ratio - smooth(ratio * weight) / (smooth(weight) + 1e-9)).clamp(-2, 2) * weight
         lag, height, spread = self.peak(coherence)
         power = powers[0].sum(-1) * (powers[1].sum(-1) > 0)
-        return Window(
-            normalize(coherence * weight, dim=-1), normalize(colour, dim=-1), lag, height / (spread + 1e-12), power
-        )
+        shared = (weight * own).sum(-1) / own.sum(-1)
+        coherence = coherence * weight
+        coherence = coherence * (lanes.abs2(coherence).sum(-1, keepdim=True) + 1e-24).rsqrt()
+        return Window(coherence, normalize(colour, dim=-1), lag, height / (spread + 1e-12), power, shared)

@@ -32,7 +32,7 @@ def channel_power(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     count = waveform.shape[-1] if lengths is None else lengths.clamp_min(1)[:, None]
     square, mean = torch.linalg.vector_norm(waveform, dim=-1).square() / count, waveform.mean(-1)
     mean = mean if lengths is None else mean * (waveform.shape[-1] / count)
-    return torch.addcmul(square, mean, mean, value=-1.00001).clamp_min(0)
+    return (square - 1.00001 * mean.square()).clamp_min(0)
 
 
 def live_channels(power: Tensor) -> Tensor:

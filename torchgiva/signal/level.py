@@ -28,19 +28,13 @@ def _energy(signals: Tensor) -> Tensor:
     return sums.sum(2, keepdim=True).sum(1, keepdim=True)
 
 
-def _peak(signals: Tensor) -> Tensor:
-    if not signals.is_cpu:  # one launch, but slow on a CPU
-        return torch.linalg.vector_norm(signals, torch.inf, (1, 2), keepdim=True)
-    return torch.maximum(signals.amax((1, 2), True), -signals.amin((1, 2), True))
-
-
 def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     """Scale each zero-padded item to the reference RMS. Also returns the gain (batch, 1, 1) that undoes it."""
     n_channels, n_samples = waveform.shape[1:]
     count = n_channels * (n_samples if lengths is None else lengths.clamp_min(1)[:, None, None])
 
     def scale(waveform: Tensor) -> tuple[Tensor, Tensor]:
-        peak = _peak(waveform.detach())
+        peak = torch.maximum(waveform.detach().amax((1, 2), True), -waveform.detach().amin((1, 2), True))
         is_silent = peak <= torch.finfo(peak.dtype).tiny ** 0.75
         peak = peak.masked_fill(is_silent, 1)
         is_tracked = needs_grad(waveform) or not is_in_main_memory(waveform)

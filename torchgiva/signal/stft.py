@@ -1,4 +1,7 @@
-"""torchaudio's STFT, framed so that an item gives the same result alone and padded."""
+"""The STFT, framed so that an item gives the same result alone and padded.
+
+torchaudio makes the spectra, unless a kernel does. The inverse is an overlap-add of our own.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import fold, pad
 
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import Algebra
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import Algebra
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import needs_grad, wide_dtype
@@ -86,16 +89,10 @@ def plain_spectra(signals: Tensor, window: Tensor, hop: int, n_frames: int, n_bi
     return spectrogram(padded, 0, window, n_fft, hop, n_fft, None, False, center=False).mT[..., :n_bins]
 
 
-def tapered_sum(frames: Tensor, window: Tensor, hop: int) -> Tensor:
-    """(..., frames, n_fft), which is written to -> (..., hops, hop)."""
-    return overlap_add(frames.mul_(window), hop).unflatten(-1, (-1, hop))
-
-
-def plain_sum(
-    spec: Tensor, filters: Tensor | None, window: Tensor, hop: int, add_up: Callable[..., Tensor] = tapered_sum
-) -> Tensor:
+def plain_sum(spec: Tensor, filters: Tensor | None, window: Tensor, hop: int) -> Tensor:
     """The tapered frames of (batch, mics, frames, bins), or of its filtered rows, as (batch, rows, hops, hop)."""
-    return add_up(inverse_fft(spec if filters is None else lanes.matmul(filters, spec), len(window)), window, hop)
+    frames = inverse_fft(spec if filters is None else lanes.matmul(filters, spec), len(window))
+    return overlap_add(frames.mul_(window), hop).unflatten(-1, (-1, hop))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchgiva.tensors import lanes
+from torchgiva.matrices import lanes
 from torchgiva.tensors.precision import exact_matmul, no_grad, recomputed, widen
 from torchgiva.tensors.shapes import prefix_mask
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft, fft_size, inverse_fft
 from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.probe import phase_only
-from torchgiva.tensors import lanes
 from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.precision import exact_matmul
 from torchgiva.tensors.shapes import pick
@@ -61,7 +61,7 @@ class Phases:
     def of(cls, waveform: Tensor, sample_rate: int, is_quick: bool = False) -> "Phases":
         """From (batch, mics, samples) at the reference level.
 
-        A pair has less evidence in each cell, so its frames are twice as long. `is_quick` takes every other short frame.
+        A pair has less evidence in a cell, so its frames are twice as long. `is_quick` takes every other short one.
         """
         hop = frame_hop(sample_rate)
         stft = Stft(hop * (2 if waveform.shape[1] == 2 and not is_quick else 1), hop * (1 + is_quick), "sine")
@@ -73,7 +73,7 @@ class Phases:
         rise = power / (power + 2 * pad(power, (0, 0, 1, -1)) + 1e-12)
         weights = clearance / (1 + clearance) * (1 + (_ONSET_WEIGHT - 1) * rise.square())
         weights = weights / (weights.sum(-1, keepdim=True) + _FEW_CELLS * len(bins))
-        cells, pairs = phase_only(spec), _pairs(waveform.shape[1])
+        cells, pairs = phase_only(spec), _pairs(int(waveform.shape[1]))
         firsts = (cells.conj() * (weights / len(pairs))).unbind(1)
         return cls(cells, weights, torch.stack([cells[:, b] * firsts[a] for a, b in pairs], 2), bins, bin_width)
 
@@ -83,12 +83,12 @@ class Phases:
 
     def _of_pairs(self, delays: Tensor) -> Tensor:
         """The differences of phase that `delays` cause, (batch, sets, pairs, bins)."""
-        incidence = _incidence(self.weights, delays.shape[-1])
+        incidence = _incidence(self.weights, int(delays.shape[-1]))
         return delayed((delays.to(incidence).unsqueeze(-1) * incidence).sum(-2), self.hertz)
 
     def scores(self, delays: Tensor) -> Tensor:
         """How well each set of delays explains each frame, (batch, sets, frames): the steered response, up to 1."""
-        expected, heard = (torch.view_as_real(own).flatten(2) for own in (self._of_pairs(delays), self.pairs))
+        expected, heard = (torch.view_as_real(phases).flatten(2) for phases in (self._of_pairs(delays), self.pairs))
         return exact_matmul(expected, heard.mT)
 
     def proposals(self, most: int) -> Tensor:
@@ -108,7 +108,7 @@ class Phases:
 
     def polished(self, delays: Tensor, frames: Tensor) -> Tensor:
         """The delays, each moved a little to fit their `frames`, weights (batch, sets, frames)."""
-        n_mics, summed = delays.shape[-1], exact_matmul(frames, torch.view_as_real(self.pairs).flatten(2))
+        n_mics, summed = int(delays.shape[-1]), exact_matmul(frames, torch.view_as_real(self.pairs).flatten(2))
         cross = torch.view_as_complex(summed.unflatten(-1, (*self.pairs.shape[2:], 2)))
         incidence, steps = _incidence(frames, n_mics), counting(frames, -_STEPS_EACH_WAY, _STEPS_EACH_WAY + 1)
         for narrowing in range(_ROUNDS):

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torchgiva.matrices import lanes
 from torchgiva.spatial.probe import SPEECH_BAND
-from torchgiva.tensors import lanes
 from torchgiva.tensors.constants import counting
 from torchgiva.tensors.precision import exact_matmul
 from torchgiva.tensors.shapes import pick

@@ -7,11 +7,11 @@ the rest, that error is nearly all that is left of their vector, and a null towa
 import torch
 from torch import Tensor
 
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import Algebra
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.steering import diffuse_coherence
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import Algebra
-from torchgiva.tensors.constants import constant, counting, identity, number
+from torchgiva.tensors.constants import constant, counting, identity
 from torchgiva.tensors.precision import exact_matmul
 
 _MOST_MICS = 8  # the fit's cost grows with their square
@@ -45,10 +45,10 @@ def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound:
     products = exact_matmul(terms[:, :-1], terms.mT)
     gram, fits = products[..., :-1], products[..., -1:]
     # Shrinkage shares the sound out evenly where the array can hardly tell two directions apart.
-    loaded = torch.addcmul(gram, gram[:, :1, :1] + 1e-6 / _SHRINKAGE, identity(gram, gram.shape[1]), value=_SHRINKAGE)
+    loaded = gram + (_SHRINKAGE * gram[:, :1, :1] + 1e-6) * identity(gram, gram.shape[1])
     direct, (low, high) = lanes.solve_batched(loaded, fits)[:, :-1, 0].clamp_min(0), _DOMINANT_SHARES
-    whole = direct.sum(1, keepdim=True) + 2e-3
-    return torch.addcdiv(number(whole, -low / (high - low)), direct, whole, value=1 / (high - low)).clamp(0, 1)
+    shares = direct / (direct.sum(1, keepdim=True) + 2e-3)
+    return ((shares - low) / (high - low)).clamp(0, 1)
 
 
 def heard_part(steering: Tensor, covariance: Tensor, cutoff: Tensor, algebra: Algebra) -> Tensor:
@@ -57,4 +57,4 @@ def heard_part(steering: Tensor, covariance: Tensor, cutoff: Tensor, algebra: Al
     `covariance` is (batch, M, M, bins) with a trace of 1, and `cutoff` is (batch, 1, 1, 1).
     """
     unheard = algebra.solve(covariance, steering, cutoff + 1e-4)
-    return lanes.normalize(torch.addcmul(steering, cutoff, unheard, value=-1)) * steering.shape[2] ** 0.5
+    return lanes.normalize(steering - cutoff * unheard) * steering.shape[2] ** 0.5

@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchgiva.tensors.constants import counting, number
+from torchgiva.matrices import lanes
+from torchgiva.tensors.constants import counting
 from torchgiva.tensors.precision import exact_matmul
 
 SPEECH_BAND = (300.0, 7300.0)  # Hz
@@ -21,9 +22,7 @@ def speech_bins(bin_width: float, n_bins: int) -> range:
 
 
 def phase_only(spec: Tensor) -> Tensor:
-    # `abs2` plus the floor would be one launch more.
-    power = torch.addcmul(number(spec, 1e-12), spec.real, spec.real).addcmul(spec.imag, spec.imag)
-    return spec * power.rsqrt()
+    return spec * (lanes.abs2(spec) + 1e-12).rsqrt()
 
 
 @dataclass(frozen=True)

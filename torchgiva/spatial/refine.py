@@ -51,6 +51,6 @@ def refine_directions(
 
     nearest = (leads.unsqueeze(3) - leads[:, None, None, :, _STEPS_EACH_WAY]).var(-1).argmin(-1)
     # Ties, as in silence, go to the smallest offset.
-    preference = torch.addcmul(response, step_sizes, response.amax(-1, keepdim=True) + 1e-6, value=-1e-6)
+    preference = response - 1e-6 * step_sizes * (response.amax(-1, keepdim=True) + 1e-6)
     best = preference.masked_fill((nearest != talkers) & is_moved, -torch.inf).argmax(-1, keepdim=True)
     return offsets.gather(-1, best)[..., 0], None if nearness is None else nearness[which.gather(-1, best)[..., 0]]

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgiva.matrices import lanes
 from torchgiva.spatial.array import MicArray, as_real_tensor
-from torchgiva.tensors import lanes
 
 SPEED_OF_SOUND = 343.0  # m/s
 

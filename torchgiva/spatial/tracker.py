@@ -125,8 +125,8 @@ class Tracker:
             talker.predict(seconds)
         offsets = angle_between(azimuths, np.array([talker.state[0] for talker in present])[:, None])
         nearest, fading = abs(offsets).min(0, initial=360), np.exp(-seconds / _PILE_SECONDS)
-        for talker, own in zip(present, offsets, strict=True):
-            heard = talker.hear(own, evidence * (abs(own) <= nearest))
+        for talker, offset in zip(present, offsets, strict=True):
+            heard = talker.hear(offset, evidence * (abs(offset) <= nearest))
             talker.pile = talker.pile * fading + heard
             talker.strength = talker.strength * np.exp(-seconds / _STRENGTH_SECONDS) + heard
         reach = np.array([_CLAIM if talker.silence < 1 else _GATE for talker in present])[:, None]

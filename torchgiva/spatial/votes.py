@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchgiva.matrices import lanes
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.probe import phase_only, speech_bins
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import angle_between, steering_vectors
-from torchgiva.tensors import lanes
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.precision import exact_matmul, no_grad, wide_dtype
 

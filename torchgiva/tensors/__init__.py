@@ -1,1 +1,1 @@
-"""The floor: small matrices, closed-form gradients, precision and shapes."""
+"""What PyTorch leaves to us: precision, gradients, memory, batch shapes and constants."""

@@ -5,12 +5,13 @@ The gradient runs the computation again, with plain autograd.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_flatten, tree_unflatten
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchgiva.tensors.precision import own_graph
 
@@ -22,33 +23,33 @@ def is_transformed() -> bool:
     return torch._C._are_functorch_transforms_active()
 
 
+def _as_leaf(tensor: Tensor, is_nested: bool) -> Tensor:
+    """An alias to differentiate by, which keeps apart inputs that depend on one another."""
+    return tensor.view_as(tensor) if is_nested and tensor.requires_grad else tensor.detach().requires_grad_()
+
+
 def pull_back(function: Flat, wanted: Sequence[bool], *tensors: Any) -> tuple[Tensor, ...]:
     """The gradients of the `wanted` inputs. `tensors` are the inputs, and then a gradient for each output."""
-    inputs, grads, is_nested = tensors[: len(wanted)], tensors[len(wanted) :], torch.is_grad_enabled()
+    inputs, grads = list(tensors[: len(wanted)]), tensors[len(wanted) :]
+    places = [place for place, wants in enumerate(wanted) if wants]
+    is_nested = torch.is_grad_enabled()  # then these gradients get gradients of their own
     with own_graph(True):
-        # Aliases keep apart the inputs that depend on one another.
-        inputs = tuple(
-            own if not wants else own.view_as(own) if is_nested and own.requires_grad else own.detach().requires_grad_()
-            for own, wants in zip(inputs, wanted, strict=True)
-        )
-        pairs = [(output, grad) for output, grad in zip(function(*inputs), grads, strict=True) if output.requires_grad]
-        leaves, (outputs, grads) = (
-            [own for own, wants in zip(inputs, wanted, strict=True) if wants],
-            zip(*pairs, strict=True) if pairs else ((), ()),
-        )
-        if not outputs:
+        for place in places:
+            inputs[place] = _as_leaf(inputs[place], is_nested)
+        leaves, outputs = [inputs[place] for place in places], function(*inputs)
+        tracked = [place for place, output in enumerate(outputs) if output.requires_grad]
+        if not tracked:
             return tuple(map(torch.zeros_like, leaves))
+        outputs, grads = (tuple(values[place] for place in tracked) for values in (outputs, grads))
         return torch.autograd.grad(outputs, leaves, grads, create_graph=is_nested, materialize_grads=True)
 
 
 def item_by_item(function: Flat, size: int, in_dims: Sequence[int | None], *arguments: Any) -> tuple[Tensor, ...]:
     """What `vmap` gives, with the mapped axis first."""
-    results = (
-        function(
-            *(own if axis is None else own.select(axis, item) for own, axis in zip(arguments, in_dims, strict=True))
-        )
-        for item in range(size)
-    )
+    results = []
+    for item in range(size):
+        mapped = zip(arguments, in_dims, strict=True)
+        results.append(function(*(value if axis is None else value.select(axis, item) for value, axis in mapped)))
     return tuple(map(torch.stack, zip(*results, strict=True)))
 
 
@@ -69,7 +70,7 @@ class _Opaque(torch.autograd.Function):
     @staticmethod
     def forward(function: Flat, *inputs: Tensor) -> tuple[Tensor, ...]:
         with _allowing_hooks():
-            return tuple(output.detach().clone() for output in function(*(own.detach() for own in inputs)))
+            return tuple(output.detach().clone() for output in function(*(tensor.detach() for tensor in inputs)))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -88,41 +89,39 @@ class _Opaque(torch.autograd.Function):
         return outputs, (0,) * len(outputs)
 
 
-def _split(tree: Any) -> tuple[list[Tensor], Callable[[Sequence[Tensor]], Any]]:
-    """The tensors in nested lists, dicts and dataclasses, and what puts others in their places."""
-    leaves, layout = tree_flatten(tree)
-    parts = [_split(vars(leaf)) if hasattr(leaf, "__dataclass_fields__") else None for leaf in leaves]
-    tensors = [
-        own
-        for leaf, part in zip(leaves, parts, strict=True)
-        for own in (part[0] if part else [leaf] * isinstance(leaf, Tensor))
-    ]
+def _with_tensors(tree: Any, change: Callable[[Tensor], Any]) -> Any:
+    """Nested lists, dicts and dataclasses, with `change` applied to each tensor in them, in a fixed order."""
 
-    def rebuild(others: Sequence[Tensor]) -> Any:
-        rest = iter(others)
-        new = [
-            type(leaf)(**part[1]([next(rest) for _ in part[0]]))
-            if part and part[0]
-            else next(rest)
-            if isinstance(leaf, Tensor)
-            else leaf
-            for leaf, part in zip(leaves, parts, strict=True)
-        ]
-        return tree_unflatten(new, layout)
+    def visit(leaf: Any) -> Any:
+        if is_dataclass(leaf) and _tensors_in(vars(leaf)):
+            return type(leaf)(**_with_tensors(vars(leaf), change))  # type: ignore[misc]
+        return change(leaf) if isinstance(leaf, Tensor) else leaf
 
-    return tensors, rebuild
+    return tree_map(visit, tree)
+
+
+def _tensors_in(tree: Any) -> list[Tensor]:
+    found = []
+    for leaf in tree_leaves(tree):
+        found += _tensors_in(vars(leaf)) if is_dataclass(leaf) else [leaf] if isinstance(leaf, Tensor) else []
+    return found
+
+
+def _refilled(tree: Any, tensors: Sequence[Tensor]) -> Any:
+    """The tree with other tensors in the places of its own."""
+    rest = iter(tensors)
+    return _with_tensors(tree, lambda _: next(rest))
 
 
 def as_one_operation(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """`function(*arguments, **keywords)`, under any transform. All the tensors that it reads have to be among those."""
-    inputs, rebuild = _split((arguments, keywords))
-    rebuild_result: Any = None
+    result = None  # the last one's shape is that of all
 
     def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
-        nonlocal rebuild_result
-        given, named = rebuild(tensors)
-        outputs, rebuild_result = _split(function(*given, **named))
-        return tuple(outputs)
+        nonlocal result
+        given, named = _refilled((arguments, keywords), tensors)
+        result = function(*given, **named)
+        return tuple(_tensors_in(result))
 
-    outputs = _Opaque.apply(flat, *inputs)
-    return rebuild_result(outputs)
+    outputs = _Opaque.apply(flat, *_tensors_in((arguments, keywords)))
+    return _refilled(result, outputs)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import InputError
-from torchgiva.tensors.threads import on_free_cores
+from torchgiva.machine.threads import on_free_cores
 
 Given = ParamSpec("Given")
 Result = TypeVar("Result")
@@ -66,7 +66,7 @@ def on_own_device(function: Callable[Given, Result]) -> Callable[Given, Result]:
 
     @wraps(function)
     def call(*arguments: Given.args, **keywords: Given.kwargs) -> Result:
-        first = next((own for own in (*arguments, *keywords.values()) if isinstance(own, Tensor)), None)
+        first = next((argument for argument in (*arguments, *keywords.values()) if isinstance(argument, Tensor)), None)
         with beside(first), nullcontext() if torch.compiler.is_compiling() else on_free_cores():
             return function(*arguments, **keywords)
 

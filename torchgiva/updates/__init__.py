@@ -6,8 +6,8 @@ from functools import partial
 from torch import Tensor
 
 from torchgiva.errors import require_choice
+from torchgiva.matrices.algebra import Algebra
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors.algebra import Algebra
 from torchgiva.updates.gradient import natural_gradient
 from torchgiva.updates.ip import iterative_projection
 from torchgiva.updates.ip2 import pairwise_projection

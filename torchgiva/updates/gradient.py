@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchgiva.errors import InputError
+from torchgiva.matrices import lanes
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors import lanes
 
 
 def natural_gradient(rows: Tensor, covariances: Tensor, penalty: Penalty | None, step_size: float = 0.05) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchgiva.matrices import lanes
 from torchgiva.priors.penalty import Penalty, penalized
-from torchgiva.tensors import lanes
 from torchgiva.tensors.gradients import gradient_by
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchgiva.matrices import lanes
+from torchgiva.matrices.algebra import PLAIN, Algebra
 from torchgiva.priors.penalty import Penalty, penalized
-from torchgiva.tensors import lanes
-from torchgiva.tensors.algebra import PLAIN, Algebra
 
 _BACKGROUND_DAMPING = 1e-3
 

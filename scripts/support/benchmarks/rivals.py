@@ -27,7 +27,7 @@ from support.evaluation.scenes import scenes
 from torchgiva.cli.timing import DOA
 from torchgiva.signal.scoring import score
 
-release_option = click.option("--release", default="ec2d635", show_default=True, help="A commit to compare with.")
+release_option = click.option("--release", default="47c4f2f", show_default=True, help="A commit to compare with.")
 _TIMER = """
 import json, sys, time, torch, torchgiva as tg
 for line in sys.stdin:
@@ -116,11 +116,10 @@ def _gss_seconds(folder: Path) -> float:
 def meeting(release: str, minutes: int, rounds: int) -> None:
     """A meeting for recognition, from disk to disk, against a release and against GSS. Needs TORCHGIVA_DATA."""
     with _checkout(release) as folder:
-        runs = {folder: ("--dereverb", "--max-attenuation", 10), ROOT: ("--preset", "recognition")}
         given = "batch", folder / "m.wav", "--rttm", folder / "m.rttm", "--overwrite", "-o", folder / "out"
 
         def costs() -> list[tuple[float, float]]:
-            return [command_cost(*given, *own, tree=tree) for tree, own in runs.items()]
+            return [command_cost(*given, "--preset", "recognition", tree=tree) for tree in (folder, ROOT)]
 
         write_meeting(folder, 1)
         costs()  # which compiles the kernels

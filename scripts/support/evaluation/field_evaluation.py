@@ -28,9 +28,9 @@ from support.simulation.noises import clatter, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.rooms import SAMPLE_RATE, circle
 from torchgiva.dataset import separate_dataset
+from torchgiva.live.following import follow_talkers
 from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
-from torchgiva.stages.live.following import follow_talkers
 
 RELEASE_RECOGNITION: dict[str, Any] = {"revision": 2, "dereverb": True, "max_attenuation": 10}
 MAIN_GROUPS = (*FIELD_GROUPS[:-1], *GROUPS)
@@ -123,6 +123,7 @@ METHODS: dict[str, Method] = {
     "linear": partial(offline, postfilter="off"),
     "release-0.1": partial(offline, revision=1),
     "release-0.2": partial(offline, revision=2),
+    "release-0.3": partial(offline, revision=3),
     "microphone": scores.microphone,
     "peer": partial(best_order, separate=tuned_peer),
     "blind": lambda scene: best_order(scene, lambda x, n: tg.GuidedIVA(tg.MicArray(scene.mics), n_sources=n)(x)),
@@ -134,6 +135,7 @@ METHODS: dict[str, Method] = {
     "turns-slipped": partial(from_turns, slip=0.25),
     "turns-and-array": partial(from_turns, is_placed=True),
     "recognition": partial(from_turns, **tg.RECOGNITION),
+    "recognition-0.3": partial(from_turns, revision=3, **tg.RECOGNITION),
     "recognition-by-directions": partial(offline, **tg.RECOGNITION),
     "recognition-0.2": partial(from_turns, **RELEASE_RECOGNITION),
     "recognition-0.2-by-directions": partial(offline, **RELEASE_RECOGNITION),

@@ -56,13 +56,36 @@ def leak(scene: FieldScene, estimate: np.ndarray) -> float:
     return float(10 * np.log10(left / heard + 1e-8))
 
 
+def _marks(turns: Sequence[tuple[Any, float, float]], n_steps: int) -> np.ndarray:
+    """(speakers, steps of 10 ms)."""
+    names = list(dict.fromkeys(name for name, _, _ in turns))
+    marks = np.zeros((len(names), n_steps))
+    for name, start, end in turns:
+        marks[names.index(name), round(100 * start) : round(100 * end)] = 1
+    return marks
+
+
+def _wrong_percent(truth: np.ndarray, guess: np.ndarray) -> float:
+    shared = truth @ guess.T
+    wrong = np.maximum(truth.sum(0), guess.sum(0)).sum() - shared[linear_sum_assignment(shared, maximize=True)].sum()
+    return float(100 * wrong / truth.sum())
+
+
+def exact_diarization_error(
+    true: Sequence[tuple[Any, float, float]], found: Sequence[tuple[Any, float, float]]
+) -> float:
+    """As `diarization_error`, with every moment scored."""
+    n_steps = round(100 * max(end for _, _, end in (*true, *found)))
+    return _wrong_percent(_marks(true, n_steps), _marks(found, n_steps))
+
+
 def diarization_error(scene: FieldScene, found: Sequence[tuple[Any, float, float]]) -> float:
     """Missed, false and confused speech in percent of all speech, overlap included, in steps of 10 ms.
 
     A turn counts from its first loud step to its last, and 0.25 s on each side of those ends is not scored.
     """
-    step, names = SAMPLE_RATE // 100, list(dict.fromkeys(name for name, _, _ in found))
-    truth, guess = (np.zeros((count, scene.mixture.shape[1] // step + 1)) for count in (len(scene.images), len(names)))
+    step = SAMPLE_RATE // 100
+    truth = np.zeros((len(scene.images), scene.mixture.shape[1] // step + 1))
     is_scored = np.ones(truth.shape[1], bool)
     for talker, span, _ in scene.turns:
         first, last = span.start // step, span.stop // step
@@ -71,12 +94,7 @@ def diarization_error(scene: FieldScene, found: Sequence[tuple[Any, float, float
         truth[talker, start:stop] = 1
         for end in (start, stop):
             is_scored[max(0, end - _COLLAR_STEPS) : end + _COLLAR_STEPS + 1] = False
-    for name, start, end in found:
-        guess[names.index(name), round(100 * start) : round(100 * end)] = 1
-    truth, guess = truth[:, is_scored], guess[:, is_scored]
-    shared = truth @ guess.T
-    wrong = np.maximum(truth.sum(0), guess.sum(0)).sum() - shared[linear_sum_assignment(shared, maximize=True)].sum()
-    return float(100 * wrong / truth.sum())
+    return _wrong_percent(truth[:, is_scored], _marks(found, truth.shape[1])[:, is_scored])
 
 
 def paired_gain(values: list[float], rival: list[float]) -> str:

@@ -1,5 +1,7 @@
 """The commands of evaluate.py that score who spoke when."""
 
+import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import click
@@ -11,7 +13,8 @@ from support.evaluation.field_evaluation import seeds_option, waveform
 from support.evaluation.field_scenes import field_scenes
 from support.evaluation.recognizers import JUDGES, paired, speaker_errors
 from support.evaluation.scenes import require_data
-from support.simulation.noises import Source, clatter, door, keyboard, machine
+from support.simulation.conversations import SETUPS, Conversation, ConversationMaker, read_meetings
+from support.simulation.noises import Source, clatter, door, keyboard, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.rooms import SAMPLE_RATE, circle
 from support.simulation.sounds import Sounds
@@ -71,7 +74,7 @@ def _count_beside_a_talker(rng: np.random.Generator, sounds: Sounds, other: Sour
 def speaker_or_noise(rooms: int) -> None:
     """How often a second sound beside a talker is counted as it should be, in simulated rooms."""
     sounds = Sounds([require_data() / name for name in ("speech-train", "accents-train")], held_out=True)
-    others: dict[str, Source] = {"fan": machine, "door": door, "keyboard": keyboard, "clatter": clatter}
+    others: dict[str, Source] = {"fan": machine, "door": door, "keyboard": keyboard, "clatter": clatter, "music": music}
     cases = [(name, source, (5, 16), 1) for name, source in others.items()]
     print("| second sound | count right | too many | too few |\n|" + " --- |" * 4)
     for name, source, span, count in [*cases, ("a talker, for 3 s", sounds.voice, (10, 13), 2)]:
@@ -82,4 +85,30 @@ def speaker_or_noise(rooms: int) -> None:
         print(f"| {name} | {right} of {rooms} | {more} | {fewer} |", flush=True)
 
 
-COMMANDS = (diarization, transcripts, speaker_or_noise)
+def held_out_conversations(setup: str, count: int, seconds: float = 120) -> Iterator[Conversation]:
+    """As the judges of turns were trained on, but with other voices, noises and meetings' timing."""
+    data = require_data()
+    sounds = Sounds([data / "speech-train", data / "accents-train"], data / "noise-train", held_out=True)
+    maker = ConversationMaker(sounds, read_meetings(data / "turns/ami-dev.rttm.gz"))
+    return (maker.draw(np.random.default_rng([7, number]), seconds, "meeting", setup) for number in range(count))
+
+
+@click.command()
+@click.option("--scenes", "count", default=12, show_default=True)
+def conversations(count: int) -> None:
+    """`find_turns` on drawn meetings with noise, music and faulty channels: its error in percent, with no collar."""
+    warnings.simplefilter("ignore", tg.InputWarning)
+    print("| set-up | median error | mean | worst | count right |\n|" + " --- |" * 5)
+    for setup in SETUPS:
+        results = [
+            (scene.turns, tg.find_turns(scene.mixture, SAMPLE_RATE)) for scene in held_out_conversations(setup, count)
+        ]
+        errors = [scores.exact_diarization_error(*result) for result in results]
+        right = sum(len({turn[0] for turn in true}) == len({turn[0] for turn in found}) for true, found in results)
+        print(
+            f"| {setup} | {np.median(errors):.1f} | {np.mean(errors):.1f} | {max(errors):.1f} | {right} of {count} |",
+            flush=True,
+        )
+
+
+COMMANDS = (diarization, conversations, transcripts, speaker_or_noise)

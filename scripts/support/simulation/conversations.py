@@ -102,7 +102,7 @@ class ConversationMaker:
         places = mouth + room.rng.normal(0, [sway, sway, sway / 2], (3 if sway else 1, 3))
         ground = np.hypot(places[:, 0], places[:, 1])
         angles = np.degrees([np.arctan2(places[:, 1], places[:, 0]), np.arctan2(places[:, 2], ground)]).T
-        return [room.response(a, np.linalg.norm(place), e) for place, (a, e) in zip(places, angles, strict=True)]
+        return [room.response(a, float(np.linalg.norm(place)), e) for place, (a, e) in zip(places, angles, strict=True)]
 
     def _noise(self, room: QuickRoom, n_samples: int) -> np.ndarray:
         """Relative to talkers of unit power: something from everywhere, and often something from one place."""

@@ -21,7 +21,7 @@ from support.simulation.training_scenes import SceneMaker
 from support.training.loop import RANK, recipe_command, train, training_device, without_denormals
 from support.training.optimizer import OrthogonalAdam
 from torchgiva.io.atomic import atomic_path
-from torchgiva.signal.parts import Parts, planes
+from torchgiva.postfilter.parts import Parts, planes
 
 Example = dict[str, Tensor]  # one talker. "sums" and "cells" are (frames, bands, ...).
 MakeExamples = Callable[[np.random.Generator], list[Example]]
@@ -85,13 +85,6 @@ def gain_loss(gains: Tensor, sums: Tensor) -> Tensor:
     return (total * torch.where(is_silent, _SILENT_WEIGHT, 1)).mean()
 
 
-def random_weights(shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
-    """A weight and a bias for each layer. The one named "exit" starts near zero, which passes the linear output."""
-    weights = {name: torch.randn(shape) / math.prod(shape[1:]) ** 0.5 for name, shape in shapes.items()}
-    weights["exit"] *= 0.05
-    return weights | {f"{name}_bias": torch.zeros(shape[0]) for name, shape in shapes.items()}
-
-
 def save_weights(weights: Mapping[str, Tensor], path: Path) -> None:
     with atomic_path(path) as unfinished, unfinished.open("wb") as file:
         arrays: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in weights.items()}
@@ -137,7 +130,7 @@ def gain_recipe(
         noise: Path | None,
         start: Path | None,
     ) -> None:
-        """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/stages/postfilter."""
+        """Train on SPEECH, a LibriSpeech-style folder, and write the weights for torchgiva/postfilter."""
         settings = load_config(config_name, config, assignments)
         torch.manual_seed(settings["seed"])
         loss, maker = make_loss(), SceneMaker(Sounds([speech, *more_speech], noise))

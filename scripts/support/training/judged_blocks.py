@@ -63,7 +63,7 @@ def draw_examples(maker: ConversationMaker, rng: np.random.Generator) -> list[Ex
     scene = maker.draw(rng, sum(lengths), style)
     edges, examples = np.round(np.cumsum([0, *lengths]) * SAMPLE_RATE).astype(int), []
     for number in range(len(lengths)):
-        is_live = scene.mixture[:, edges[number] : edges[number + 1]].any(1)
+        is_live = np.array([channel.any() for channel in scene.mixture[:, edges[number] : edges[number + 1]]])
         if number and scene.setup != "call" and rng.random() < 0.12:
             is_live[rng.integers(1, len(is_live)) :] = False
         if is_live.any():

@@ -10,49 +10,37 @@ from dataclasses import fields
 from functools import cache
 from itertools import count, islice
 from pathlib import Path
+from types import ModuleType
 from typing import Any, get_args, get_origin
 
 import numba
 from llvmlite import binding
 from numba.extending import intrinsic
 
-from torchgiva.backends.cpu import (
-    algebra,
-    backward,
-    convolution,
-    dense,
-    fft,
-    formulas,
-    kernels,
-    live,
-    parts,
-    parts_backward,
-    wpe,
-    wpe_backward,
-)
+from torchgiva.backends.cpu import algebra, backward, fft, kernels, wpe, wpe_backward
 from torchgiva.backends.cpu.program import Program, Registers
 from torchgiva.backends.cpu.tile import Tile
 from torchgiva.backends.cpu.vectors import INT64, Index
 
-_MODULES = (
-    kernels,
-    backward,
-    wpe,
-    wpe_backward,
-    algebra,
-    live,
-    parts,
-    parts_backward,
-    convolution,
-    dense,
-    fft,
-    formulas,
-)
-_KERNELS: dict[str, Any] = {name: value for module in _MODULES for name, value in vars(module).items()}
+_KERNELS: dict[str, Any] = {}
 # Numba watches only this file, so the name of a cached kernel has to change with the other sources.
-_SHARED = [Path(__file__).parents[2] / "signal" / name for name in ("wpe.py", "causal_network.py", "formulas.py")]
-_SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), *_SHARED]
+_WRITTEN_IN = (
+    "backends/cpu/*.py",
+    "postfilter/kernels/*.py",
+    "postfilter/causal_network.py",
+    "postfilter/gains.py",
+    "signal/wpe.py",
+)
+_SOURCES = [source for pattern in _WRITTEN_IN for source in sorted(Path(__file__).parents[2].glob(pattern))]
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:8]
+
+
+def add_kernels(*modules: ModuleType) -> None:
+    """Let their functions be compiled by name."""
+    _KERNELS.update({name: value for module in modules for name, value in vars(module).items()})
+
+
+add_kernels(kernels, backward, wpe, wpe_backward, algebra, fft)
 
 
 def _host_registers() -> Registers:

@@ -19,7 +19,7 @@ RADICES = (4, 2, 3, 5, 7)
 
 def radices(length: int) -> list[int]:
     """Their product is `length`, unless it has a larger prime factor."""
-    radix = next((own for own in RADICES if length % own == 0), None)
+    radix = next((candidate for candidate in RADICES if length % candidate == 0), None)
     return [radix, *radices(length // radix)] if radix else []
 
 
@@ -55,7 +55,7 @@ def _dft(values: list[Complex]) -> list[Complex]:
         return values
     radix = 2 if size % 2 == 0 else size
     parts = [_dft(values[first::radix]) for first in range(radix)]
-    return [total(_turned(own[k % len(own)], n * k, size) for n, own in enumerate(parts)) for k in range(size)]
+    return [total(_turned(piece[k % len(piece)], n * k, size) for n, piece in enumerate(parts)) for k in range(size)]
 
 
 class _Transform:
@@ -95,8 +95,8 @@ class _Transform:
             columns.set_row(0, list(map(Complex, *parts)))
             with program.slices() as part:
                 for k, value in enumerate(_dft(part.view(columns).row(0, LANES))):
-                    for plane, own in zip(self.planes, (value.real, value.imag), strict=True):
-                        part.view(plane)[block + k * n_blocks] = own
+                    for plane, component in zip(self.planes, (value.real, value.imag), strict=True):
+                        part.view(plane)[block + k * n_blocks] = component
 
     def with_mirror(self, index: Index, is_inverse: bool) -> Complex:
         """16 bins of the real signal's spectrum from the complex one's, or the other way round."""

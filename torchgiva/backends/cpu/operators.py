@@ -13,8 +13,8 @@ from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.passes import LIMITS, MATRICES, NOISE, POWER, ROWS, WEIGHTS, Passes, PassKernels
 from torchgiva.core.mixture import updated_rows
+from torchgiva.matrices import lanes
 from torchgiva.priors.penalty import Penalty
-from torchgiva.tensors import lanes
 from torchgiva.tensors.opaque import pull_back
 from torchgiva.tensors.precision import widen
 from torchgiva.updates.ip import iterative_projection
@@ -165,11 +165,11 @@ def _plain_iterate_backward(data: Tensor, noise: Tensor, rows: Tensor, weights: 
     for place in (1, 4)[: 1 + (matrix is not None)]:  # the kernel gives a Hermitian matrix a Hermitian gradient
         found[place] = (found[place] + lanes.adjoint(found[place])) / 2
     rows_grad = found.pop(2)
-    others: list[Any] = [*found[:4], *(own[:, :, 0, 0] for own in found[4:]), None, None]
-    empty = (own.new_zeros(0) for own in (data, noise, weights, noise, weights))
+    others: list[Any] = [*found[:4], *(gradient[:, :, 0, 0] for gradient in found[4:]), None, None]
+    empty = (tensor.new_zeros(0) for tensor in (data, noise, weights, noise, weights))
     return [
         rows_grad,
-        *(own if is_wanted else none for own, is_wanted, none in zip(others, wants, empty, strict=False)),
+        *(tensor if is_wanted else none for tensor, is_wanted, none in zip(others, wants, empty, strict=False)),
     ]
 
 
@@ -177,7 +177,8 @@ def _iterate_gradient(wanted: Any, *given: Any) -> list[Tensor | None]:
     rows_grad, *others = iterate_backward(*given, *wanted[:2], *wanted[3:6])
     grads = (*others[:2], rows_grad, *others[2:])
     return [
-        grad.sum_to_size(own.shape) if wants else None for grad, own, wants in zip(grads, given, wanted, strict=False)
+        grad.sum_to_size(tensor.shape) if wants else None
+        for grad, tensor, wants in zip(grads, given, wanted, strict=False)
     ]
 
 

@@ -11,8 +11,8 @@ from torchgiva.backends.cpu.fft import HOPS_PER_TASK, LARGEST_SIZE, SIZE_STEP, r
 from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.operators import Operator
+from torchgiva.matrices.algebra import Algebra
 from torchgiva.signal.stft import Stft, plain_spectra, plain_sum
-from torchgiva.tensors.algebra import Algebra
 from torchgiva.tensors.constants import constant
 from torchgiva.tensors.precision import needs_grad
 
@@ -34,7 +34,7 @@ def _twiddles(like: Tensor, n_fft: int) -> tuple[Tensor, ...]:
         roots(rows[:, None] * lanes * 2 / n_fft),
         0.5 - 0.5j * roots((rows[:, None] * LANES + lanes) / n_fft),
     )
-    tables = (torch.stack([own.real, own.imag], 1).to(like) for own in (roots(rows / n_rows), across, halves))
+    tables = (torch.stack([table.real, table.imag], 1).to(like) for table in (roots(rows / n_rows), across, halves))
     return torch.tensor(row_order(n_rows), device=like.device), *tables
 
 

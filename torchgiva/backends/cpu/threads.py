@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgiva.tensors.threads import usable_threads
+from torchgiva.machine.threads import usable_threads
 
 
 @cache

@@ -151,9 +151,6 @@ class Real:
     def sqrt(self) -> "Real":
         return self._function("sqrt")
 
-    def rsqrt(self) -> "Real":
-        return self.sqrt().reciprocal()
-
     def log(self) -> "Real":
         """Of positive numbers. In single precision it is a series, because LLVM would call the C library per lane."""
         builder, kind = self.builder, self.value.type

@@ -151,7 +151,7 @@ class Work:
         program, size, table = self.tile.program, self.n_mics, self.whitening
         zero, share = program.constant(0), self.n_frames.to_real(program).reciprocal()
         with self.blocks_of_pairs() as (first, count, m, n):
-            left, right = (from_entry(self.observed.row(own), first) for own in (m, n))
+            left, right = (from_entry(self.observed.row(index), first) for index in (m, n))
             table.add(m, n, inner(program, left, right, count) * share)
         with program.loop(0, size) as m:
             table.add(m, m, Complex(mean_power * WHITENING_FLOOR, zero))

@@ -12,8 +12,8 @@ from torchgiva.backends.algebra import LARGEST_FACTOR
 from torchgiva.backends.cuda.operators import ALGEBRA, DEVICE, block_sizes, launch
 from torchgiva.backends.operators import resolved
 from torchgiva.backends.wpe import declare_wpe
+from torchgiva.matrices import lanes
 from torchgiva.signal.wpe import Prediction, plain_wpe
-from torchgiva.tensors import lanes
 
 
 def _run(n: SimpleNamespace, spec: Tensor, counts: Tensor, *rest: Any) -> None:

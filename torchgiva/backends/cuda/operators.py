@@ -11,7 +11,7 @@ import triton
 from torch import Tensor
 
 from torchgiva.backends.algebra import FusedAlgebra
-from torchgiva.backends.cuda import algebra, formulas, kernels, layers, overlap, parts, wpe
+from torchgiva.backends.cuda import algebra, kernels, wpe
 from torchgiva.backends.operators import Operator, strides
 from torchgiva.backends.passes import LIMITS, MATRICES, POWER, ROWS, Passes, PassKernels
 from torchgiva.core.mixture import updated_rows
@@ -20,13 +20,10 @@ from torchgiva.models import Band, Gauss, Laplace
 from torchgiva.models.base import BAND_BINS, Cells, bins_per_cell
 from torchgiva.models.low_band import LowBand
 from torchgiva.priors.penalty import Penalty
-from torchgiva.signal.bands import TOP_BANDS
 from torchgiva.updates.ip import iterative_projection
 
 Sizes = SimpleNamespace
-KERNELS: dict[str, Any] = formulas.KERNELS | {
-    name: own for module in (kernels, algebra, parts, wpe, layers, overlap) for name, own in vars(module).items()
-}
+KERNELS: dict[str, Any] = {name: value for module in (kernels, algebra, wpe) for name, value in vars(module).items()}
 MODELS = {Laplace: kernels.LAPLACE.value, Gauss: kernels.GAUSS.value, Band: kernels.BANDED.value}
 DEVICE = "any"  # Triton's interpreter runs them on the CPU, so `launch` looks at the device
 _WEIGH_FRAMES = 128
@@ -51,12 +48,6 @@ def block_sizes(n_mics: int, n_rows: int) -> dict[str, dict[str, int]]:
         "wpe_subtract": {"MP": mics, "FRAMES": 64 // mics, "BINS": 16},
         "wpe_correlate": {"SIDE": 16, "BINS": 8},
         "wpe_solve": {"ROWS": 16, "COLUMNS": 32},
-        "measure_parts": {"BANDS": 8, "WIDTH": 32},
-        "combine_parts": {"BINS": 128, "FOLLOWED": TOP_BANDS},
-        "dense": {"SQUARES": 64, "CHANNELS": 16},
-        "residual": {"CELLS": 64, "CHANNELS": 16},
-        "overlap": {"SAMPLES": 256},
-        **{name: {"WIDTH": 128} for name in formulas.KERNELS},
     }
 
 

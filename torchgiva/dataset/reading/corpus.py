@@ -94,7 +94,9 @@ class Corpus(ExitStack):
     def _name(self, row: Row) -> str | None:
         """Under which the list of turns has the row."""
         name = row.recording or item_id(row.fields)
-        return next((own for own in (name, name.rpartition("/")[2]) if self.turns.files_of(own)), None)
+        return next(
+            (candidate for candidate in (name, name.rpartition("/")[2]) if self.turns.files_of(candidate)), None
+        )
 
     def _listed(self, row: Row, item: Item) -> tuple[str, Listed]:
         """Also a name for the part of the list that it is from."""

@@ -148,7 +148,9 @@ def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
     lines, opening = chain([start], every_line), start[1].lstrip()[0]
     entries = filter(_is_entry, lines)
     if suffix == ".scp":
-        yield from _kaldi_rows((own for own in lines if _ESCAPED_KEY.match(own[1]) or _is_entry(own)), path.parent)
+        yield from _kaldi_rows(
+            (entry for entry in lines if _ESCAPED_KEY.match(entry[1]) or _is_entry(entry)), path.parent
+        )
     elif opening == "[" and suffix not in (".csv", ".tsv"):
         content = parse_json(read_small(path, MAX_JSON))
         yield from (_json_row(f"entry {number}", row) for number, row in enumerate(content, 1))

@@ -15,7 +15,9 @@ def _is_its_own(file: Path, item: Item) -> bool:
     """Whether the list lies beside the recording, or its path repeats the recording's folder."""
     folders = tuple(item.id.split("/")[:-1])
     places = file.parent.parts, (*file.parent.parts, file.name.partition(".")[0])
-    return file.parent == item.audio[0].parent or any(folders and own[-len(folders) :] == folders for own in places)
+    return file.parent == item.audio[0].parent or any(
+        folders and candidate[-len(folders) :] == folders for candidate in places
+    )
 
 
 def own_files(files: list[str], item: Item, name: str, has_namesake: bool) -> list[str]:

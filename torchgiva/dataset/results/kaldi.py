@@ -63,5 +63,7 @@ def write_kaldi(catalogue: Catalogue) -> None:
         else:
             write_lines(folder / name, lines(key, value), catalogue.scratch)
     pairs = (line.split(" ") for line in lines(_speaker, key))
-    by_speaker = (" ".join([name, *(pair[1] for pair in own)]) for name, own in groupby(pairs, lambda pair: pair[0]))
+    by_speaker = (
+        " ".join([name, *(pair[1] for pair in members)]) for name, members in groupby(pairs, lambda pair: pair[0])
+    )
     write_lines(folder / "spk2utt", by_speaker, catalogue.scratch)

@@ -16,7 +16,7 @@ from torchgiva.dataset.running.transcripts import Transcripts
 from torchgiva.dataset.running.turn_files import finished_turns
 from torchgiva.errors import DISK_FULL, describe_error
 from torchgiva.io.output import stale_note, write_talkers
-from torchgiva.tensors.workers import Crew
+from torchgiva.machine.workers import Crew
 
 Record = dict[str, Any]  # of a finished item
 
@@ -43,7 +43,7 @@ class Outcome:
 
 def failure(job: Job, error: BaseException) -> Outcome:
     error = getattr(error, "cause", None) or error  # Ray wraps a worker's error in one that has no errno
-    if isinstance(error, OSError) and error.errno in DISK_FULL:
+    if isinstance(error, KeyboardInterrupt) or (isinstance(error, OSError) and error.errno in DISK_FULL):
         raise error  # every other item would fail too
     return Outcome(job.number, job.item.id, error=describe_error(error))
 

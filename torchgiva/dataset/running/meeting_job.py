@@ -12,13 +12,13 @@ from torchgiva.dataset.running.on_device import Processor, noting
 from torchgiva.diarization.turns import Found, diarize
 from torchgiva.errors import collected_warnings, warn
 from torchgiva.io.turns import Turn
+from torchgiva.machine.workers import Crew
 from torchgiva.meeting.separation import Meeting
 from torchgiva.meeting.turns import checked_turns
 from torchgiva.recorders.grouping import InStep
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import ROUNDING_SECONDS
 from torchgiva.spatial.array import MicArray
-from torchgiva.tensors.workers import Crew
 
 
 class MeetingJob:
@@ -64,7 +64,7 @@ class MeetingJob:
                 f"one recorder began {in_step.lead / in_step.sample_rate:.3f} s before the first file, so the times "
                 "count from its start: to use these turns again, list it first"
             )
-            in_step.begin_with_the_earliest()
+            in_step.begin_with_the_earliest(job.recording.channel_lengths())
         found = diarize(in_step, in_step.n_samples, job.item.sources, crew)
         return [replace(Turn(*turn), id=default_id(Turn(*turn), job.item.id)) for turn in found.turns], found.leads
 
@@ -82,4 +82,4 @@ class MeetingJob:
     def recorders(self) -> list[dict[str, Any]]:
         """What was found about those that are out of step."""
         named = [] if self.meeting is None else self.meeting.recorders()
-        return [own.summary(self.recording.sample_rate, self.recording.channels) for own in named]
+        return [recorder.summary(self.recording.sample_rate, self.recording.channels) for recorder in named]

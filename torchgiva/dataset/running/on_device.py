@@ -9,21 +9,21 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchgiva.blocks import separate_blocks
 from torchgiva.dataset.planning import Job, count_directions
 from torchgiva.dataset.running.devices import resolve_devices as resolve_devices
 from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, collected_warnings
+from torchgiva.inputs.localization import Survey, localize, survey
 from torchgiva.io.recording import Recording
+from torchgiva.live.following import follow_talkers
+from torchgiva.machine.workers import Crew
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.steering import SPEED_OF_SOUND
 from torchgiva.spatial.track import Track
-from torchgiva.stages.blocks import separate_blocks
-from torchgiva.stages.live.following import follow_talkers
-from torchgiva.stages.localization import Survey, localize, survey
-from torchgiva.tensors.workers import Crew
 
 Piece = TypeVar("Piece")
 _MOST_FOLLOWED = 4  # talkers, unless their number is given

@@ -14,8 +14,8 @@ from torchgiva.dataset.running.devices import resolve_devices
 from torchgiva.dataset.running.disk_to_disk import BATCHES_IN_FLIGHT, Outcome, Worker, WorkerSetup, failure
 from torchgiva.dataset.running.on_device import load_linalg
 from torchgiva.errors import InputError, warn
-from torchgiva.tensors.threads import keep_to_one_thread
-from torchgiva.tensors.workers import Crew
+from torchgiva.machine.threads import keep_to_one_thread
+from torchgiva.machine.workers import Crew
 
 Submit = Callable[[list[Job]], Future[list[Outcome]]]
 _RETRIES_AFTER_A_DEATH = 3

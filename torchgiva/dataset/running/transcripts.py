@@ -62,7 +62,7 @@ class Transcripts:
         turn, energies = self.said[index], self.energies.of_outputs[index]
         rivals = (own for own in (*self.said, *(self.job.item.other_turns or ())) if own.speaker != turn.speaker)
         end = float("inf") if turn.end is None else turn.end
-        if any(overlap(own, turn.start, end) > ROUNDING_SECONDS for own in rivals):
+        if any(overlap(rival, turn.start, end) > ROUNDING_SECONDS for rival in rivals):
             return None
         is_alone = energies.sum() < (1 + _ALONE) * energies.max()
         is_whole = is_alone and energies.max() > _MOST_OF_THE_SOUND * self.energies.of_microphones(index)
@@ -81,7 +81,9 @@ class Transcripts:
                 return (
                     gaps.index(min(gaps)) if sum(gap <= _SAME_DIRECTION for gap in gaps) == 1 or not min(gaps) else None
                 )
-        is_stated = item.has_own_doa and not isinstance(item.doa, str) and len({own.speaker for own in self.said}) == 1
+        is_stated = (
+            item.has_own_doa and not isinstance(item.doa, str) and len({turn.speaker for turn in self.said}) == 1
+        )
         return 0 if is_stated and sum(at is not None for at in directions) == 1 else self._only_voice(index)
 
     def carried(self, directions: list[Any]) -> list[dict[str, Any]]:

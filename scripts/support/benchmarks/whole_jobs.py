@@ -1,0 +1,103 @@
+"""The commands of benchmark.py that ask what a family of kernels, a second core or a first run does to a whole job."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import click
+import numpy as np
+import soundfile
+
+import torchgiva as tg
+from support.benchmarks.measuring import SAMPLE_RATE, best_seconds, header, in_a_room, row
+from support.benchmarks.path_benchmarks import command_cost, write_meeting
+from support.evaluation.field_scenes import field_scenes
+from torchgiva.cli.timing import path_call
+from torchgiva.postfilter.causal import CausalFilter
+from torchgiva.postfilter.layers import residual_layer
+from torchgiva.postfilter.parts import Parts
+
+_SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
+    "FFT and overlap-add": partial(mock.patch, "torchgiva.backends.cpu.stft.fused", lambda stft: stft),
+    "residual layers": partial(
+        mock.patch, "torchgiva.postfilter.kernels.residual_operator.fused_residual", residual_layer
+    ),
+    "band sums": partial(mock.patch, "torchgiva.postfilter.kernels.band_sums_operator.FusedParts", Parts),
+    "live network": partial(mock.patch, "torchgiva.streaming.choose_causal_filter", lambda *_: CausalFilter),
+}
+
+
+@click.command()
+@click.option("--rounds", default=7, show_default=True)
+def kernels(rounds: int) -> None:
+    """Each job's time with one family of kernels switched off, over its time with all. Needs TORCHGIVA_DATA."""
+    scene, pair = next(field_scenes("meeting")), in_a_room(2, 10)[None]
+    turns = [(talker, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for talker, span, _ in scene.turns]
+    jobs: dict[str, Callable[[], object]] = {
+        "default call": path_call("default", pair),
+        "meeting": partial(tg.separate_turns, scene.mixture.astype(np.float32), turns, SAMPLE_RATE, **tg.RECOGNITION),
+        "training step": path_call("training with dereverb", pair),
+        "stream": lambda: path_call("stream", pair[..., : 3 * SAMPLE_RATE])(),
+    }
+    header("job", "ms", *_SWITCHES)
+    for name, job in jobs.items():
+        job()
+        times = np.zeros((rounds, 1 + len(_SWITCHES)))
+        for number in range(rounds):
+            for place, switch in enumerate(({"none": nullcontext} | _SWITCHES).values()):
+                with switch():
+                    times[number, place] = best_seconds(job, 0.3)
+        row(name, round(1e3 * np.median(times[:, 0])), *map("{:.2f}".format, np.median(times[:, 1:] / times[:, :1], 0)))
+
+
+def _on_cores(count: int, *arguments: object) -> tuple[float, float]:
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(before)[:count])
+    try:
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
+            return command_cost(*arguments)
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+@click.command()
+@click.option("--minutes", default=20, show_default=True)
+def cores(minutes: int) -> None:
+    """`batch` on one core and on two, from disk to disk and with its start-up. Needs TORCHGIVA_DATA and Linux."""
+    header("job", "one core, s", "two cores, s", "ratio", "peak MB on one", "on two")
+    with tempfile.TemporaryDirectory() as name:
+        folder, clip = Path(name), in_a_room(2, 20).T.numpy()
+        (folder / "clips").mkdir()
+        for number, seconds in enumerate(np.random.default_rng(0).uniform(2, 20, 200)):
+            soundfile.write(folder / f"clips/{number}.wav", clip[: round(seconds * SAMPLE_RATE)], SAMPLE_RATE)
+        meeting, out = (folder / "m.wav", "--preset", "recognition", "--rttm"), ("--overwrite", "-o", folder / "out")
+        write_meeting(folder, 3)
+        command_cost("batch", *meeting, "auto", *out)  # which compiles the kernels
+        write_meeting(folder, minutes)
+        jobs = {
+            f"{minutes} minutes, true turns": (*meeting, folder / "m.rttm"),
+            f"{minutes} minutes, found turns": (*meeting, "auto"),
+            "200 clips": (folder / "clips", "--mics", "circular:2:0.1", "--doa", "45,135"),
+        }
+        for title, job in jobs.items():
+            (one, small), (two, large) = (_on_cores(count, "batch", *job, *out) for count in (1, 2))
+            row(title, one, two, f"{one / two:.2f}", round(small), round(large))
+
+
+@click.command()
+def first_run() -> None:
+    """`separate` on 20 s of a meeting with no kernel compiled yet, over the same on the plain back end."""
+    with tempfile.TemporaryDirectory() as name, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=name):
+        soundfile.write(
+            audio := Path(name, "m.wav"), next(field_scenes("meeting")).mixture.T[: 20 * SAMPLE_RATE], SAMPLE_RATE
+        )
+        plain, first = (command_cost("separate", audio, "-o", name, *more)[0] for more in (("--backend", "torch"), ()))
+    print(f"{first:.1f} s against {plain:.1f} s: {first / plain:.2f}")
+
+
+COMMANDS = (kernels, cores, first_run)

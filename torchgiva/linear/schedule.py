@@ -1,0 +1,46 @@
+"""What each iteration uses: its source model, and the strength of its prior."""
+
+import torch
+from torch import Tensor
+
+from torchgiva.core.iteration import Schedule
+from torchgiva.inputs.observation import Observation
+from torchgiva.models import ModelChoice, model_per_iteration
+from torchgiva.models.low_band import limit_bandwidth
+from torchgiva.settings import Settings
+from torchgiva.tensors.constants import constant, counting
+
+# `scripts/evaluate.py separation linear 10-iterations` shows the SDR and the order that these trade.
+# A share of the iterations, and a number of them. A shorter fade leaves more to the data, and risks the order.
+_PAIR_FADE, _SHORTEST_FADE = 0.6, 12
+_LOWEST_BINS = 170.0  # Hz. Higher holds more bins on their talker, and keeps the free field's error in them.
+
+
+@constant
+def _fade(like: Tensor, n_iter: int, is_pair: bool, n_bins: int, bin_width: float) -> Tensor:
+    """The prior's share in each iteration, (n_iter, bins or 1).
+
+    Two microphones converge slowly once it is gone, so for them it goes sooner. It stays in the lowest bins, which
+    otherwise drift to the other talker.
+    """
+    steps, hertz = counting(like, 0, n_iter)[:, None], counting(like, 0, n_bins, 1, bin_width)
+    sooner = max(_PAIR_FADE * n_iter, min(n_iter, _SHORTEST_FADE))
+    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if is_pair else n_iter
+    return (1 - steps / span).clamp_min(0).square()
+
+
+def schedule_for(
+    observed: Observation, settings: Settings, source_model: ModelChoice, strength: Tensor, log_gain: Tensor | None
+) -> Schedule:
+    """`strength` and the learnt `log_gain` broadcast to (n_iter, freq)."""
+    like, n_fft, n_bins = observed.waveform, observed.stft.n_fft, observed.stft.n_bins
+    strength = strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
+    if settings.fade:
+        is_pair = like.shape[1] == 2 and settings.method.early_pair_fade
+        strength = strength * _fade(like, settings.n_iter, is_pair, n_bins, observed.sample_rate / n_fft)
+    if log_gain is not None:
+        strength = strength * log_gain.to(like).clamp_max(20).exp()
+    n_heard_bins = settings.model_bandwidth * n_fft / observed.sample_rate
+    usual = Settings.from_keywords({}, n_mics=int(like.shape[1])).n_iter
+    models = model_per_iteration(source_model, settings.n_iter, usual // 2 if settings.method.limits_gauss else None)
+    return [(limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)]

@@ -1,0 +1,1 @@
+"""Small complex matrices, one per bin, and their products and factorisations."""

@@ -1,1 +1,0 @@
-"""The steps from a waveform to the talkers, each a function of its own."""
