@@ -29,14 +29,14 @@ _LEAST_FRAMES = 8  # in which a person speaks
 
 
 @cache
-def _maker(data: Path) -> ConversationMaker:
+def _maker(data: Path, is_hard: bool) -> ConversationMaker:
     sounds = Sounds([data / "speech-train", data / "accents-train"], data / "noise-train")
-    return ConversationMaker(sounds, read_meetings(data / "turns-train/ami-train.rttm.gz"))
+    return ConversationMaker(sounds, read_meetings(data / "turns-train/ami-train.rttm.gz"), is_hard)
 
 
-def _store_scene(data: Path, seed: int, path: Path) -> None:
+def _store_scene(data: Path, seed: int, is_hard: bool, path: Path) -> None:
     torch.set_num_threads(1)
-    examples = draw_examples(_maker(data), np.random.default_rng([seed, int(path.stem)]))
+    examples = draw_examples(_maker(data, is_hard), np.random.default_rng([seed, int(path.stem), *[1] * is_hard]))
     with atomic_path(path) as partial_path:
         torch.save(examples, partial_path)
 
@@ -128,18 +128,25 @@ def _fit_pairs(judges: Judges, scenes: list[Scene], held_out: list[Scene], confi
 @set_option
 def main(data: Path, output: Path, workers: int, config: Path | None, assignments: tuple[str, ...]) -> None:
     settings = load_config("train_judges.yaml", config, assignments)
-    paths = [output / f"scenes-{settings['seed']}/{number}.pt" for number in range(settings["scenes"])]
-    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-        list(pool.map(partial(_store_scene, data, settings["seed"]), [path for path in paths if not path.exists()]))
-    scenes = [torch.load(path, weights_only=False) for path in paths]
-    held_out = scenes[::_SCENES_PER_HELD_OUT]
-    del scenes[::_SCENES_PER_HELD_OUT]
+
+    def stored(count: int, is_hard: bool) -> tuple[list[Scene], list[Scene]]:
+        """Those to train on, and those that are held out."""
+        paths = [output / f"{'hard-' * is_hard}scenes-{settings['seed']}/{number}.pt" for number in range(count)]
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+            missing = [path for path in paths if not path.exists()]
+            list(pool.map(partial(_store_scene, data, settings["seed"], is_hard), missing))
+        scenes = [torch.load(path, weights_only=False) for path in paths]
+        return [scene for n, scene in enumerate(scenes) if n % _SCENES_PER_HELD_OUT], scenes[::_SCENES_PER_HELD_OUT]
+
+    (hard, hard_held_out), (usual, held_out) = stored(settings["hard_scenes"], True), stored(settings["scenes"], False)
     torch.manual_seed(settings["seed"])
     torch.set_flush_denormal(True)
-    judges = Judges()
-    checkpoint = output / "turns-{seed}-{scenes}-{epochs}.pt".format(**settings)
-    _fit_turns(judges.turns, scenes, held_out, settings, checkpoint)
-    _fit_pairs(judges, scenes, held_out, settings)
+    judges, name = Judges(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
+    _fit_turns(judges.turns, usual, held_out, settings, output / f"{name}.pt")
+    name += "-{hard_scenes}-{hard_epochs}".format(**settings)
+    later = settings | {"epochs": settings["hard_epochs"], "learning_rate": settings["learning_rate"] * 2 / 3}
+    _fit_turns(judges.turns, hard + usual[::3], hard_held_out + held_out, later, output / f"{name}.pt")
+    _fit_pairs(judges, hard + usual, hard_held_out + held_out, settings)
     weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in judges.state_dict().items()}
     with atomic_path(output / "judges.npz") as partial_path, partial_path.open("wb") as file:
         np.savez_compressed(file, **weights)

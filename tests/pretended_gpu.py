@@ -167,7 +167,8 @@ def compare_paths(of_gradients):
     with Mode():
         calls = public_paths(state.device)
         errors = {name: error_db(calls[name]().cpu() + 1e-30, wanted) for name, wanted in expected.items()}
-    assert all(error < -45 for error in errors.values()), errors
+    # Where rounding moves a value across a ReLU's kink, the gradient jumps.
+    assert all(error < (-40 if of_gradients else -45) for error in errors.values()), errors
 
 
 def check_forward():

@@ -33,7 +33,13 @@ def test_a_wrong_size_costs_nothing_and_gives_one_warning_with_the_right_one(siz
         found = tg.GuidedIVA(stated, n_iter=n_iter)(mixture, DOA)
     assert len(caught) == 1 and float(str(caught[0].message).split()[-1]) == pytest.approx(size, rel=0.04)
     with warnings.catch_warnings(action="error"):
-        assert error_db(found, images) < error_db(tg.GuidedIVA(MICS)(mixture, DOA), images) + 1
+        assert error_db(found, images) < error_db(tg.GuidedIVA(MICS, n_iter=n_iter)(mixture, DOA), images) + 0.5
+
+
+def test_more_iterations_keep_the_order_and_the_quality():
+    mixture, images = spoken(MICS, DOA, 5, noise=0.003)
+    usual, long = (error_db(tg.GuidedIVA(MICS, **more)(mixture, DOA), images) for more in ({}, {"n_iter": 100}))
+    assert long < min(usual + 1, -15)
 
 
 def test_a_silent_direction_stays_silent_when_the_geometry_is_off():

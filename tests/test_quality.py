@@ -11,7 +11,10 @@ from helpers import RATE, ROOT, slow
 from support.evaluation import field_scores as scores
 from support.evaluation.field_evaluation import live, offline, summary
 from support.evaluation.field_scenes import field_scenes
+from support.evaluation.recordings import by_directions, mean_sdr, recordings
 from support.evaluation.scenes import scenes
+
+import torchgiva as tg
 
 pytestmark = pytest.mark.usefixtures("data")
 
@@ -51,25 +54,46 @@ def test_a_single_direction_is_nearly_as_good_as_all(group):
     assert single >= both - 1 and wrong == 0
 
 
-def readme_figures():
-    rows = {
-        "torchgiva": "default",
-        "torchgiva, post-filter off": "linear",
-        "torchgiva live, 32 ms late": "live",
-        "pyroomacoustics, tuned, and handed the best order": "peer",
-    }
-    for title, method in rows.items():
-        cells = re.search(rf"^\| {title} \|(.*)\|$", (ROOT / "README.md").read_text(), re.MULTILINE)[1].split("|")
-        for group, cell in zip(("pair", "array", "noisy", "meeting"), cells, strict=True):
-            if cell.strip():
-                yield group, method, float(cell)
+def stated(page, title):
+    """The cells after the first, in the first row of a table that starts with `title`."""
+    return re.search(rf"^\| {title}[^|]*\|(.*)\|$", (ROOT / page).read_text(), re.MULTILINE)[1].split("|")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("group", "method", "claimed"), sorted(readme_figures()))
-def test_the_readme_claims_what_is_measured(group, method, claimed):
+@pytest.mark.parametrize("group", ["pair", "array", "noisy", "meeting"])
+@pytest.mark.parametrize(("method", "column"), [("default", 1), ("linear", 4), ("peer", 5)])
+def test_the_manual_claims_what_is_measured(group, method, column):
     measured = summary(method, group, list(field_scenes(group))).split("|")[0]
-    assert float(measured) == pytest.approx(claimed, abs=0.5)
+    assert float(measured) == pytest.approx(float(stated("docs/quality.md", f"`{group}`")[column]), abs=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("group", "column"), [("pair", 0), ("array", 1), ("noisy", 2)])
+def test_the_manual_claims_what_a_stream_reaches(group, column):
+    measured = summary("live", group, list(field_scenes(group))).split("|")[0]
+    assert float(measured) == pytest.approx(float(stated("docs/quality.md", "32 ms late")[column]), abs=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchgiva.InputWarning")
+@pytest.mark.parametrize(
+    ("title", "prefix"),
+    [("AIRA, in an anechoic", "aira-chamber"), ("AIRA, in a noisy", "aira-lab"), ("SiSEC", "sisec")],
+)
+def test_the_readme_claims_what_real_recordings_give(title, prefix):
+    chosen = [one for one in recordings() if one.name.startswith(prefix) and one.n_talkers > 1]
+    found = [tg.separate(one.mixture, RATE).waveform for one in chosen]
+    alone = [mean_sdr(one, tracks, False) for one, tracks in zip(chosen, found, strict=True)]
+    guided, longer = (np.array([by_directions(one, n_iter=n_iter) for one in chosen]) for n_iter in (None, 100))
+    assert [len(tracks) for tracks in found] == [one.n_talkers for one in chosen] and (longer > guided - 1).all()
+    assert [np.mean(alone), guided.mean()] == pytest.approx(list(map(float, stated("README.md", title)[1:3])), abs=0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchgiva.InputWarning")
+def test_one_real_talker_is_counted_once():
+    alone = [one for one in recordings() if one.n_talkers == 1]
+    assert [len({name for name, _, _ in tg.find_turns(one.mixture, RATE)}) for one in alone] == [1] * 6
 
 
 @pytest.mark.filterwarnings("error::torchgiva.InputWarning")
@@ -117,7 +141,8 @@ def test_a_stream_separates_and_does_no_harm(group):
 @pytest.mark.slow
 def test_moving_talkers():
     walks = list(field_scenes("moving"))
-    for method, least_sdr in ((offline, 11.5), (live, 8)):
+    # Measuring the delays, which a wrong geometry needs, costs walkers 0.15 dB against revision 3's 11.6.
+    for method, least_sdr in ((offline, 11.3), (live, 8)):
         assert np.mean([scores.sdr(scene, method(scene).numpy()) for scene in walks]) >= least_sdr
 
 

@@ -221,7 +221,8 @@ def test_triton_compiles_without_spills(architecture):
     usages = [
         usage for size in {80: [(8, 4)], 90: [(3, 3)]}[architecture] for usage in compile_all(architecture, *size)
     ]
-    assert [usage for usage in usages if usage.spilled_bytes or not usage.registers] == []
+    allowed = 24 if torch.__version__ < "2.10" else 0  # its Triton spills six registers in `wpe_level`
+    assert [usage for usage in usages if usage.spilled_bytes > allowed or not usage.registers] == []
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -118,7 +118,7 @@ def test_the_order_of_two_phones_drops_no_speech_and_copies_none(tmp_path, cli):
     for files in ((early, late), (late, early)):
         status, _, said = cli("separate", *files, "--sources", 2, "-o", tmp_path)
         tracks = np.array([soundfile.read(tmp_path / f"{files[0].stem}_speaker{k}.wav")[0] for k in (0, 1)])
-        assert status == 0 and tracks.shape[1] == pytest.approx(16 * RATE, abs=200)
+        assert status == 0 and tracks.shape[1] == pytest.approx(16 * RATE, abs=200), files
         opening = tracks[:, : 2 * RATE].std(1) / float(mixture[0, : 2 * RATE].std())
         assert opening[0] > 0.8 and opening[1] < 0.1 and ("before the first file" in said) == (files[0] == late)
 

@@ -19,7 +19,7 @@ def _show(sample: Path, doa: list[float], output: Path, device: str) -> None:
     import soundfile
 
     from torchgiva.cli.pictures import draw_separation
-    from torchgiva.dataset.running.on_device import resolve_devices
+    from torchgiva.dataset.running.devices import resolve_devices
     from torchgiva.io.atomic import atomic_path
     from torchgiva.io.output import write_talkers
     from torchgiva.io.recording import Recording
@@ -52,7 +52,7 @@ def _show_conversation(output: Path, device: str) -> None:
 
     output.mkdir(parents=True, exist_ok=True)
     audio = shutil.copyfile(CONVERSATION, output / CONVERSATION.name)
-    options = "--rttm", "auto", "--plot", output / "turns.png", "--device", device, "-o", output
+    options = "--plot", output / "turns.png", "--device", device, "-o", output
     separate.main(list(map(str, (audio, *options))), standalone_mode=False)
 
 

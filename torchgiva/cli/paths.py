@@ -48,8 +48,9 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
         return tg.GuidedIVA(mics, **settings).to(device)(waveform, doa, **cues)
 
     def gradient(separator: Callable[..., Tensor]) -> Tensor:
+        """As steps between samples. At 0 Hz all directions are alike, so there the gradient magnifies rounding."""
         leaf = audio[:, RATE : 4 * RATE].clone().requires_grad_()
-        return torch.autograd.grad(separator(leaf, DOA)[0].square().sum(), leaf)[0]
+        return torch.autograd.grad(separator(leaf, DOA)[0].square().sum(), leaf)[0].diff()
 
     def stream(doa: Any = DOA, **settings: Any) -> Tensor:
         live = tg.Stream(mics, RATE, doa, **settings).to(device)

@@ -144,7 +144,8 @@ def separate(
     if device.type == "cpu" and job.recording.n_samples * len(job.recording.channels) < _WORTH_COMPILING:
         settings = {"backend": "torch"} | settings
     spec = SeparatorSpec(settings, options["model"])
-    spec.describe()  # refuses bad settings before any work is done
+    if item.finds_turns:
+        spec.describe()  # refuses bad settings before the turns are sought
     with Crew(device) as crew:
         work = job, Processor(spec, crew, block_seconds), output, options["sample_format"]
         paths, gain, labels = _by_direction(*work, track) if rttm is None else _by_speaker(*work, plot)

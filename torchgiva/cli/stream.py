@@ -117,7 +117,7 @@ def stream(
     """
     import torch
 
-    from torchgiva.dataset.running.on_device import resolve_devices
+    from torchgiva.dataset.running.devices import resolve_devices
     from torchgiva.io.pcm import PcmReader
     from torchgiva.io.pcm_writer import PcmWriter
     from torchgiva.io.values import parse_angles, parse_channels

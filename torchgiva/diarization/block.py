@@ -21,6 +21,7 @@ from torchgiva.tensors.precision import without_autocast
 _STEP_SECONDS = 0.1
 _STOPPED_SECONDS = 3.0  # of digital silence at a block's end: less may be a gate. Within it, five times as much.
 _SHORTEST_SECONDS = 1.0
+_STEADY_DB = 2.0  # speech changes by 4 dB or more. A motor's hum that starts can pass for a voice with the judge.
 _LEADING = 0.2  # of `Tracks.clear_frames`
 
 
@@ -59,14 +60,16 @@ def pieces_of(block: Tensor, start: int, sample_rate: int) -> list[Piece]:
 def _sources(tracks: Tracks, piece: Piece) -> list[tuple[Source, np.ndarray]]:
     """Each with the frames in which it leads."""
     speaks, is_person = shipped_judges(tracks.shares.device).turns(tracks.features())
+    is_person = is_person.where(tracks.liveliness(speaks.sigmoid()) > _STEADY_DB, -2 * SURE)
     groups = [torch.ones_like(speaks, dtype=torch.bool)]
     groups += [sides := mirror_sides(tracks), ~sides] if len(piece.audio) == 2 else []
-    per_frame = [speaks.sigmoid(), tracks.clear_frames > _LEADING, is_person[:, None].expand_as(speaks), *groups]
-    chances, is_leading, logits, *frames = torch.stack([values.float() for values in per_frame]).cpu().numpy()
+    per_frame = speaks.sigmoid(), tracks.clear_frames > _LEADING, is_person[:, None], tracks.gains[:, None], *groups
+    on_host = torch.stack([values.float().expand_as(speaks) for values in per_frame]).cpu().numpy()
+    chances, is_leading, logits, gains, *frames = on_host
     places = [places_of(tracks, tracks.clear_frames * group, piece.is_live) for group in groups]
     sources = []
     for track, chance in enumerate(chances):
-        whole = Source(places[0][track], chance, float(logits[track, 0]), piece.start, track)
+        whole = Source(places[0][track], chance, float(logits[track, 0]), piece.start, track, float(gains[track, 0]))
         parts = [replace(whole, place=p[track], speaks=chance * f[track]) for p, f in zip(places, frames, strict=True)]
         are_two = (
             len(parts) > 1 and all(side.is_heard for side in parts) and same_person([(parts[1], parts[2])]) < -SURE / 2

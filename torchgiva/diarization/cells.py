@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft
+from torchgiva.tensors.constants import counting
 from torchgiva.tensors.memory import fresh
 from torchgiva.tensors.precision import exact_matmul
 
@@ -66,7 +67,7 @@ class SpatialCells:
             real, imag = vectors.real * scale, vectors.imag * scale
             torch.mul((real + imag)[:, :, None], real[:, None], out=products)
             products.addcmul_((imag - real)[:, :, None], imag[:, None])
-        hertz = torch.arange(first, last, device=block.device) * (sample_rate / stft.n_fft)
+        hertz = counting(block, first, last, 1, sample_rate / stft.n_fft)
         counts = (power > (_ABOVE_FLOOR + 6 / len(block)) * floor).float()  # noise scatters more on few microphones
         return cls(outers.flatten(1, 2), counts, power, floor, hertz, channel_power.flatten())
 

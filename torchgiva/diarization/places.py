@@ -10,6 +10,7 @@ from torch.nn.functional import normalize, pad
 from torchgiva.diarization.cells import smoothed, unpacked
 from torchgiva.diarization.tracks import Tracks, band_means
 from torchgiva.spatial.direct import delayed
+from torchgiva.tensors.constants import counting
 from torchgiva.tensors.precision import exact_matmul
 
 _TREND_BINS = 6
@@ -71,7 +72,7 @@ def places_of(tracks: Tracks, frames: Tensor, is_live: np.ndarray) -> list[Place
         10 * ((powers.sum(-1) - 0.3 * len(cells.hertz) / cells.n_mics).clamp_min(1e-9) * cells.channel_power).log10()
     )
 
-    steps = torch.linspace(0, 1, _PITCH_STEPS, device=frames.device)
+    steps = counting(frames, 0, _PITCH_STEPS, 1, 1 / (_PITCH_STEPS - 1))
     votes = (1 - (pitch.unsqueeze(-1) - steps).abs() * _PITCH_STEPS / 2).relu() * (frames * fit.relu() ** 4)[..., None]
     spectrum = (tracks.power + 0.3 * cells.floor[:, None]).pow(1 / 3).mul_(frames).sum(-1)
     colour = 30 * (exact_matmul(band_means(cells.hertz, _COLOUR_BANDS), spectrum).T + 1e-9).log10()

@@ -8,11 +8,13 @@ import torch
 
 from torchgiva.diarization.judges import shipped_judges
 from torchgiva.diarization.places import Place, comparison, voice_alone
+from torchgiva.tensors.precision import without_autocast
 
 Stretch = tuple[float, float]  # in seconds
 
 _HEARD_FRAMES = 3
 _KEPT_SOURCES = 6  # of a speaker: the best heard
+_OWN_GAIN, _AT_ONCE = 0.05, 0.3  # of the drawn pairs of tracks that reach both, 99 in 100 are two people
 SURE = 2.0  # a logit: odds of 7 to 1
 
 
@@ -25,25 +27,36 @@ class Source:
     is_person: float  # a logit
     block: int
     track: int
+    gain: float = 0  # as in `Tracks.gains`. An echo explains next to nothing that its talker has not.
 
     @property
     def is_heard(self) -> bool:
         return bool((self.speaks > 0.3).sum() >= _HEARD_FRAMES)
 
 
+def _together(one: Source, other: Source) -> tuple[float, float]:
+    """The frames in which both speak, and their share of those of the one who speaks less."""
+    frames = float(one.speaks**2 @ other.speaks**2) if one.block == other.block else 0.0
+    return frames, frames / (min(float(source.speaks.sum()) for source in (one, other)) + 3)
+
+
 def compared(one: Source, other: Source) -> np.ndarray:
     """What the judge of speakers sees. Nobody speaks on two tracks at once, so that is part of it."""
-    is_near = one.block == other.block
-    together = float(one.speaks**2 @ other.speaks**2) if is_near else 0.0
-    least = min(float(source.speaks.sum()) for source in (one, other))
-    facts = [is_near, is_near and one.track == other.track, together / (least + 3), np.log10(together + 1)]
+    is_near, (frames, share) = one.block == other.block, _together(one, other)
+    facts = [is_near, is_near and one.track == other.track, share, np.log10(frames + 1)]
     return np.array([*comparison(one.place, other.place), *facts], np.float32)
 
 
 def same_person(pairs: list[tuple[Source, Source]]) -> np.ndarray:
-    """The logit for each pair."""
+    """The logit for each pair.
+
+    The judge has learnt from tracks that hold one talker each. People who keep talking at once in a noisy room leak
+    into each other's tracks, and would look alike to it, so they are not put to it.
+    """
+    are_two = [min(a.gain, b.gain) > _OWN_GAIN and _together(a, b)[1] > _AT_ONCE for a, b in pairs]
     rows = torch.from_numpy(np.array([compared(*pair) for pair in pairs]))
-    return shipped_judges(rows.device).same_person(rows)[:, 0].numpy() if pairs else np.zeros(0)
+    with without_autocast(rows.device):
+        return np.where(are_two, -2 * SURE, shipped_judges(rows.device).same_person(rows)[:, 0].numpy())
 
 
 @dataclass(eq=False)

@@ -1,5 +1,6 @@
 """One block, separated into a track for everything that may be a talker, and what each track sounds like."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,6 +15,7 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.delays import Phases, frame_hop, leads, most_explaining
 from torchgiva.spatial.direct import delayed
+from torchgiva.tensors.constants import counting, identity
 from torchgiva.tensors.precision import exact_matmul
 
 _PROPOSALS = 300
@@ -26,7 +28,7 @@ N_FEATURES = 3 * _BANDS + 10
 
 def band_means(hertz: Tensor, count: int) -> Tensor:
     """(count, bins): what averages the bins over bands that widen with frequency, as hearing's do."""
-    place = ((hertz + 500) / (BAND[0] + 500)).log() / torch.tensor((BAND[1] + 500) / (BAND[0] + 500)).log()
+    place = ((hertz + 500) / (BAND[0] + 500)).log() / math.log((BAND[1] + 500) / (BAND[0] + 500))
     members = ((place * count).clamp(0, count - 1).floor() == torch.arange(count, device=hertz.device)[:, None]).float()
     return members / members.sum(1, keepdim=True).clamp_min(1)
 
@@ -61,7 +63,7 @@ class Tracks:
         rows, gains = (found[0] for found in most_explaining(offers[None], max(_MOST_SOURCES, at_least)))
         gains = gains / (gains[0] + 1e-12)
         rows = rows[: max(1, at_least, int((gains > _LEAST_GAIN).sum()))]
-        alone = torch.eye(n_mics, device=level.device)[..., None].expand(-1, -1, len(cells.hertz))
+        alone = identity(level, n_mics)[..., None].expand(-1, -1, len(cells.hertz))
         is_near, delays = rows >= len(scores), proposals[rows.clamp_max(len(scores) - 1)]
         vectors = delayed(delays, cells.hertz) / n_mics**0.5
         vectors = vectors.where(~is_near[:, None, None], alone[(rows - len(scores)).clamp_min(0)])
@@ -93,11 +95,17 @@ class Tracks:
     @cached_property
     def voicing(self) -> tuple[Tensor, Tensor]:
         """How well each track's frames fit a comb of harmonics, up to 1, and its pitch, from 0 to 1 in `PITCHES`."""
-        places = torch.linspace(0, 1, 128, device=self.shares.device)
+        places = counting(self.shares, 0, 128, 1, 1 / 127)
         pitches = PITCHES[0] * (PITCHES[1] / PITCHES[0]) ** places
         combs = torch.cos(2 * torch.pi * self.cells.hertz[: self.harmonics.shape[-1], None] / pitches)
         fit, best = exact_matmul(self.harmonics, normalize(combs, dim=0)).max(-1)
         return fit, places[best]
+
+    def liveliness(self, frames: Tensor) -> Tensor:
+        """The mean change of each track's level within a syllable, in dB, over the weights (sources, frames)."""
+        level, lag = 10 * (self.power.sum(0) + 1e-12).log10(), 4
+        weights = frames[:, lag:] * frames[:, :-lag]
+        return ((level[:, lag:] - level[:, :-lag]).abs() * weights).sum(-1) / (weights.sum(-1) + 1e-9)
 
     def delays_in(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The delays (rows, mics) that best fit the weights `frames` (rows, frames), and their score in each frame."""

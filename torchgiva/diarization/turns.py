@@ -28,6 +28,7 @@ _BLOCK_SECONDS = 64.0
 _MOST_MICS, _MOST_MICS_APART = 6, 16  # the time grows with their square, and more of one array find no more
 _SAMPLED_PIECES, _PIECE_SECONDS = 12, 5
 _BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.6, 0.12  # seconds
+_BRIEF = 1.0  # seconds in all. A knock can pass for one word, so such a speaker needs more proof.
 _SAME_SOUND = 0.95  # coherence, in phase, that two microphones in a room do not reach
 
 Found = tuple[str, float, float]
@@ -82,15 +83,16 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     """The people among all that the blocks found. Each block may mislead, so more blocks need more proof."""
     least = math.log(n_blocks)
     speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
-    people = [speaker for speaker in speakers if speaker.is_person > least]
-    doubtful = sorted((s for s in speakers if least >= s.is_person > -SURE), key=lambda speaker: -speaker.is_person)
+    proof = {speaker: speaker.is_person - least - SURE * (speaker.seconds < _BRIEF) for speaker in speakers}
+    people = [speaker for speaker in speakers if proof[speaker] > 0]
+    doubtful = sorted((s for s in speakers if proof[s] <= 0 and s.is_person > -SURE), key=lambda s: -s.is_person)
     if len(people) > (n_speakers or 0):
         people, moment = after_a_nudge(people)
         if moment is not None:
             warn(f"the microphones seem to have been moved at about {moment:.0f} s: the speakers are matched by voice")
     if n_speakers:
         return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers)
-    if min([closest, *(abs(speaker.is_person - least) for speaker in speakers)]) < SURE / 3:
+    if min([closest, *map(abs, proof.values())]) < SURE / 3:
         warn(f"the count of {len(people)} speakers is doubtful: if you know it, pass --sources N (n_speakers)")
     return people
 

@@ -127,7 +127,7 @@ def runs_as_operator(kind: Kind) -> Kind:
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
-    if isinstance(values, list | tuple) and values and isinstance(values[0], Tensor):
+    if isinstance(values, (list, tuple)) and values and isinstance(values[0], Tensor):
         return torch.stack(list(values))
     return (
         values

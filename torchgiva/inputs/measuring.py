@@ -16,7 +16,7 @@ _PROPOSALS = 48
 _SIZES, _LINE_SIZES = (0.5, 2.0), (0.8, 1.25)  # of the stated array. A line cannot tell its size from the angles.
 _SLACK = 0.015  # metres by which a path may be off besides
 _LEAST_GAIN = 0.02  # of the strongest talker's: less is an echo, or nobody
-_CLEAR = 0.2  # the mean score of a talker's frames, from which their delays say something about the array
+_CLEAR = 0.2  # the mean score of a talker's frames, from which their delays are more than chance
 
 
 class Measured(NamedTuple):
@@ -29,11 +29,12 @@ def _spread(delays: Tensor) -> Tensor:
     return delays.amax(-1) - delays.amin(-1)
 
 
-def _are_clear(scores: Tensor) -> Tensor:
-    """Which talkers of (batch, talkers, frames) often lead, and then fit well."""
+def _judged(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Which talkers of (batch, talkers, frames) fit well where they lead, and which of those often lead."""
     frames = leads(scores).square()
     gains = frames.sum(-1)
-    return (gains > 10 * _LEAST_GAIN * gains.amax(1, keepdim=True)) & ((frames * scores).sum(-1) > _CLEAR * gains)
+    fits = (frames * scores).sum(-1) > _CLEAR * gains
+    return fits, fits & (gains > 10 * _LEAST_GAIN * gains.amax(1, keepdim=True))
 
 
 def _as_stated(delays: Tensor, stated: Tensor, reach: Tensor, array: Array) -> Tensor:
@@ -52,7 +53,7 @@ def measure_blindly(waveform: Tensor, sample_rate: int, count: int) -> Measured:
     """The `count` talkers of (batch, mics, samples) who explain most, the strongest first."""
     phases = Phases.of(waveform, sample_rate)
     delays, gains = measure_talkers(phases, phases.proposals(_PROPOSALS), count)
-    return Measured(delays, gains > _LEAST_GAIN, _are_clear(phases.scores(delays)))
+    return Measured(delays, gains > _LEAST_GAIN, _judged(phases.scores(delays))[1])
 
 
 @no_grad()
@@ -73,6 +74,8 @@ def measure_given(observed: Observation, stated: Tensor, refined: Tensor, reach:
     is_other = pad(~is_stated.any(1, keepdim=True), (count, 0)).to(stated).expand(-1, n_others, -1)
     offers = torch.cat([refined, proposals], 1)
     delays, gains = measure_talkers(phases, offers, count + n_others, allowed=torch.cat([allowed, is_other], 1))
-    is_heard = gains > _LEAST_GAIN
+    fits, is_clear = _judged(phases.scores(delays))
+    # Babble always proposes somebody, so a talker whom nobody named has to fit well too.
+    is_heard = (gains > _LEAST_GAIN) & pad(fits[:, count:], (count, 0), value=True)
     given = torch.where(is_heard[:, :count, None], delays[:, :count], refined)
-    return Measured(torch.cat([given, delays[:, count:]], 1), is_heard, is_heard & _are_clear(phases.scores(delays)))
+    return Measured(torch.cat([given, delays[:, count:]], 1), is_heard, is_heard & is_clear)

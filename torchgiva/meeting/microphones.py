@@ -9,7 +9,9 @@ from torch.nn.functional import adaptive_max_pool1d
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.signal.loudness import far_channels, loudness
 
-_APART = 1.5 * math.log(10)  # 15 dB of clarity, which two speakers of a compact array never lose by swapping microphones
+_APART = 1.5 * math.log(
+    10
+)  # 15 dB of clarity, which two speakers of a compact array never lose by swapping microphones
 _ENOUGH_FRAMES = 8  # in which a speaker is alone, to tell that
 
 
@@ -24,7 +26,9 @@ def unusable_channels(block: Tensor, sample_rate: int) -> list[Fault]:
     return faults + far if len(rest) - len(far) >= 2 else faults
 
 
-def clarity(block: Tensor, activity: Tensor, alone: Tensor | None, sample_rate: int, running: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def clarity(
+    block: Tensor, activity: Tensor, alone: Tensor | None, sample_rate: int, running: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """How far each speaker stands out at each microphone, (speakers, mics), as a log ratio that no gain changes.
 
     Also returns the frames that it rests on, (speakers, 1). Those count most in which a speaker is `alone`, by

@@ -31,8 +31,8 @@ def find_seats(block: Tensor, activity: Tensor, shape: Shape, sample_rate: int, 
 
 
 def speak_together(activity: Tensor) -> Tensor:
-    """Whom each of (speakers, steps) speaks with for much of all the speech, (speakers, speakers)."""
-    return (activity @ activity.T).fill_diagonal_(0) > _TOGETHER * activity.amax(0).sum()
+    """Which of (speakers, steps) do so with another for much of all the speech."""
+    return ((activity @ activity.T).fill_diagonal_(0) > _TOGETHER * activity.amax(0).sum()).any(1)
 
 
 def measured_steering(block: Tensor, activity: Tensor, sample_rate: int, stft: Stft) -> Tensor:

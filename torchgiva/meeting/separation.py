@@ -128,7 +128,10 @@ class Meeting:
             return prepared, None
         presence, report = max(prepared.runs, key=lambda run: len(run[0].channels))
         lost = {fault.channel for fault in report.left_out if fault.kind in ("dead", "copy")}
-        channels, marks = tuple(sorted(set(presence.channels) - lost)), (report.block.activity(self.rate), report.block.alone(self.rate))
+        channels, marks = (
+            tuple(sorted(set(presence.channels) - lost)),
+            (report.block.activity(self.rate), report.block.alone(self.rate)),
+        )
         if not channels:
             return prepared, None
         found = clarity(_picked(audio, channels), *marks, self.rate, presence.running)
@@ -214,8 +217,8 @@ class Meeting:
             audio = dereverberate(audio[None], None, self.rate, self.settings)[0]
         if count == 1 and not self.has_postfilter:  # a linear stage could only split them
             return audio[references].cpu()
-        if block.leads:  # the turns were found, and of people who talk at once they miss the weaker's soft words
-            activity = activity.maximum(speak_together(activity).float() @ activity).clamp_max(1)
+        if "steering" in guides:  # among people who talk at once, a pause that is marked wrongly costs several dB
+            activity = activity.maximum(speak_together(activity)[:, None])
         # With one speaker, a second output takes what is heard outside the turns.
         guides["activity"] = torch.cat([activity, torch.zeros_like(activity)]) if count == 1 else activity
         if not self._hears_own:
@@ -225,7 +228,7 @@ class Meeting:
             guides["ref_mics"] = references
         separator = self._separator(used, references[0], **({"beam": False} if report.is_apart else {}))
         tracks = separator.separate(audio, **guides).waveform[:count]
-        if report.is_apart:
+        if report.is_apart and self.has_postfilter and self.settings.max_attenuation is None:  # it is not linear either
             marks = torch.stack([activity, block.alone(self.rate)]).to(audio)
             tracks = kept_clean(tracks, torch.stack([audio[mic] for mic in references]), marks[0], marks[1], self.rate)
         return tracks.cpu()

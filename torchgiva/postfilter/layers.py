@@ -34,7 +34,7 @@ def dense_layer(
         result = torch.baddbmm(bias, source.flatten(1, 2), weight.flatten(1).T.expand(len(source), -1, -1))
         result = result.unflatten(1, source.shape[1:3])
     else:
-        result = conv2d(source.permute(0, 3, 1, 2), weight, bias, weight.shape[-1]).permute(0, 2, 3, 1)
+        result = conv2d(source.permute(0, 3, 1, 2), weight, bias, int(weight.shape[-1])).permute(0, 2, 3, 1)
     if spread > 1:
         result = result[:, :, None, :, None].expand(-1, -1, spread, -1, spread, -1).flatten(3, 4).flatten(1, 2)
     for term in added:

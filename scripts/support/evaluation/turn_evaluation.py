@@ -93,6 +93,13 @@ def held_out_conversations(setup: str, count: int, seconds: float = 120) -> Iter
     return (maker.draw(np.random.default_rng([7, number]), seconds, "meeting", setup) for number in range(count))
 
 
+def _found_or_refused(scene: Conversation) -> list[tuple[str, float, float]]:
+    try:
+        return tg.find_turns(scene.mixture, SAMPLE_RATE)
+    except tg.InputError:  # such as a call in which one side never speaks
+        return []
+
+
 @click.command()
 @click.option("--scenes", "count", default=12, show_default=True)
 def conversations(count: int) -> None:
@@ -100,9 +107,7 @@ def conversations(count: int) -> None:
     warnings.simplefilter("ignore", tg.InputWarning)
     print("| set-up | median error | mean | worst | count right |\n|" + " --- |" * 5)
     for setup in SETUPS:
-        results = [
-            (scene.turns, tg.find_turns(scene.mixture, SAMPLE_RATE)) for scene in held_out_conversations(setup, count)
-        ]
+        results = [(scene.turns, _found_or_refused(scene)) for scene in held_out_conversations(setup, count)]
         errors = [scores.exact_diarization_error(*result) for result in results]
         right = sum(len({turn[0] for turn in true}) == len({turn[0] for turn in found}) for true, found in results)
         print(

@@ -57,8 +57,24 @@ def _utterance(rng: np.random.Generator, voice: np.ndarray, seconds: float) -> n
 
 
 class ConversationMaker:
-    def __init__(self, sounds: Sounds, meetings: list[list[tuple[str, float, float]]]) -> None:
-        self.sounds, self.meetings = sounds, meetings
+    """One that `is_hard` often draws what would mislead a judge: things that sound by turns as people do, people with
+    one voice, halls full of babble, and rooms with no echo."""
+
+    def __init__(self, sounds: Sounds, meetings: list[list[tuple[str, float, float]]], is_hard: bool = False) -> None:
+        self.sounds, self.meetings, self.is_hard = sounds, meetings, is_hard
+
+    def _hardly(self, rng: np.random.Generator, chance: float) -> bool:
+        return self.is_hard and rng.random() < chance
+
+    def _impostor(self, room: QuickRoom, n_samples: int) -> np.ndarray:
+        """Something that is no voice, from one place and in a few turns, at about a talker's level."""
+        rng, kinds = room.rng, [noises.machine, noises.clatter, noises.door, noises.keyboard, noises.tones]
+        kinds += [noises.machine, noises.door, noises.music, noises.music, self.sounds.varied_noise]
+        source, is_on = kinds[rng.integers(len(kinds))], np.zeros(n_samples, bool)
+        for start in rng.integers(n_samples, size=1 + n_samples // (12 * SAMPLE_RATE)):
+            is_on[start : start + int(log_uniform(rng, 0.7, 10) * SAMPLE_RATE)] = True
+        sound = noises.from_a_point(room, lambda rng, count: _looped(source, rng, count) * is_on, n_samples)
+        return sound / (sound[:, is_on].std() + 1e-3 * sound.std() + 1e-9) * 10 ** (rng.uniform(-10, 5) / 20)
 
     def _timing(self, rng: np.random.Generator, style: str, n_talkers: int, seconds: float) -> Timing:
         if style == "at once":
@@ -86,7 +102,7 @@ class ConversationMaker:
         mics = mics[:2] if setup == "scattered" and rng.random() < 0.4 else mics
         is_line = setup == "array" and not mics[:, 1].any()
         azimuths = np.radians(random_azimuths(rng, n_talkers, is_line))
-        if is_line and len(mics) == 2 and n_talkers > 1 and rng.random() < 0.2:
+        if is_line and len(mics) == 2 and n_talkers > 1 and rng.random() < (0.45 if self.is_hard else 0.2):
             azimuths[-1] = -azimuths[rng.integers(n_talkers - 1)] if rng.random() < 0.6 else -azimuths[-1]
         reach = rng.uniform(0.6, 1.4, n_talkers) * (1 if setup == "podcast" else log_uniform(rng, 0.9, 2))
         heights = rng.choice([0, 0.4]) + rng.normal(0, 0.05, n_talkers)
@@ -104,16 +120,17 @@ class ConversationMaker:
         angles = np.degrees([np.arctan2(places[:, 1], places[:, 0]), np.arctan2(places[:, 2], ground)]).T
         return [room.response(a, float(np.linalg.norm(place)), e) for place, (a, e) in zip(places, angles, strict=True)]
 
+    def _crowd(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
+        return np.sum([self.sounds.voice(rng, n_samples) for _ in range(rng.integers(4, 13))], 0)
+
     def _noise(self, room: QuickRoom, n_samples: int) -> np.ndarray:
         """Relative to talkers of unit power: something from everywhere, and often something from one place."""
         rng, loop = room.rng, min(n_samples, 12 * SAMPLE_RATE)
 
-        def crowd(rng: np.random.Generator, n_samples: int) -> np.ndarray:
-            return np.sum([self.sounds.voice(rng, n_samples) for _ in range(rng.integers(4, 13))], 0)
-
+        crowd = self._crowd
         around = noises.ventilation(room, loop) if rng.random() < 0.4 else noises.from_everywhere(room, crowd, loop)
         noise = around[:, np.arange(n_samples) % loop] / around.std() * 10 ** (-rng.triangular(2, 20, 45) / 20)
-        kinds = [noises.music] * 4 + [self.sounds.varied_noise] * 3 + [crowd] * 2
+        kinds: list[noises.Source] = [noises.music] * 4 + [self.sounds.varied_noise] * 3 + [crowd] * 2
         kinds += [noises.machine, noises.clatter, noises.door, noises.keyboard, noises.tones]
         for _ in range(rng.choice(3, p=[0.5, 0.4, 0.1])):
             start, stop = np.sort(rng.integers(n_samples, size=2)) if rng.random() < 0.4 else (0, n_samples)
@@ -133,15 +150,20 @@ class ConversationMaker:
         n_talkers, n_samples = 1 + int(rng.choice(6, p=shares)), round(seconds * SAMPLE_RATE)
         n_talkers = min(n_talkers, 2) if setup == "call" else n_talkers
         mics, mouths = self._layout(rng, setup, n_talkers)
-        room = QuickRoom(rng, mics)
+        is_hall = setup in ("array", "scattered") and self._hardly(rng, 0.3)
+        room = QuickRoom(rng, mics, rng.uniform(0.6, 1.8) if is_hall else None)
         room.size, room.centre = np.maximum(room.size, [5, 5, 0]), np.maximum(room.size, [5, 5, 0]) * 0.45
         sway = 0 if rng.random() < 0.35 else rng.uniform(0.01, 0.07)
         is_dry, has_shadow, longest_pause = rng.random() < 0.05, rng.random() < 0.12, rng.choice([0.15, 0.15, 0.3, 0.7])
         timing, people = self._timing(rng, style, n_talkers, seconds), rng.permutation(len(self.sounds.talkers))
+        is_dry, has_twins = is_dry or (not is_hall and self._hardly(rng, 0.15)), self._hardly(rng, 0.3)
+        voices: list[np.ndarray] = []
         talk, sources = (np.zeros((rows, n_samples), np.float32) for rows in (len(mics), n_talkers + 1))
         turns, best_mics, level_range = [], [], rng.choice([2, 4, 8])
         for talker, mouth in enumerate(mouths):
             voice = self.sounds.varied_voice(rng, round(min(seconds + 4, 20) * SAMPLE_RATE), people[talker])
+            is_mirrored = len(mics) == 2 and mouth[1] < 0  # nothing but their voices tells such people apart
+            voices.append(voice := voices[0] if voices and has_twins and not is_mirrored else voice)
             voice, poses = _without_long_pauses(voice, longest_pause), self._poses(room, mouth, sway)
             poses = [_direct_part(pose) for pose in poses] if is_dry else poses
             gains = 10 ** (rng.normal(0, 3 * has_shadow, (len(mics), 1)) / 20)
@@ -163,6 +185,13 @@ class ConversationMaker:
                     turns.append((talker, first / SAMPLE_RATE, (free := stop) / SAMPLE_RATE))
         noise = self._noise(room, n_samples) * {"podcast": 0.4, "call": rng.choice([0, 0.03, 0.3])}.get(setup, 1)
         noise = noise * rng.choice([0, 1], (2, 1)) if setup == "call" else noise * (0.03 if is_dry else 1)
+        if is_hall and rng.random() < 0.6:
+            babble = noises.from_everywhere(room, self._crowd, min(n_samples, 12 * SAMPLE_RATE))
+            noise = noise + babble[:, np.arange(n_samples) % babble.shape[1]] / babble.std() * log_uniform(
+                rng, 0.15, 0.8
+            )
+        if setup != "call" and self._hardly(rng, 0.6):
+            noise = noise * rng.choice([0.05, 1]) + self._impostor(room, n_samples)
         hiss = 0 if setup == "call" and rng.random() < 0.4 else log_uniform(rng, 0.001, 0.05)
         mixture, sources[-1] = talk + noise + hiss * rng.standard_normal(talk.shape, np.float32), noise[0]
         mixture = _with_faults(rng, mixture) if has_faults else mixture

@@ -36,9 +36,9 @@ def early_part(responses: np.ndarray, seconds: float) -> np.ndarray:
 
 
 class QuickRoom:
-    def __init__(self, rng: np.random.Generator, mics: np.ndarray) -> None:
+    def __init__(self, rng: np.random.Generator, mics: np.ndarray, t60: float | None = None) -> None:
         self.rng, self.size = rng, rng.uniform([3.5, 3.5, 2.4], [11, 9, 4])
-        self.t60 = rng.uniform(0.15, 0.85) if rng.random() < 0.9 else rng.uniform(0.04, 0.15)
+        self.t60 = t60 or (rng.uniform(0.15, 0.85) if rng.random() < 0.9 else rng.uniform(0.04, 0.15))
         self.centre = self.size * rng.uniform([0.3, 0.3, 0.25], [0.7, 0.7, 0.5])
         self.mics = mics + rng.normal(0, 0.002 * rng.random(), mics.shape)
         self.decay = self.t60 * smooth_curve(rng, 0.8) * (1 + HERTZ / 4000) ** -rng.uniform(0, 0.7)

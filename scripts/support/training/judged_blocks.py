@@ -58,8 +58,13 @@ def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray) ->
 @torch.no_grad()
 def draw_examples(maker: ConversationMaker, rng: np.random.Generator) -> list[Example]:
     """The blocks of one conversation. At times a recorder has stopped before the second."""
-    style = str(rng.choice(["meeting", "in turn", "at once"], p=[0.52, 0.18, 0.3]))
-    lengths = [log_uniform(rng, 3, 20)] if style == "at once" else [log_uniform(rng, 12, 64), log_uniform(rng, 6, 30)]
+    style = str(
+        rng.choice(["meeting", "in turn", "at once"], p=[0.25, 0.3, 0.45] if maker.is_hard else [0.52, 0.18, 0.3])
+    )
+    if style == "at once":
+        lengths = [log_uniform(rng, 3, 40 if maker.is_hard else 20)]
+    else:
+        lengths = [log_uniform(rng, 12, 30 if maker.is_hard else 64), log_uniform(rng, 6, 30)]
     scene = maker.draw(rng, sum(lengths), style)
     edges, examples = np.round(np.cumsum([0, *lengths]) * SAMPLE_RATE).astype(int), []
     for number in range(len(lengths)):

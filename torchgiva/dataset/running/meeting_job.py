@@ -59,11 +59,13 @@ class MeetingJob:
     def _found(self, job: Job, crew: Crew) -> tuple[list[Turn], list[Found]]:
         """With the moments in which each speaker leads."""
         in_step = self.in_step
-        if in_step.lead > ROUNDING_SECONDS * in_step.sample_rate and not job.recording.first:
+        is_led = in_step.lead > ROUNDING_SECONDS * in_step.sample_rate and not job.recording.first
+        if is_led:
             warn(
                 f"one recorder began {in_step.lead / in_step.sample_rate:.3f} s before the first file, so the times "
                 "count from its start: to use these turns again, list it first"
             )
+        if is_led or not (in_step.lead or job.recording.first):
             in_step.begin_with_the_earliest(job.recording.channel_lengths())
         found = diarize(in_step, in_step.n_samples, job.item.sources, crew)
         return [replace(Turn(*turn), id=default_id(Turn(*turn), job.item.id)) for turn in found.turns], found.leads
