@@ -54,9 +54,10 @@ def test_a_single_direction_is_nearly_as_good_as_all(group):
     assert single >= both - 1 and wrong == 0
 
 
-def stated(page, title):
-    """The cells after the first, in the first row of a table that starts with `title`."""
-    return re.search(rf"^\| {title}[^|]*\|(.*)\|$", (ROOT / page).read_text(), re.MULTILINE)[1].split("|")
+def stated(page, title, section=""):
+    """The cells after the first, in the first row from `section` on that starts with `title`."""
+    text = (ROOT / page).read_text()
+    return re.search(rf"^\| {title}[^|]*\|(.*)\|$", text[text.index(section) :], re.MULTILINE)[1].split("|")
 
 
 @pytest.mark.slow
@@ -64,7 +65,8 @@ def stated(page, title):
 @pytest.mark.parametrize(("method", "column"), [("default", 1), ("linear", 4), ("peer", 5)])
 def test_the_manual_claims_what_is_measured(group, method, column):
     measured = summary(method, group, list(field_scenes(group))).split("|")[0]
-    assert float(measured) == pytest.approx(float(stated("docs/quality.md", f"`{group}`")[column]), abs=0.5)
+    claimed = stated("docs/quality.md", f"`{group}`", "## The default")[column]
+    assert float(measured) == pytest.approx(float(claimed), abs=0.5)
 
 
 @pytest.mark.slow
