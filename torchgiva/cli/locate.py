@@ -25,7 +25,8 @@ def locate(
     plot: Path | None,
 ) -> None:
     """Print the talkers' azimuths and their uncertainty."""
-    from torchgiva.dataset.running.on_device import resolve_devices, survey_recording
+    from torchgiva.dataset.running.devices import resolve_devices
+    from torchgiva.dataset.running.on_device import survey_recording
     from torchgiva.io.values import parse_count
     from torchgiva.spatial.array_names import parse_array
     from torchgiva.spatial.locate import azimuth_text

@@ -9,9 +9,8 @@ from torch.nn.functional import adaptive_max_pool1d
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.signal.loudness import far_channels, loudness
 
-_APART = 1.5 * math.log(
-    10
-)  # 15 dB of clarity, which two speakers of a compact array never lose by swapping microphones
+# 15 dB of clarity, which two speakers of a compact array never lose by swapping microphones.
+_APART = 1.5 * math.log(10)
 _ENOUGH_FRAMES = 8  # in which a speaker is alone, to tell that
 
 
@@ -75,4 +74,5 @@ class References:
     def choose(self, speakers: list[int], used: tuple[int, ...], is_apart: bool) -> dict[int, int]:
         if not (is_apart or self.takes_best):
             return dict.fromkeys(speakers, self.fixed if self.fixed is not None and self.fixed in used else used[0])
-        return {speaker: used[int(self._shortfalls()[speaker, list(used)].argmin())] for speaker in speakers}
+        best = self._shortfalls()[:, list(used)].argmin(1).tolist()
+        return {speaker: used[best[speaker]] for speaker in speakers}

@@ -194,14 +194,13 @@ class Meeting:
     def _guides(self, audio: Tensor, block: Block, report: Report, used: tuple[int, ...]) -> dict[str, Any]:
         """What the separator is told of the speakers' places, beside their turns."""
         activity, count, guides = block.activity(self.rate), len(block.speakers), dict[str, Any]()
+        frames = block.alone(self.rate) if block.leads else activity
         if self.is_placed:
             shape = shape_of(self._positions[list(used)])
-            frames = block.alone(self.rate) if block.leads else activity
             seats = find_seats(audio, frames, shape, self.rate, self.settings.speed_of_sound)
             report.doa |= dict(zip(block.speakers, seats.azimuth.tolist(), strict=True))
             guides = {"doa": seats.azimuth, "doa_std": seats.std}
         if self.settings.method.measures_delays and not report.is_apart and speak_together(activity).any():
-            frames = block.alone(self.rate) if block.leads else activity
             guides = {"steering": measured_steering(audio, frames, self.rate, self.settings.stft(self.rate))}
         return guides if count > 1 and (count <= len(used) or self.has_postfilter) else {}
 
