@@ -1,4 +1,4 @@
-"""Train the two judges of `find_turns` that the package ships, on drawn conversations. The same command resumes."""
+"""Train the judges of `find_turns` that the package ships, on drawn conversations. The same command resumes."""
 
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -11,32 +11,54 @@ import click
 import numpy as np
 import torch
 from support.script_config import config_option, load_config, set_option
-from support.simulation.conversations import ConversationMaker, read_meetings
+from support.simulation.conversations import KINDS, ConversationMaker, read_meetings
 from support.simulation.sounds import Sounds
 from support.training.judged_blocks import Example, draw_examples
+from support.training.voices import equal_error, fit_voices, spectra
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 from torchgiva.diarization.judges import Judges, TurnJudge
 from torchgiva.diarization.speakers import Source, compared
+from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.io.atomic import atomic_path
 
 Scene = list[Example]
 _SCENES_PER_HELD_OUT = 20
 _BLOCKS_PER_STEP, _PAIRS_PER_STEP = 4, 256
 _PERSON_WEIGHT = 0.03  # of whether a track is a person's, against whether they speak in a frame
+_PURITY = 0.6  # the share of a track that makes it a talker's. With less, the judge splits people in noise.
 _LEAST_FRAMES = 8  # in which a person speaks
 
 
+def _sounds(data: Path, held_out: bool = False) -> Sounds:
+    return Sounds([data / "speech-train", data / "accents-train"], data / "noise-train", held_out)
+
+
 @cache
-def _maker(data: Path, is_hard: bool) -> ConversationMaker:
-    sounds = Sounds([data / "speech-train", data / "accents-train"], data / "noise-train")
-    return ConversationMaker(sounds, read_meetings(data / "turns-train/ami-train.rttm.gz"), is_hard)
+def _maker(data: Path, kind: str) -> ConversationMaker:
+    return ConversationMaker(_sounds(data), read_meetings(data / "turns-train/ami-train.rttm.gz"), kind)
 
 
-def _store_scene(data: Path, seed: int, is_hard: bool, path: Path) -> None:
+def _voices(data: Path, config: dict[str, Any], path: Path) -> VoiceEncoder:
+    if not path.exists():
+        powers, held_out = (
+            spectra(_sounds(data, held), np.random.default_rng(config["seed"])) for held in (False, True)
+        )
+        torch.manual_seed(config["seed"])
+        fit_voices(encoder := VoiceEncoder(), powers, config["voice_steps"], config["voice_learning_rate"])
+        print(f"held-out voices told wrongly from 2 s: {equal_error(encoder, held_out):.1%}", flush=True)
+        with atomic_path(path) as partial_path:
+            torch.save(encoder, partial_path)
+    return torch.load(path, weights_only=False)
+
+
+def _store_scene(data: Path, encoder: VoiceEncoder, seed: int, is_later: bool, path: Path) -> None:
+    """The first scenes are all usual ones, and the later ones are of each kind in turn."""
     torch.set_num_threads(1)
-    examples = draw_examples(_maker(data, is_hard), np.random.default_rng([seed, int(path.stem), *[1] * is_hard]))
+    number = int(path.stem)
+    maker = _maker(data, list(KINDS)[number % len(KINDS) * is_later])
+    examples = draw_examples(maker, encoder, np.random.default_rng([seed, number, *[1] * is_later]))
     with atomic_path(path) as partial_path:
         torch.save(examples, partial_path)
 
@@ -88,7 +110,7 @@ def _fit_turns(
 
 @torch.no_grad()
 def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
-    """What is compared of the sources that hold one talker each, and whether that is the same one."""
+    """What is compared of the sources that mostly hold one talker each, and whether that is the same one."""
     rows, labels = [], []
     for scene in scenes:
         found = []
@@ -97,8 +119,9 @@ def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
             for index, (place, talker) in enumerate(zip(example.places, example.talkers, strict=True)):
                 side, track = divmod(index, len(speaks))
                 chance = (speaks[track].sigmoid() * example.frames[index]).numpy()
-                source = Source(place, chance, float(is_person[track]), block, track)
-                found += [(source, side, talker)] if talker >= 0 and source.is_heard else []
+                source = Source(place, chance, float(is_person[track]), block, track, example.gains[track])
+                is_theirs = talker >= 0 and example.purities[index] > _PURITY
+                found += [(source, side, talker)] if is_theirs and source.is_heard else []
         for (one, side, talker), (other, other_side, other_talker) in combinations(found, 2):
             # A side is compared with the other side of its track, and with whole tracks that are not its own.
             if (side > 0 and other_side > 0) == (one.track == other.track and one.block == other.block):
@@ -113,7 +136,7 @@ def _fit_pairs(judges: Judges, scenes: list[Scene], held_out: list[Scene], confi
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3 * config["learning_rate"], config["pair_steps"])
     for batch in torch.randint(len(rows), (config["pair_steps"], _PAIRS_PER_STEP)):
         optimizer.zero_grad()
-        cross_entropy(judge(rows[batch] + 0.05 * torch.randn_like(rows[batch])), labels[batch]).backward()
+        cross_entropy(judge(rows[batch] + 0.1 * torch.randn_like(rows[batch])), labels[batch]).backward()
         optimizer.step()
         schedule.step()
     rows, labels = _pairs(judges.turns, held_out)
@@ -129,24 +152,30 @@ def _fit_pairs(judges: Judges, scenes: list[Scene], held_out: list[Scene], confi
 def main(data: Path, output: Path, workers: int, config: Path | None, assignments: tuple[str, ...]) -> None:
     settings = load_config("train_judges.yaml", config, assignments)
 
-    def stored(count: int, is_hard: bool) -> tuple[list[Scene], list[Scene]]:
+    torch.set_flush_denormal(True)
+    encoder = _voices(data, settings, output / "voices-{seed}-{voice_steps}.pt".format(**settings))
+
+    def stored(count: int, is_later: bool) -> tuple[list[Scene], list[Scene]]:
         """Those to train on, and those that are held out."""
-        paths = [output / f"{'hard-' * is_hard}scenes-{settings['seed']}/{number}.pt" for number in range(count)]
+        paths = [output / f"{'later-' * is_later}scenes-{settings['seed']}/{number}.pt" for number in range(count)]
         with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
             missing = [path for path in paths if not path.exists()]
-            list(pool.map(partial(_store_scene, data, settings["seed"], is_hard), missing))
+            list(pool.map(partial(_store_scene, data, encoder, settings["seed"], is_later), missing, chunksize=8))
         scenes = [torch.load(path, weights_only=False) for path in paths]
         return [scene for n, scene in enumerate(scenes) if n % _SCENES_PER_HELD_OUT], scenes[::_SCENES_PER_HELD_OUT]
 
-    (hard, hard_held_out), (usual, held_out) = stored(settings["hard_scenes"], True), stored(settings["scenes"], False)
+    (later, later_held_out), (first, held_out) = (
+        stored(settings["later_scenes"], True),
+        stored(settings["scenes"], False),
+    )
     torch.manual_seed(settings["seed"])
-    torch.set_flush_denormal(True)
     judges, name = Judges(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
-    _fit_turns(judges.turns, usual, held_out, settings, output / f"{name}.pt")
-    name += "-{hard_scenes}-{hard_epochs}".format(**settings)
-    later = settings | {"epochs": settings["hard_epochs"], "learning_rate": settings["learning_rate"] * 2 / 3}
-    _fit_turns(judges.turns, hard + usual[::3], hard_held_out + held_out, later, output / f"{name}.pt")
-    _fit_pairs(judges, hard + usual, hard_held_out + held_out, settings)
+    judges.voices = encoder
+    _fit_turns(judges.turns, first, held_out, settings, output / f"{name}.pt")
+    name += "-{later_scenes}-{later_epochs}".format(**settings)
+    slower = settings | {"epochs": settings["later_epochs"], "learning_rate": settings["learning_rate"] * 2 / 3}
+    _fit_turns(judges.turns, later + first[::3], later_held_out + held_out, slower, output / f"{name}.pt")
+    _fit_pairs(judges, later, later_held_out, settings)
     weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in judges.state_dict().items()}
     with atomic_path(output / "judges.npz") as partial_path, partial_path.open("wb") as file:
         np.savez_compressed(file, **weights)

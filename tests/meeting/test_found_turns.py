@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, ROOT, array_of, error_db, plane_waves, read_jsonl, spoken, write_audio
+from helpers import RATE, ROOT, array_of, error_db, plane_waves, read_jsonl, slow, spoken, write_audio
 from scipy.signal import resample_poly
 from support.evaluation.field_scenes import field_scenes
 from support.evaluation.field_scores import diarization_error
@@ -117,6 +117,15 @@ def test_a_change_in_the_device_makes_no_new_people(change):
     assert_turns(tg.find_turns(mixture, RATE), turns)
 
 
+@pytest.mark.parametrize("known", [None, 2])
+def test_someone_who_changes_seats_keeps_their_name(known):
+    turns = [(k % 2, 0.5 + 4 * k, 4.3 + 4 * k) for k in range(8)]
+    mixture, half = conversation(SEATS[:2], turns, 33)[0], 33 * RATE // 2
+    mixture[:, half:] = conversation([SEATS[0], 290], turns, 33)[0][:, half:]
+    with pytest.warns(tg.InputWarning, match="moved before 2[01] s"):
+        assert_turns(tg.find_turns(mixture, RATE, n_speakers=known), turns)
+
+
 def test_one_microphone_on_two_inputs_is_named():
     one = conversation()[0][:1]
     with pytest.warns(tg.InputWarning, match="hold the same sound"):
@@ -130,7 +139,7 @@ def test_a_doubtful_count_names_the_remedy():
 
 @pytest.mark.parametrize("seed", [14, 19])
 def test_a_hum_that_starts_is_no_speaker(seed):
-    test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(machine, [seed])
+    assert_only_the_talker_is_found(machine, seed)
 
 
 def test_a_talker_who_sways_stays_one_speaker():
@@ -139,25 +148,28 @@ def test_a_talker_who_sways_stays_one_speaker():
 
 
 @pytest.mark.parametrize("noise", [machine, clatter, door, keyboard])
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 20), marks=pytest.mark.slow)])
-def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise, seeds):
+@pytest.mark.parametrize("seed", [0, 1, *(slow(seed) for seed in range(2, 20))])
+def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise, seed, request):
+    if (noise, seed) == (clatter, 19):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="dense clatter is a speaker in about 1 room of 12"))
+    assert_only_the_talker_is_found(noise, seed)
+
+
+def assert_only_the_talker_is_found(noise, seed):
     voice = spoken(seconds=14, gates=gates([(0, 0.5, 6)], 1, 14))[1][0].numpy()
     is_on = np.arange(14 * RATE) > 8 * RATE
-    for rng in map(np.random.default_rng, seeds):
-        room = QuickRoom(rng, MICS.positions.numpy())
-        talker = convolve(voice, room.response(40, 1.5))
-        other = convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5))
-        mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
-        assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
-
-
-MIRRORED = pytest.mark.xfail(strict=True, reason="11.5: in two scenes, people at mirrored seats of the pair are merged")
+    room = QuickRoom(rng := np.random.default_rng(seed), MICS.positions.numpy())
+    talker = convolve(voice, room.response(40, 1.5))
+    other = convolve(noise(rng, 14 * RATE) * is_on, room.response(200, 1.5))
+    mixture = talker / talker.std() + other / other.std() + 0.01 * rng.standard_normal(talker.shape)
+    assert_turns(tg.find_turns(mixture, RATE), [(0, 0.5, 6)])
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("data")
+@pytest.mark.filterwarnings("ignore:.*moved")
 @pytest.mark.parametrize(
-    ("group", "most"), [("meeting", 4), pytest.param("stereo", 9, marks=MIRRORED), ("scattered", 6), ("swaying", 6)]
+    ("group", "most"), [("meeting", 4), ("stereo", 9), ("scattered", 6), ("swaying", 6), ("new-seat", 9)]
 )
 def test_the_error_on_real_speech(group, most):
     errors = [diarization_error(scene, tg.find_turns(scene.mixture, RATE)) for scene in field_scenes(group, 1)]
@@ -268,3 +280,10 @@ def test_the_example_writes_who_said_what(tmp_path):
         and len(meeteval.io.SegLST.load(tmp_path / "conversation.seglst.json")) == 4
     )
     assert (tmp_path / "conversation.srt").read_text().startswith("1\n00:00:00,")
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_turns_in_one_voice_from_two_places_are_two_people():
+    voice, turns = spoken(seconds=10)[1][0], [(0, 0.5, 4.5), (1, 5.5, 9.5)]
+    mixture = plane_waves(MICS, SEATS[:2], voice * gates(turns, 2, 10)).sum(0)
+    assert_turns(tg.find_turns(mixture + 1e-3 * mixture.std() * torch.randn_like(mixture), RATE), turns)

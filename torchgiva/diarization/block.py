@@ -1,6 +1,5 @@
 """Who speaks when in one block of a recording."""
 
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torchgiva.diarization.judges import shipped_judges
-from torchgiva.diarization.places import mirror_sides, places_of
+from torchgiva.diarization.places import frame_groups, places_of
 from torchgiva.diarization.speakers import SURE, Source, Speaker, joined, same_person
 from torchgiva.diarization.tracks import Tracks
 from torchgiva.signal.channels import list_faults, measure_faults
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.loudness import hiss_channels, loudness
 from torchgiva.signal.runs import runs
+from torchgiva.spatial.delays import frame_hop
 from torchgiva.tensors.precision import without_autocast
 
 _STEP_SECONDS = 0.1
@@ -57,37 +57,48 @@ def pieces_of(block: Tensor, start: int, sample_rate: int) -> list[Piece]:
     return pieces
 
 
-def _sources(tracks: Tracks, piece: Piece) -> list[tuple[Source, np.ndarray]]:
-    """Each with the frames in which it leads."""
-    speaks, is_person = shipped_judges(tracks.shares.device).turns(tracks.features())
+class _Judged(NamedTuple):
+    """A track, on the host."""
+
+    whole: Source
+    sides: list[Source]  # the two of a pair's track, or none
+    is_leading: np.ndarray  # (frames,)
+
+    def sources(self) -> list[Source]:
+        """Its sides, if those are two people."""
+        are_heard = bool(self.sides) and all(side.is_heard for side in self.sides)
+        if are_heard and same_person([(self.sides[0], self.sides[1])]) < -SURE / 2:
+            return self.sides
+        return [self.whole] if self.whole.is_heard else []
+
+
+def _judged(piece: Piece, sample_rate: int, device: torch.device, at_least: int) -> list[_Judged]:
+    tracks, judges = Tracks.of(piece.audio.to(device), sample_rate, at_least), shipped_judges(device)
+    (speaks, is_person), groups = judges.turns(tracks.features()), frame_groups(tracks)
     is_person = is_person.where(tracks.liveliness(speaks.sigmoid()) > _STEADY_DB, -2 * SURE)
-    groups = [torch.ones_like(speaks, dtype=torch.bool)]
-    groups += [sides := mirror_sides(tracks), ~sides] if len(piece.audio) == 2 else []
-    per_frame = speaks.sigmoid(), tracks.clear_frames > _LEADING, is_person[:, None], tracks.gains[:, None], *groups
-    on_host = torch.stack([values.float().expand_as(speaks) for values in per_frame]).cpu().numpy()
-    chances, is_leading, logits, gains, *frames = on_host
-    places = [places_of(tracks, tracks.clear_frames * group, piece.is_live) for group in groups]
-    sources = []
-    for track, chance in enumerate(chances):
-        whole = Source(places[0][track], chance, float(logits[track, 0]), piece.start, track, float(gains[track, 0]))
-        parts = [replace(whole, place=p[track], speaks=chance * f[track]) for p, f in zip(places, frames, strict=True)]
-        are_two = (
-            len(parts) > 1 and all(side.is_heard for side in parts) and same_person([(parts[1], parts[2])]) < -SURE / 2
+    facts = tracks.clear_frames > _LEADING, is_person[:, None], tracks.gains[:, None], *(speaks.sigmoid() * groups)
+    is_leading, logits, gains, *chances = torch.stack([values.expand_as(speaks) for values in facts]).cpu().numpy()
+    places, judged = places_of(tracks, groups, piece.is_live, judges.voices), []
+    for track in range(len(speaks)):
+        whole, *sides = (
+            Source(place[track], chance[track], float(logits[track, 0]), piece.start, track, float(gains[track, 0]))
+            for place, chance in zip(places, chances, strict=True)
         )
-        sources += [(source, is_leading[track] * source.speaks > 0.5) for source in (parts[1:] if are_two else [whole])]
-    return [(source, leading) for source, leading in sources if source.is_heard]
+        judged.append(_Judged(whole, sides, is_leading[track] > 0))
+    return judged
 
 
 def speakers_in(piece: Piece, sample_rate: int, device: torch.device, at_least: int = 0) -> list[Speaker]:
     """Whatever may be a person, with its stretches in the recording's seconds."""
     with without_autocast(device):
-        tracks = Tracks.of(piece.audio.to(device), sample_rate, at_least)
-        leading = dict(_sources(tracks, piece))
+        judged = _judged(piece, sample_rate, device, at_least)
+    leading = {source: track.is_leading & (source.speaks > 0.5) for track in judged for source in track.sources()}
     speakers = joined([], [Speaker([source], source.is_person) for source in leading], 0, at_least)[0]
+    frame_seconds = frame_hop(sample_rate) / sample_rate
     first, last = piece.start / sample_rate, (piece.start + piece.audio.shape[1]) / sample_rate
 
     def stretches(marks: np.ndarray) -> list[tuple[float, float]]:
-        edges = (first + (np.array(runs(marks)).reshape(-1, 2) - 0.5) * tracks.frame_seconds).clip(first, last)
+        edges = (first + (np.array(runs(marks)).reshape(-1, 2) - 0.5) * frame_seconds).clip(first, last)
         return [(start, end) for start, end in edges.tolist() if end > start]
 
     for speaker in speakers:

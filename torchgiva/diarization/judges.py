@@ -1,4 +1,4 @@
-"""The two judgements that finding turns needs, as small networks. `scripts/train_judges.py` fits them."""
+"""The judgements that finding turns needs, as small networks. `scripts/train_judges.py` fits them."""
 
 from functools import cache
 from pathlib import Path
@@ -9,10 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torchgiva.diarization.tracks import N_FEATURES
+from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.postfilter.parts import best_other
 
 WEIGHTS = Path(__file__).with_name("judges-1.npz")
-N_COMPARED = 31
+N_COMPARED = 34
 _WIDTH = 48
 
 
@@ -67,11 +68,12 @@ class TurnJudge(nn.Module):
 
 
 class Judges(nn.Module):
-    """`turns` is a `TurnJudge`, and `same_person` gives the logit that two sources are one person."""
+    """Beside `turns` and `voices`, `same_person` gives the logit that two sources are one person."""
 
     def __init__(self) -> None:
         super().__init__()
         self.turns = TurnJudge()
+        self.voices = VoiceEncoder()
         self.same_person = nn.Sequential(
             nn.Linear(N_COMPARED, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, 1)
         )

@@ -9,6 +9,7 @@ from torch.nn.functional import normalize, pad
 
 from torchgiva.diarization.cells import smoothed, unpacked
 from torchgiva.diarization.tracks import Tracks, band_means
+from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.spatial.direct import delayed
 from torchgiva.tensors.constants import counting
 from torchgiva.tensors.precision import exact_matmul
@@ -29,12 +30,13 @@ class Place(NamedTuple):
     level_ripple: np.ndarray  # (mics, bins): the same of each microphone's share of the power
     pitches: np.ndarray  # the square root of a histogram
     colour: np.ndarray  # the mean spectrum in bands, in dB
+    voice: np.ndarray  # from `VoiceEncoder`
     seconds: float  # of clear sound
     fit: float  # the mean score of its delays
     spread: float  # the longest delay of anyone in its block, which bounds the array's size from below
 
 
-def mirror_sides(tracks: Tracks) -> Tensor:
+def _mirror_sides(tracks: Tracks) -> Tensor:
     """Each source's frames in two groups, boolean (sources, frames), whose reflections differ most.
 
     A pair hears the same delay from a place and its mirror image, so one source may be two people.
@@ -56,8 +58,20 @@ def mirror_sides(tracks: Tracks) -> Tensor:
     return (smoothed(side[:, 0], 2) > 0).repeat_interleave(_STEP_FRAMES, 1)[:, :n_frames]
 
 
-def places_of(tracks: Tracks, frames: Tensor, is_live: np.ndarray) -> list[Place]:
-    """One for each source, from its `frames`, weights (sources, frames). `is_live` marks the block's microphones."""
+def frame_groups(tracks: Tracks) -> Tensor:
+    """Boolean (groups, sources, frames): all of each source's frames, and for a pair then its two mirror sides."""
+    whole = torch.ones_like(tracks.seeds, dtype=torch.bool)
+    return torch.stack([whole, sides := _mirror_sides(tracks), ~sides] if tracks.cells.n_mics == 2 else [whole])
+
+
+def places_of(tracks: Tracks, groups: Tensor, is_live: np.ndarray, encoder: VoiceEncoder) -> list[list[Place]]:
+    """For each of the `frame_groups`, the place of each source. `is_live` marks the block's microphones."""
+    frames = tracks.clear_frames * groups
+    voices = encoder(tracks.in_voice_bands(), frames.transpose(0, 1)).unbind(1)
+    return [_places_in(tracks, *group, is_live) for group in zip(frames, voices, strict=True)]
+
+
+def _places_in(tracks: Tracks, frames: Tensor, voices: Tensor, is_live: np.ndarray) -> list[Place]:
     cells, (fit, pitch) = tracks.cells, tracks.voicing
     covariances = unpacked(cells.sums(tracks.shares * frames)).permute(1, 2, 3, 0)
     powers = covariances.real.diagonal(dim1=1, dim2=2).mT + 0.3 / cells.n_mics
@@ -86,6 +100,7 @@ def places_of(tracks: Tracks, frames: Tensor, is_live: np.ndarray) -> list[Place
         level_ripple - smoothed(level_ripple, _TREND_BINS),
         normalize(votes.sum(1).sqrt(), dim=1),
         colour - colour.mean(1, keepdim=True),
+        voices,
         torch.stack([total * tracks.frame_seconds, (scores * frames).sum(-1) / (total + 1e-9), spread], 1),
     )
     has_both = np.outer(is_live, is_live)[np.triu_indices(len(is_live), 1)]
@@ -103,11 +118,10 @@ def places_of(tracks: Tracks, frames: Tensor, is_live: np.ndarray) -> list[Place
             among(has_both, coherent[..., 0] + 1j * coherent[..., 1]),
             among(has_both, rippled[..., 0] + 1j * rippled[..., 1]),
             among(is_live, level_rippled),
-            pitches,
-            tone,
+            *of_voice,
             *facts.tolist(),
         )
-        for delay, level, coherent, rippled, level_rippled, pitches, tone, facts in zip(*found, strict=True)
+        for delay, level, coherent, rippled, level_rippled, *of_voice, facts in zip(*found, strict=True)
     ]
 
 
@@ -117,13 +131,7 @@ def _on_host(*tensors: Tensor) -> list[np.ndarray]:
     return [values.view(tensor.shape).numpy() for values, tensor in zip(flat, tensors, strict=True)]
 
 
-def voice_alone(place: Place) -> Place:
-    """As its first live microphone alone would have it."""
-    is_live = np.arange(len(place.is_live)) == place.is_live.argmax()
-    return place._replace(is_live=is_live, levels=0 * place.levels, fit=0.0, spread=0.0)
-
-
-def _cosine(one: np.ndarray, other: np.ndarray) -> float:
+def cosine(one: np.ndarray, other: np.ndarray) -> float:
     return float(np.vdot(one, other).real / (np.linalg.norm(one) * np.linalg.norm(other) + 1e-9))
 
 
@@ -151,9 +159,10 @@ def comparison(one: Place, other: Place) -> list[float]:
         *contrasts,
         float(own.argmax() == theirs.argmax()),
         *(np.log10(gap.sum() / max(1, gap.size) + 0.01) + 1 for gap in gaps),
-        2 * _cosine(one.ripple[pairs], other.ripple[pairs]),
-        2 * _cosine(one.level_ripple[shared], other.level_ripple[shared]),
-        np.log10(1.003 - _cosine(one.pitches, other.pitches)) + 1,
+        2 * cosine(one.ripple[pairs], other.ripple[pairs]),
+        2 * cosine(one.level_ripple[shared], other.level_ripple[shared]),
+        np.log10(1.003 - cosine(one.pitches, other.pitches)) + 1,
         abs(mean_pitch) / 3,
+        4 * cosine(one.voice, other.voice) - 2,
         *(np.log10(np.linalg.norm(part) / _COLOUR_BANDS + 0.1) for part in np.split(colour[1:], [2, 6, 12])),
     ]

@@ -10,6 +10,7 @@ from torch.nn.functional import normalize, pad
 
 from torchgiva.diarization.cells import BAND, SpatialCells, smoothed
 from torchgiva.diarization.mixture_model import share_cells
+from torchgiva.diarization.voices import N_BANDS
 from torchgiva.postfilter.parts import best_other
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.stft import Stft
@@ -100,6 +101,11 @@ class Tracks:
         combs = torch.cos(2 * torch.pi * self.cells.hertz[: self.harmonics.shape[-1], None] / pitches)
         fit, best = exact_matmul(self.harmonics, normalize(combs, dim=0)).max(-1)
         return fit, places[best]
+
+    def in_voice_bands(self) -> Tensor:
+        """The power as `VoiceEncoder` takes it, (sources, frames, bands)."""
+        bands = exact_matmul(self.power.flatten(1).T, band_means(self.cells.hertz, N_BANDS).T)
+        return bands.unflatten(0, self.power.shape[1:])
 
     def liveliness(self, frames: Tensor) -> Tensor:
         """The mean change of each track's level within a syllable, in dB, over the weights (sources, frames)."""

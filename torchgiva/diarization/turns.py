@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.blocks import block_spans
+from torchgiva.blocks import block_spans, within_memory
 from torchgiva.diarization.block import Piece, pieces_of, speakers_in
-from torchgiva.diarization.speakers import SURE, Speaker, Stretch, after_a_nudge, at_most, joined
-from torchgiva.errors import SAMPLE_RATES, InputError, is_out_of_memory, require_number, warn
+from torchgiva.diarization.moves import after_moves
+from torchgiva.diarization.speakers import SURE, Speaker, Stretch, at_most, joined
+from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
 from torchgiva.inputs.waveform import as_recording
 from torchgiva.machine.workers import Crew
 from torchgiva.recorders.grouping import InStep
@@ -27,8 +28,10 @@ from torchgiva.tensors.shapes import on_own_device
 _BLOCK_SECONDS = 64.0
 _MOST_MICS, _MOST_MICS_APART = 6, 16  # the time grows with their square, and more of one array find no more
 _SAMPLED_PIECES, _PIECE_SECONDS = 12, 5
-_BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.6, 0.12  # seconds
+_BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.5, 0.12  # seconds
 _BRIEF = 1.0  # seconds in all. A knock can pass for one word, so such a speaker needs more proof.
+_RARE = 0.03  # of all the speech
+_DOUBT = SURE / 3
 _SAME_SOUND = 0.95  # coherence, in phase, that two microphones in a room do not reach
 
 Found = tuple[str, float, float]
@@ -83,16 +86,18 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     """The people among all that the blocks found. Each block may mislead, so more blocks need more proof."""
     least = math.log(n_blocks)
     speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
+    # Whoever hardly speaks is more likely a stray part of somebody than one more person.
+    rare = [speaker for speaker in speakers if speaker.seconds < _RARE * sum(other.seconds for other in speakers)]
+    speakers = joined([s for s in speakers if s not in rare], rare, -least / 2 - SURE, n_speakers or 1)[0]
     proof = {speaker: speaker.is_person - least - SURE * (speaker.seconds < _BRIEF) for speaker in speakers}
-    people = [speaker for speaker in speakers if proof[speaker] > 0]
-    doubtful = sorted((s for s in speakers if proof[s] <= 0 and s.is_person > -SURE), key=lambda s: -s.is_person)
-    if len(people) > (n_speakers or 0):
-        people, moment = after_a_nudge(people)
-        if moment is not None:
-            warn(f"the microphones seem to have been moved at about {moment:.0f} s: the speakers are matched by voice")
+    # Where nobody is certain, a doubtful track is of more use than none.
+    enough = 0 if any(value > 0 for value in proof.values()) else -_DOUBT
+    people = [speaker for speaker in speakers if proof[speaker] > enough]
+    doubtful = sorted((s for s in speakers if s not in people and s.is_person > -SURE), key=lambda s: -s.is_person)
+    people, may_have_moved = after_moves(people, n_speakers)
     if n_speakers:
         return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers)
-    if min([closest, *map(abs, proof.values())]) < SURE / 3:
+    if may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT:
         warn(f"the count of {len(people)} speakers is doubtful: if you know it, pass --sources N (n_speakers)")
     return people
 
@@ -118,14 +123,11 @@ def diarize(recording: InStep, n_samples: int, n_speakers: int | None, crew: Cre
             yield piece
 
     def listen(piece: Piece) -> list[Speaker]:
-        half = piece.audio.shape[1] // 2
-        try:
-            return speakers_in(piece, rate, crew.device, at_least)
-        except Exception as error:
-            if not is_out_of_memory(error) or half < _PIECE_SECONDS * rate:
-                raise
-        first, second = piece.audio.tensor_split([half], 1)
-        return listen(piece._replace(audio=first)) + listen(piece._replace(start=piece.start + half, audio=second))
+        def between(start: int, stop: int) -> list[Speaker]:
+            part = Piece(piece.start + start, piece.audio[:, start:stop], piece.is_live)
+            return speakers_in(part, rate, crew.device, at_least)
+
+        return [speaker for _, found in within_memory(between, 0, piece.audio.shape[1], rate) for speaker in found]
 
     for found in crew.compute.map(listen, pieces()):
         known = [speaker for speaker in speakers if speaker.is_person > -SURE]

@@ -17,6 +17,7 @@ from support.simulation.sounds import Sounds
 
 Timing = list[tuple[int, float, float]]  # talker, start and end in seconds
 SETUPS = {"array": 0.56, "scattered": 0.14, "podcast": 0.22, "call": 0.08}
+KINDS = {"usual": 0.2, "hard": 0.45, "stereo": 0.7}  # with the chance that somebody sits behind a pair
 _STEP = SAMPLE_RATE // 100
 
 
@@ -57,11 +58,14 @@ def _utterance(rng: np.random.Generator, voice: np.ndarray, seconds: float) -> n
 
 
 class ConversationMaker:
-    """One that `is_hard` often draws what would mislead a judge: things that sound by turns as people do, people with
-    one voice, halls full of babble, and rooms with no echo."""
+    """Of one of the `KINDS`.
 
-    def __init__(self, sounds: Sounds, meetings: list[list[tuple[str, float, float]]], is_hard: bool = False) -> None:
-        self.sounds, self.meetings, self.is_hard = sounds, meetings, is_hard
+    "hard" often draws what would mislead a judge: things that sound by turns as people do, people with one voice, halls
+    full of babble, and rooms with no echo. "stereo" draws pairs, at which people often sit at mirrored places.
+    """
+
+    def __init__(self, sounds: Sounds, meetings: list[list[tuple[str, float, float]]], kind: str = "usual") -> None:
+        self.sounds, self.meetings, self.kind, self.is_hard = sounds, meetings, kind, kind == "hard"
 
     def _hardly(self, rng: np.random.Generator, chance: float) -> bool:
         return self.is_hard and rng.random() < chance
@@ -100,9 +104,10 @@ class ConversationMaker:
         """The microphones and the mouths, in metres around the middle."""
         mics = random_array(rng)[:6] if setup == "array" else scattered_array(rng) * rng.choice([1, 1, 1.6])
         mics = mics[:2] if setup == "scattered" and rng.random() < 0.4 else mics
+        mics = np.outer([-0.5, 0.5], [log_uniform(rng, 0.05, 0.3), 0, 0]) if self.kind == "stereo" else mics
         is_line = setup == "array" and not mics[:, 1].any()
         azimuths = np.radians(random_azimuths(rng, n_talkers, is_line))
-        if is_line and len(mics) == 2 and n_talkers > 1 and rng.random() < (0.45 if self.is_hard else 0.2):
+        if is_line and len(mics) == 2 and n_talkers > 1 and rng.random() < KINDS[self.kind]:
             azimuths[-1] = -azimuths[rng.integers(n_talkers - 1)] if rng.random() < 0.6 else -azimuths[-1]
         reach = rng.uniform(0.6, 1.4, n_talkers) * (1 if setup == "podcast" else log_uniform(rng, 0.9, 2))
         heights = rng.choice([0, 0.4]) + rng.normal(0, 0.05, n_talkers)
@@ -145,7 +150,11 @@ class ConversationMaker:
         self, rng: np.random.Generator, seconds: float, style: str, setup: str | None = None, has_faults: bool = True
     ) -> Conversation:
         """`style` is "meeting", "in turn" or "at once"."""
-        setup = setup or str(rng.choice(list(SETUPS), p=list(SETUPS.values())))
+        setup = (
+            setup
+            or ("array" if self.kind == "stereo" else None)
+            or str(rng.choice(list(SETUPS), p=list(SETUPS.values())))
+        )
         shares = [0.2, 0.4, 0.3, 0.1, 0, 0] if style == "at once" else [0.1, 0.25, 0.25, 0.32, 0.05, 0.03]
         n_talkers, n_samples = 1 + int(rng.choice(6, p=shares)), round(seconds * SAMPLE_RATE)
         n_talkers = min(n_talkers, 2) if setup == "call" else n_talkers

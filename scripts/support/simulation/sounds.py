@@ -59,6 +59,9 @@ class Sounds:
     def voice(self, rng: np.random.Generator, n_samples: int, talker: int | None = None) -> np.ndarray:
         return _excerpt(rng, self._file(rng, talker), n_samples)
 
+    def voice_at(self, rng: np.random.Generator, n_samples: int, talker: int, speed: float) -> np.ndarray:
+        return _varied(rng, self._file(rng, talker), n_samples, speed, 0)
+
     def varied_voice(self, rng: np.random.Generator, n_samples: int, talker: int) -> np.ndarray:
         is_usual = rng.random() < 0.7
         speed = rng.uniform(0.88, 1.12) if is_usual else log_uniform(rng, 0.75, 1.35)

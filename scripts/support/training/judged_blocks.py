@@ -10,28 +10,31 @@ from support.simulation.conversations import Conversation, ConversationMaker
 from support.simulation.random_arrays import log_uniform
 from support.simulation.rooms import SAMPLE_RATE
 from torchgiva.diarization.cells import smoothed
-from torchgiva.diarization.places import Place, mirror_sides, places_of
+from torchgiva.diarization.places import Place, frame_groups, places_of
 from torchgiva.diarization.tracks import Tracks
+from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.signal.stft import Stft
 
 _STFT = Stft(1024, 512)
-_HELD_SHARE, _PURE_SHARE = 0.22, 0.65  # of a track's cells: for a talker to be on it, and for it to be theirs
+_HELD_SHARE = 0.22  # of a track's cells, for a talker to be on it
 _HOLDING_FRAMES = 40  # on each side, over which one track is a talker's
 
 
 class Example(NamedTuple):
-    """One block. Places come as all whole tracks, and for a pair then as each of their `mirror_sides`."""
+    """One block. Its places are those of all tracks, for one of the `frame_groups` after the other."""
 
     features: Tensor  # (tracks, features, frames)
     speaks: Tensor  # (tracks, frames)
     places: list[Place]
     frames: Tensor  # (places, frames): whose they are
-    talkers: list[int]  # of each place, and -1 where it is nobody's or several people's
+    talkers: list[int]  # who has most of each place, and -1 where that is the noise
+    purities: list[float]  # how much of it they have
+    gains: list[float]  # of each track
 
 
-def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray) -> Example:
+def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray, encoder: VoiceEncoder) -> Example:
     tracks = Tracks.of(torch.from_numpy(scene.mixture[is_live, start:stop]), SAMPLE_RATE)
-    (n_bins, n_tracks, n_frames), first = tracks.shares.shape, round(float(tracks.cells.hertz[0]) * 1024 / SAMPLE_RATE)
+    (n_bins, _, n_frames), first = tracks.shares.shape, round(float(tracks.cells.hertz[0]) * 1024 / SAMPLE_RATE)
     sizes = _STFT.analyze(torch.from_numpy(scene.sources[:, start:stop]))[:, first : first + n_bins].abs()
     is_loudest = (sizes >= sizes.amax(0)).float()
     mass = (tracks.shares.permute(2, 1, 0) @ is_loudest.permute(2, 1, 0)).permute(1, 2, 0)  # (tracks, sources, frames)
@@ -47,16 +50,15 @@ def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray) ->
     is_held = (held > _HELD_SHARE) & (held.argmax(1, keepdim=True) < len(sizes) - 1)
     near = smoothed(mass * active, _HOLDING_FRAMES) * is_held[..., None]
     speaks = ((near >= near.amax(0)) * (near > 0) * active).amax(1)
-    groups = [torch.ones(n_tracks, n_frames, dtype=torch.bool)]
-    groups += [sides := mirror_sides(tracks), ~sides] if is_live.sum() == 2 else []
-    places = [place for group in groups for place in places_of(tracks, tracks.clear_frames * group, is_live)]
-    share, talkers = torch.cat([purity(tracks.clear_frames * group) for group in groups]).max(1)
-    talkers = talkers.where((share > _PURE_SHARE) & (talkers < len(sizes) - 1), -1)
-    return Example(tracks.features().half(), speaks.bool(), places, torch.cat(groups), talkers.tolist())
+    groups = frame_groups(tracks)
+    places = [place for group in places_of(tracks, groups, is_live, encoder) for place in group]
+    purities, talkers = torch.cat([purity(tracks.clear_frames * group) for group in groups]).max(1)
+    labels = talkers.where(talkers < len(sizes) - 1, -1).tolist(), purities.tolist(), tracks.gains.tolist()
+    return Example(tracks.features().half(), speaks.bool(), places, groups.flatten(0, 1), *labels)
 
 
 @torch.no_grad()
-def draw_examples(maker: ConversationMaker, rng: np.random.Generator) -> list[Example]:
+def draw_examples(maker: ConversationMaker, encoder: VoiceEncoder, rng: np.random.Generator) -> list[Example]:
     """The blocks of one conversation. At times a recorder has stopped before the second."""
     style = str(
         rng.choice(["meeting", "in turn", "at once"], p=[0.25, 0.3, 0.45] if maker.is_hard else [0.52, 0.18, 0.3])
@@ -72,5 +74,5 @@ def draw_examples(maker: ConversationMaker, rng: np.random.Generator) -> list[Ex
         if number and scene.setup != "call" and rng.random() < 0.12:
             is_live[rng.integers(1, len(is_live)) :] = False
         if is_live.any():
-            examples.append(_example(scene, edges[number], edges[number + 1], is_live))
+            examples.append(_example(scene, edges[number], edges[number + 1], is_live, encoder))
     return examples

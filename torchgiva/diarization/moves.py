@@ -1,0 +1,81 @@
+"""People whose place has changed, because they changed seats or the microphones were moved. Their voices tell."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from torchgiva.diarization.places import cosine
+from torchgiva.diarization.speakers import Speaker
+from torchgiva.errors import warn
+
+# Cosines of voices. In drawn meetings, 1 in 30 pairs of people reached the first, and none the second.
+_ALIKE, _SAME = 0.45, 0.65
+_SLACK = 2.0  # seconds for which both places may seem to speak, if the move was within a turn
+
+
+class _Move(NamedTuple):
+    """One place falls silent for good, and then another begins with a voice like its own."""
+
+    before: Speaker
+    after: Speaker
+    likeness: float
+
+    @property
+    def gap(self) -> tuple[float, float]:
+        """The seconds between which it happened."""
+        return _last_word(self.before), _first_word(self.after) + _SLACK
+
+    @property
+    def is_lasting(self) -> bool:
+        """Whether either place speaks more than once. Two turns in a row say little, however alike their voices."""
+        stretches = (pair for speaker in (self.before, self.after) for pair in pairwise(sorted(speaker.speaks)))
+        return any(start - end > _SLACK for (_, end), (start, _) in stretches)
+
+    def coincides(self, other: "_Move") -> bool:
+        return self is not other and max(self.gap[0], other.gap[0]) <= min(self.gap[1], other.gap[1])
+
+
+def _first_word(speaker: Speaker) -> float:
+    return min(start for start, _ in speaker.speaks)
+
+
+def _last_word(speaker: Speaker) -> float:
+    return max(end for _, end in speaker.speaks)
+
+
+def _voice(speaker: Speaker) -> np.ndarray:
+    return np.sum([source.place.voice * source.place.seconds for source in speaker.sources], 0)
+
+
+def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
+    """In order of time. Each newcomer is matched with the most alike of those who have fallen silent."""
+    moves, earlier = [], list[Speaker]()
+    for newcomer in sorted(speakers, key=_first_word):
+        silent = (speaker for speaker in earlier if _last_word(speaker) <= _first_word(newcomer) + _SLACK)
+        offers = [_Move(speaker, newcomer, cosine(_voice(speaker), _voice(newcomer))) for speaker in silent]
+        if offers and (best := max(offers, key=lambda move: move.likeness)).likeness > _ALIKE:
+            moves.append(best)
+            earlier.remove(best.before)
+        earlier.append(newcomer)
+    return moves
+
+
+def after_moves(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:
+    """Join the places that one person had in turn. Also says whether a move is left that may have happened.
+
+    Two people may well sound alike and speak one after the other. So a move needs more proof, unless others move at
+    that moment too, as when the array is nudged, or there are more places than `n_speakers`.
+    """
+    moves = _likely_moves(people)
+    is_shared = {move: any(map(move.coincides, moves)) for move in moves}
+    moves = [move for move in moves if n_speakers or is_shared[move] or move.is_lasting]
+    proven = [move for move in moves if n_speakers or is_shared[move] or move.likeness > _SAME]
+    made = sorted(proven, key=lambda move: -move.likeness)[: max(0, len(people) - (n_speakers or 0))]
+    if made:
+        moment = min(_first_word(move.after) for move in made)
+        warn(f"the microphones or a speaker seem to have moved before {moment:.0f} s: the places are matched by voice")
+    for move in reversed(moves):
+        if move in made:
+            move.before.absorb(move.after)
+    return [speaker for speaker in people if speaker not in [move.after for move in made]], len(made) < len(moves)
