@@ -126,3 +126,13 @@ def test_runs_on_fake_tensors():
     separator = tg.GuidedIVA(array_of(3), n_fft=64, n_iter=2)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert separator(torch.empty(2, 3, 500), DOA).shape == (2, 2, 500)
+
+
+@pytest.mark.parametrize("n_cells", [1, 129])
+def test_activity_keeps_the_gradients_of_degenerate_and_padded_items_finite(device, n_cells):
+    separator, batch = tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4).to(device), degenerate_inputs(4)[1].to(device)
+    activity = torch.tensor([[1.0, 1, 1, 1], [0, 0, 1, 0]], device=device)[:, None].repeat(len(batch), 1, n_cells, 1)
+    inputs = batch.requires_grad_(), activity.requires_grad_()
+    talkers = separator(batch, activity=activity, lengths=[5000] * len(batch))
+    gradients = torch.autograd.grad((talkers / (batch.detach().abs().amax((1, 2), True) + 1e-9)).square().sum(), inputs)
+    assert all(values.isfinite().all() for values in (talkers, *gradients))

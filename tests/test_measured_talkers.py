@@ -5,11 +5,13 @@ import warnings
 
 import pytest
 import torch
-from helpers import RATE, array_of, error_db, spoken, write_audio
+from helpers import RATE, array_of, bursts, error_db, plane_waves, spoken, write_audio
 
 import torchgiva as tg
+from torchgiva.diarization.turns import diarize
 from torchgiva.inputs.measuring import measure_blindly
 from torchgiva.signal.level import normalize_level
+from torchgiva.spatial.delays import Phases, measure_talkers
 from torchgiva.spatial.steering import path_leads
 
 MICS, DOA = tg.MicArray.circular(3, 0.12), [10.0, 130.0]
@@ -90,3 +92,32 @@ def test_the_number_of_workers_changes_nothing(monkeypatch):
         monkeypatch.setattr("torchgiva.machine.workers.count_workers", lambda count=count: count)
         results.append(tg.separate(mixture, RATE, block_seconds=15, n_iter=4).waveform)
     assert len(results[0]) == 2 and torch.equal(*results)
+
+
+def test_a_choice_that_repeats_a_talker_does_not_hide_them():
+    phases = Phases.of(normalize_level(spoken(MICS, DOA, 4)[0][None], None)[0], RATE)
+    true = (path_leads(MICS.positions, torch.tensor(DOA), torch.zeros(2)) / -343).float()[None]
+    delays, gains = measure_talkers(phases, true + torch.tensor([0, 0.6, -0.6]) / RATE, 4)
+    assert gains[0, 2:].tolist() == [0, 0]
+    assert (delays[0, :2, None] - true[0]).abs().amax(-1).amin(0).max() < 0.25 / RATE
+
+
+@pytest.mark.parametrize("doa", [[45], [45, 135]])
+def test_a_louder_source_within_reach_does_not_take_a_direction(doa):
+    pair = tg.MicArray.linear(2, 0.2)
+    mixture, images = spoken(pair, [45, 135], 5, torch.tensor([[1], [len(doa) - 1]]))
+    mixture += plane_waves(pair, [0], bursts(1, 5 * RATE))[0] * 0.7 * mixture.std() / bursts(1, 5 * RATE).std()
+    found = tg.GuidedIVA(pair, check_values=False)(mixture, doa)
+    assert error_db(found[0], images[0]) < -5
+
+
+@pytest.mark.parametrize("name", ["speaker0", "speaker1"])
+def test_a_speaker_who_is_never_the_clearest_gets_their_own_delays(monkeypatch, name):
+    def without_one(*arguments):
+        found = diarize(*arguments)
+        return found._replace(leads=[lead for lead in found.leads if lead[0] != name])
+
+    monkeypatch.setattr("torchgiva.meeting.in_memory.diarize", without_one)
+    mixture, images = spoken(MICS, DOA, 5)
+    found = tg.separate(mixture, RATE).waveform
+    assert min(error_db(order, images) for order in (found, found.flip(0))) < -15

@@ -144,7 +144,7 @@ def test_a_stream_separates_and_does_no_harm(group):
 def test_moving_talkers():
     walks = list(field_scenes("moving"))
     # Measuring the delays, which a wrong geometry needs, costs walkers 0.15 dB against revision 3's 11.6.
-    for method, least_sdr in ((offline, 11.3), (live, 8)):
+    for method, least_sdr in ((offline, 11.5), (live, 8)):
         assert np.mean([scores.sdr(scene, method(scene).numpy()) for scene in walks]) >= least_sdr
 
 

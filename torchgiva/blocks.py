@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from torchgiva.settings import Settings
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.track import Track
 from torchgiva.tensors.shapes import on_own_device
+
+Result = TypeVar("Result")
 
 STATIC_BLOCK_SECONDS = 30.0
 _LONGEST_OVERLAP_SECONDS = 2.0
@@ -55,10 +57,22 @@ def block_spans(n_samples: int, sample_rate: int, block_seconds: float) -> list[
     return [(edges[index], edges[index + 1] + overlap) for index in range(count)]
 
 
-def halves(start: int, stop: int, sample_rate: int) -> list[tuple[int, int]]:
-    """Two overlapping spans for a block that did not fit the memory, or none if it is short already."""
+def within_memory(
+    run: Callable[[int, int], Result], start: int, stop: int, sample_rate: int
+) -> Iterator[tuple[int, Result]]:
+    """`run` on a span, or on its overlapping halves if the memory runs out. Each result comes with its start."""
     middle, reach = (start + stop) // 2, round(_LONGEST_OVERLAP_SECONDS * sample_rate / 2)
-    return [(start, middle + reach), (middle - reach, stop)] if stop - start > 8 * reach else []
+    try:
+        result = run(start, stop)
+    except Exception as error:
+        if not is_out_of_memory(error) or stop - start <= 8 * reach:
+            raise
+    else:
+        yield start, result
+        return
+    # Only here has the traceback let go of its tensors.
+    yield from within_memory(run, start, middle + reach, sample_rate)
+    yield from within_memory(run, middle - reach, stop, sample_rate)
 
 
 def _joined(excerpts: list[Tensor]) -> Tensor:
@@ -87,6 +101,17 @@ def fade_in(tail: Tensor, talkers: Tensor) -> None:
     overlap = tail.shape[-1]
     rise = torch.linspace(0, torch.pi / 2, overlap, dtype=tail.dtype, device=tail.device).sin().square()
     talkers[..., :overlap] = torch.lerp(tail, talkers[..., :overlap], rise)
+
+
+def cross_faded(blocks: Iterable[tuple[int, Tensor]]) -> Iterator[Tensor]:
+    """Consecutive pieces (talkers, samples), from overlapping blocks that each come with their start."""
+    remaining = iter(blocks)
+    start, talkers = next(remaining)
+    for next_start, following in remaining:
+        fade_in(talkers[..., next_start - start :], following)
+        yield talkers[..., : next_start - start]
+        start, talkers = next_start, following
+    yield talkers
 
 
 def _on_steps(activity: Tensor, places: Tensor, n_samples: int, hop: int) -> Tensor:
@@ -119,10 +144,10 @@ def separate_blocks(
     excerpts = [
         _Excerpt(read(place, place + length // 2), torch.arange(place, place + length // 2)) for place in places
     ]
-    demix, tail, learnt_at, warned = None, None, None, set()
-    waiting = spans[::-1]
-    while waiting:
-        (start, stop), next_start = waiting.pop(), waiting[-1][0] if waiting else n_samples
+    demix, learnt_at, warned = None, None, set()
+
+    def separate_block(start: int, stop: int) -> Tensor:
+        nonlocal demix, learnt_at, excerpts
         block, n_old = read(start, stop), sum(len(excerpt.places) for excerpt in excerpts)
         origins = torch.cat([*(excerpt.places for excerpt in excerpts), torch.arange(start, stop)])
         if activity is not None:
@@ -134,30 +159,22 @@ def separate_blocks(
         if isinstance(doa, Track) and learnt_at and np.abs(np.subtract(directions, learnt_at)).max() > _STALE_DEGREES:
             demix = None
         joined = torch.cat([_joined([excerpt.audio for excerpt in excerpts]), block], -1) if excerpts else block
-        try:
-            with collected_warnings() as doubts:
-                result = separator.separate(joined, directions, start=demix, **cues)
-        except Exception as error:
-            if not (is_out_of_memory(error) and (shorter := halves(start, stop, rate))):
-                raise
-            waiting += reversed(shorter)
-            continue
+        with collected_warnings() as doubts:
+            result = separator.separate(joined, directions, start=demix, **cues)
         for _, message in doubts:
             kind = re.sub(r"-?\d+°,? ?|\d+\.\d+", "", message)
             if kind not in warned:
                 warned.add(kind)
                 warn(message if start == 0 else f"from {start / rate:.0f} s, {message}")
-        talkers = result.waveform[:, n_old:]
         if block.any():  # digital silence teaches nothing
             demix, learnt_at = result.demix, directions
             if remembers:
                 heard = torch.cat([*(excerpt.audio for excerpt in excerpts), block], -1)
                 chosen = _clearest_spans(result.waveform, heard[separator.settings.ref_mic or 0], n_old, length)
                 excerpts = [_Excerpt(heard[:, span], origins[span]) for span in chosen]
-        if tail is not None:
-            fade_in(tail, talkers)
-        tail = talkers[..., next_start - start :]
-        yield talkers[..., : next_start - start]
+        return result.waveform[:, n_old:]
+
+    yield from cross_faded(block for span in spans for block in within_memory(separate_block, *span, rate))
 
 
 @on_own_device

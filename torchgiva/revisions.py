@@ -29,7 +29,9 @@ class Revision:
     moving_block_seconds: float = 4.0
     rests_when_settled: bool = False  # a stream then fits its filters half as often
     measures_delays: bool = False  # of the talkers, from the sound. The geometry only says who is who.
-    limits_gauss: bool = False  # to as many iterations as the default has of it, since more overfit a short clip
+    most_fading_iterations: int | None = None  # any more come first, under the whole prior. Free ones would overfit.
+    steady_leaks: bool = False  # `Floors.steady_leaks`
+    turn_iterations: int | None = None  # in place of an array's default, in a meeting's block that turns alone guide
     hears_own_mics: bool = False  # in a meeting, each speaker at their best microphone if those plainly differ
 
     auto_postfilter: bool = False
@@ -67,7 +69,14 @@ _THIRD = replace(
     rests_when_settled=True,
 )
 _FOURTH = replace(
-    _THIRD, new_settings=(), checks_wide_pairs=False, measures_delays=True, limits_gauss=True, hears_own_mics=True
+    _THIRD,
+    new_settings=(),
+    checks_wide_pairs=False,
+    measures_delays=True,
+    most_fading_iterations=20,
+    steady_leaks=True,
+    turn_iterations=5,
+    hears_own_mics=True,
 )
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH), 1))
 LATEST = max(REVISIONS)

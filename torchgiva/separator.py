@@ -163,6 +163,13 @@ class GuidedIVA(nn.Module):
             self._keywords = self._keywords | {"revision": self.settings.revision}
         self._description = description_of(self)
 
+    @property
+    def _has_default_iterations(self) -> bool:
+        """Whether their number is an array's default, which neither the caller nor anything learnt has fixed."""
+        return "n_iter" not in self._keywords and self.settings.n_iter == self.settings.method.array_defaults.get(
+            "n_iter"
+        )
+
     def _changed_settings(self) -> list[str]:
         """Those that an earlier revision could not do justice to, if it did not know them."""
         names = ("learn_postfilter", *LATER_SETTINGS)

@@ -1,8 +1,11 @@
 """The settings for recognition, and each of their parts."""
 
+import numpy as np
 import pytest
 import torch
-from helpers import RATE, array_of, error_db, plane_waves, spoken, voices, write_audio
+from helpers import RATE, array_of, error_db, in_a_room, plane_waves, spoken, voices, write_audio
+from support.evaluation.field_scores import filtered_sdr
+from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
 from torchgiva.linear.dereverb import taps_for
@@ -102,3 +105,27 @@ def test_two_microphones_far_apart_are_corrected_by_what_they_hear():
     exact = tg.GuidedIVA(mics, postfilter="off")(mixture, [50, 110])
     # Even the exact directions reach only −8 dB here: with the pair's phases wrapping, five seconds are too few.
     assert error_db(found, images) < min(error_db(exact, images) + 2, error_db(before, images) - 5)
+
+
+@pytest.mark.parametrize("n_mics", [2, 6])
+@pytest.mark.parametrize("others", [[], [("brief", 2.0, 2.4)]])
+@pytest.mark.parametrize("settings", [{"postfilter": "neural"}, tg.RECOGNITION])
+def test_a_speaker_who_never_pauses_keeps_their_voice(n_mics, others, settings):
+    room = QuickRoom(np.random.default_rng(0), array_of(n_mics).positions.numpy(), 0.4)
+    dry = voices()[:, : 7 * RATE].numpy() * [[1], [len(others)]]
+    dry[1, : 2 * RATE] = dry[1, round(2.4 * RATE) :] = 0
+    talker, other = (convolve(voice, room.response(seat, 1.2)) for voice, seat in zip(dry, SEATS, strict=True))
+    mixture = talker + other + 0.02 * talker.std() * np.random.default_rng(1).standard_normal(talker.shape)
+    found = tg.separate_turns(mixture.astype(np.float32), [("main", 0, 7), *others], RATE, **settings).waveform[0]
+    assert filtered_sdr(dry[0], found.double().numpy()) > filtered_sdr(dry[0], mixture[0]) - 1
+
+
+@pytest.mark.parametrize(("settings", "wanted"), [({}, 5), ({"n_iter": 10}, 10), ({"revision": 3}, 10)])
+def test_turns_take_fewer_iterations_unless_their_number_is_set(monkeypatch, settings, wanted):
+    counts, separate = set(), tg.GuidedIVA.separate
+    monkeypatch.setattr(
+        tg.GuidedIVA, "separate", lambda self, *a, **k: counts.add(self.settings.n_iter) or separate(self, *a, **k)
+    )
+    turns = [("anna", 0, 2), ("ben", 2, 4)]
+    tg.separate_turns(in_a_room(turns, 4, 4)[0], turns, RATE, **settings)
+    assert counts == {wanted}

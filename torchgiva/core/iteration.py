@@ -142,10 +142,18 @@ def _heed_activity(mixture: Mixture, state: State, weights: Tensor, activity: Te
     activity = nn.functional.pad(activity, (0, 0, 0, 0, 0, rows.shape[1] - n_given), value=1)
     if n_cells > 1 and weights.shape[2] == mixture.n_bands:
         weights = mixture.cells["band"].spread(weights)
-    raised = weights / (activity + _INACTIVE_VARIANCE)
-    resolution: Resolution = next(name for name, cells in mixture.cells.items() if len(cells.bins) == raised.shape[2])
+    weights = weights.expand(-1, -1, max(weights.shape[2], n_cells), -1)
+    resolution: Resolution = next(name for name, cells in mixture.cells.items() if len(cells.bins) == weights.shape[2])
     power = mixture.power_of(rows, state.band_power, resolution)
-    return raised * ((weights * power).sum(-1, keepdim=True) / (raised * power).sum(-1, keepdim=True))
+    total = (weights * power).sum(-1, keepdim=True)
+    leak: float | Tensor = _INACTIVE_VARIANCE
+    if mixture.floors.steady_leaks:
+        # A variance that follows the output makes any voice as welcome in a row's pauses as silence is. A row that
+        # nearly always pauses would then take the talker who never does. So there it is steady, as noise's is.
+        steady = mixture.frame_share * total / ((mixture.frame_share * power).sum(-1, keepdim=True) + 1e-30)
+        leak = leak * (activity + (1 - activity) * (weights / (steady + 1e-30)).clamp_min(1e-6))
+    raised = weights / (activity + leak)
+    return raised * (total / (raised * power).sum(-1, keepdim=True))
 
 
 def step(

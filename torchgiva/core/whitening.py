@@ -20,11 +20,13 @@ class Floors:
     diffuse: noise with the recording's own covariance, as a share of it. It bounds the weight of a silent frame.
     short_clip: more white noise for a clip of T frames and M channels, short_clip · (M / T)². Without it, the filters
         fit the noise of the few frames that there are.
+    steady_leaks: whether a talker's variance outside their activity is such noise too, instead of following the output.
     """
 
     sensor: float | None = None
     diffuse: float | None = None
     short_clip: float = 0.0
+    steady_leaks: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.inputs.observation import Array, Observation
-from torchgiva.spatial.delays import Phases, leads, measure_talkers
+from torchgiva.spatial.delays import Phases, fit_chosen, leads, measure_talkers, most_explaining
 from torchgiva.tensors.constants import counting, identity
 from torchgiva.tensors.precision import no_grad
+from torchgiva.tensors.shapes import pick
 
 _PROPOSALS = 48
 # `scripts/evaluate.py geometry` and `field --group absent --group uneven` show both sides of the next three.
 _SIZES, _LINE_SIZES = (0.5, 2.0), (0.8, 1.25)  # of the stated array. A line cannot tell its size from the angles.
 _SLACK = 0.015  # metres by which a path may be off besides
 _LEAST_GAIN = 0.02  # of the strongest talker's: less is an echo, or nobody
+_RIVAL_GAIN = 0.1  # of the stronger one's, from which a second source near a direction is no echo of it
 _CLEAR = 0.2  # the mean score of a talker's frames, from which their delays are more than chance
 
 
@@ -29,12 +31,13 @@ def _spread(delays: Tensor) -> Tensor:
     return delays.amax(-1) - delays.amin(-1)
 
 
-def _judged(scores: Tensor) -> tuple[Tensor, Tensor]:
-    """Which talkers of (batch, talkers, frames) fit well where they lead, and which of those often lead."""
+def _judged(phases: Phases, delays: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """Which of the measured talkers fit well where they lead, and which of those often lead."""
+    scores = phases.scores(delays) * (gains > 0)[..., None]
     frames = leads(scores).square()
-    gains = frames.sum(-1)
-    fits = (frames * scores).sum(-1) > _CLEAR * gains
-    return fits, fits & (gains > 10 * _LEAST_GAIN * gains.amax(1, keepdim=True))
+    led = frames.sum(-1)
+    fits = (frames * scores).sum(-1) > _CLEAR * led
+    return fits, fits & (led > 10 * _LEAST_GAIN * led.amax(1, keepdim=True))
 
 
 def _as_stated(delays: Tensor, stated: Tensor, reach: Tensor, array: Array) -> Tensor:
@@ -53,7 +56,7 @@ def measure_blindly(waveform: Tensor, sample_rate: int, count: int) -> Measured:
     """The `count` talkers of (batch, mics, samples) who explain most, the strongest first."""
     phases = Phases.of(waveform, sample_rate)
     delays, gains = measure_talkers(phases, phases.proposals(_PROPOSALS), count)
-    return Measured(delays, gains > _LEAST_GAIN, _judged(phases.scores(delays))[1])
+    return Measured(delays, gains > _LEAST_GAIN, _judged(phases, delays, gains)[1])
 
 
 @no_grad()
@@ -73,8 +76,15 @@ def measure_given(observed: Observation, stated: Tensor, refined: Tensor, reach:
     allowed = torch.cat([identity(stated, count).expand(len(stated), -1, -1), is_stated.to(stated)], 2)
     is_other = pad(~is_stated.any(1, keepdim=True), (count, 0)).to(stated).expand(-1, n_others, -1)
     offers = torch.cat([refined, proposals], 1)
-    delays, gains = measure_talkers(phases, offers, count + n_others, allowed=torch.cat([allowed, is_other], 1))
-    fits, is_clear = _judged(phases.scores(delays))
+    # A fan or a stranger may be within a direction's reach too. So each gets two sources, and takes the nearer.
+    scores = phases.scores(offers)
+    rows, gains = most_explaining(scores, 2 * count + n_others, allowed=torch.cat([allowed, allowed, is_other], 1))
+    first, second = (_spread(pick(offers, chosen) - stated) for chosen in rows[:, : 2 * count].chunk(2, 1))
+    takes_second = (second < first) & (gains[:, count : 2 * count] > _RIVAL_GAIN * gains[:, :count])
+    kept = pad(~takes_second, (0, n_others))
+    rows, gains = (values[:, : count + n_others].where(kept, values[:, count:]) for values in (rows, gains))
+    delays, gains = fit_chosen(phases, pick(offers, rows), pick(scores, rows), gains)
+    fits, is_clear = _judged(phases, delays, gains)
     # Babble always proposes somebody, so a talker whom nobody named has to fit well too.
     is_heard = (gains > _LEAST_GAIN) & pad(fits[:, count:], (count, 0), value=True)
     given = torch.where(is_heard[:, :count, None], delays[:, :count], refined)

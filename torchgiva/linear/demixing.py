@@ -80,7 +80,8 @@ class Iterations:
 
 def _whitened(spec: Tensor, observed: Observation, settings: Settings) -> Mixture:
     method, redundancy = settings.method, (observed.stft.n_fft / observed.stft.hop) ** 2
-    floors = Floors(settings.sensor_floor, settings.diffuse_floor, method.short_clip_floor * redundancy)
+    short_clip = method.short_clip_floor * redundancy
+    floors = Floors(settings.sensor_floor, settings.diffuse_floor, short_clip, method.steady_leaks)
     return choose_backend(settings.backend, spec)(spec, observed.frames, None, floors)
 
 

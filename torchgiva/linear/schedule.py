@@ -17,16 +17,16 @@ _LOWEST_BINS = 170.0  # Hz. Higher holds more bins on their talker, and keeps th
 
 
 @constant
-def _fade(like: Tensor, n_iter: int, is_pair: bool, n_bins: int, bin_width: float) -> Tensor:
-    """The prior's share in each iteration, (n_iter, bins or 1).
+def _fade(like: Tensor, n_iter: int, n_fading: int, is_pair: bool, n_bins: int, bin_width: float) -> Tensor:
+    """The prior's share in each iteration, (n_iter, bins or 1). It is whole until the last `n_fading`.
 
     Two microphones converge slowly once it is gone, so for them it goes sooner. It stays in the lowest bins, which
     otherwise drift to the other talker.
     """
-    steps, hertz = counting(like, 0, n_iter)[:, None], counting(like, 0, n_bins, 1, bin_width)
-    sooner = max(_PAIR_FADE * n_iter, min(n_iter, _SHORTEST_FADE))
-    span = torch.where(hertz < _LOWEST_BINS, n_iter, sooner) if is_pair else n_iter
-    return (1 - steps / span).clamp_min(0).square()
+    steps, hertz = counting(like, n_fading - n_iter, n_fading)[:, None], counting(like, 0, n_bins, 1, bin_width)
+    sooner = max(_PAIR_FADE * n_fading, min(n_fading, _SHORTEST_FADE))
+    span = torch.where(hertz < _LOWEST_BINS, n_fading, sooner) if is_pair else n_fading
+    return (1 - steps / span).clamp(0, 1).square()
 
 
 def schedule_for(
@@ -35,12 +35,12 @@ def schedule_for(
     """`strength` and the learnt `log_gain` broadcast to (n_iter, freq)."""
     like, n_fft, n_bins = observed.waveform, observed.stft.n_fft, observed.stft.n_bins
     strength = strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
+    n_fading = min(settings.n_iter, settings.method.most_fading_iterations or settings.n_iter)
     if settings.fade:
         is_pair = like.shape[1] == 2 and settings.method.early_pair_fade
-        strength = strength * _fade(like, settings.n_iter, is_pair, n_bins, observed.sample_rate / n_fft)
+        strength = strength * _fade(like, settings.n_iter, n_fading, is_pair, n_bins, observed.sample_rate / n_fft)
     if log_gain is not None:
         strength = strength * log_gain.to(like).clamp_max(20).exp()
     n_heard_bins = settings.model_bandwidth * n_fft / observed.sample_rate
-    usual = Settings.from_keywords({}, n_mics=int(like.shape[1])).n_iter
-    models = model_per_iteration(source_model, settings.n_iter, usual // 2 if settings.method.limits_gauss else None)
+    models = model_per_iteration(source_model, settings.n_iter, n_fading)
     return [(limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)]

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 
 from torchgiva.errors import collected_warnings, warn
-from torchgiva.machine.threads import keep_to_one_thread, usable_threads
+from torchgiva.machine.threads import keep_to_one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -34,8 +34,11 @@ def _memory_limit() -> float:
 
 
 def count_workers() -> int:
-    """As many as PyTorch has threads, if their work fits in half of the memory."""
-    return int(max(1, min(usable_threads(torch.get_num_threads()), _memory_limit() / 2 / _BYTES_PER_WORKER)))
+    """As many as PyTorch has threads, if their work fits in half of the memory.
+
+    Other processes do not count: a moment's load would decide for the whole job, and workers that wait do not spin.
+    """
+    return int(max(1, min(torch.get_num_threads(), _memory_limit() / 2 / _BYTES_PER_WORKER)))
 
 
 def _noted(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[tuple[int | None, str]]]:

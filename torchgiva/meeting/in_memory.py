@@ -58,9 +58,7 @@ def separate_turns(
         >>> found.names, found.waveform.shape
         (['anna', 'ben'], torch.Size([2, 48000]))
     """
-    array = None if mics is None else as_array(mics)
-    signal = as_recording(waveform, None if array is None else len(array))
-    rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
+    signal, rate, array = _checked(waveform, sample_rate, mics)
     checked = checked_turns(as_listed(turns), signal.shape[1], rate)
     with Crew(signal.device) as crew:
         return _speakers(InStep.of(signal, rate, crew.host), signal, checked, [], array, block_seconds, settings, crew)
@@ -87,9 +85,7 @@ def separate(waveform: Any, sample_rate: int, n_speakers: int | None = None, **s
         torch.Size([0, 48000])
     """
     mics, block_seconds = settings.pop("mics", None), settings.pop("block_seconds", None)
-    array = None if mics is None else as_array(mics)
-    signal = as_recording(waveform, None if array is None else len(array))
-    rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
+    signal, rate, array = _checked(waveform, sample_rate, mics)
     Settings.from_keywords({name: value for name, value in _keywords(settings).items() if name not in MODEL_KEYWORDS})
     with Crew(signal.device) as crew:
         recording = InStep.of(signal, rate, crew.host)
@@ -99,6 +95,12 @@ def separate(waveform: Any, sample_rate: int, n_speakers: int | None = None, **s
             return Speakers([], signal[:0].clone(), [] if array else None, [])
         checked = checked_turns(list(turns), signal.shape[1], rate)
         return _speakers(recording, signal, checked, leads, array, block_seconds, settings, crew)
+
+
+def _checked(waveform: Any, sample_rate: int, mics: MicArray | None) -> tuple[Tensor, int, MicArray | None]:
+    array = None if mics is None else as_array(mics)
+    signal = as_recording(waveform, None if array is None else len(array))
+    return signal, require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True), array
 
 
 def _keywords(settings: dict[str, Any]) -> dict[str, Any]:

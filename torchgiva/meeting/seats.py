@@ -4,9 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_max_pool1d
 
-from torchgiva.signal.stft import Stft
 from torchgiva.spatial.delays import Phases, measure_talkers
-from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.locate import Directions, is_near, pick_directions
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.votes import cast_votes, tally
@@ -15,6 +13,8 @@ _ENOUGH_FRAMES = 40  # of 16 ms, in which a speaker is alone
 _OTHER_SEAT = 12.0  # degrees
 _DOUBT = 10.0  # degrees, for a speaker who is never alone
 _PROPOSALS = 200
+_RISE, _FARTHEST = 0.002, 2.5  # metres
+_THROUGHOUT = 0.85  # of a block
 _TOGETHER = 0.3  # of a block's speech, from which two speakers' turns hardly tell them apart
 
 
@@ -35,9 +35,24 @@ def speak_together(activity: Tensor) -> Tensor:
     return ((activity @ activity.T).fill_diagonal_(0) > _TOGETHER * activity.amax(0).sum()).any(1)
 
 
-def measured_steering(block: Tensor, activity: Tensor, sample_rate: int, stft: Stft) -> Tensor:
-    """(speakers, mics, the bins of `stft`), for a block and its activity as `find_seats` takes them."""
+def hardly_pauses(activity: Tensor) -> Tensor:
+    """Which of (speakers, steps) are silent so seldom that their own echoes fit their turns as well as they do."""
+    return activity.mean(1) > _THROUGHOUT
+
+
+def measured_delays(block: Tensor, activity: Tensor, sample_rate: int) -> Tensor:
+    """Seconds, (speakers, mics), for a block and its activity as `find_seats` takes them."""
     phases = Phases.of(block[None], sample_rate)
     frames = adaptive_max_pool1d(activity.to(block), phases.pairs.shape[1])[None]
-    delays = measure_talkers(phases, phases.proposals(_PROPOSALS), len(activity), frames)[0][0]
-    return delayed(delays, stft.frequencies(sample_rate, block.device).to(delays))
+    return measure_talkers(phases, phases.proposals(_PROPOSALS), len(activity), frames)[0][0]
+
+
+def implied_positions(delays: Tensor, speed_of_sound: float) -> Tensor:
+    """Metres, (mics, 3): a flat array that talkers all around it would reach with about these `delays`.
+
+    The post-filter needs the gaps, to know how much diffuse sound a beam passes. A slight rise keeps the points apart.
+    """
+    paths = (delays - delays.mean(1, keepdim=True)).T.cpu().double() * speed_of_sound * (2 / len(delays)) ** 0.5
+    axes, sizes, _ = torch.linalg.svd(paths, full_matrices=False)
+    flat = (axes * sizes)[:, :2].clamp(-_FARTHEST, _FARTHEST)
+    return torch.cat([flat, _RISE * torch.arange(1, 1 + len(flat))[:, None]], 1)

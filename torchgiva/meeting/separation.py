@@ -3,28 +3,30 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgiva.blocks import fade_in, halves
-from torchgiva.errors import InputError, is_out_of_memory
+from torchgiva.blocks import cross_faded, fade_in, within_memory
+from torchgiva.errors import InputError
 from torchgiva.linear.dereverb import dereverberate
 from torchgiva.machine.workers import Crew
 from torchgiva.meeting.bleed import kept_clean
 from torchgiva.meeting.microphones import References, clarity, unusable_channels
 from torchgiva.meeting.plan import Block, Span, plan_blocks
 from torchgiva.meeting.presence import Presence, channel_sets, faded
-from torchgiva.meeting.seats import find_seats, measured_steering, speak_together
+from torchgiva.meeting.seats import find_seats, hardly_pauses, implied_positions, measured_delays, speak_together
 from torchgiva.recorders.grouping import InStep, Recorder
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.channels import Fault
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.runs import runs
 from torchgiva.spatial.array import MicArray
+from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.shape import shape_of
+from torchgiva.tensors.memory import joined
 
 _BLOCK_SECONDS = 60.0
 _BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
@@ -86,11 +88,13 @@ class Meeting:
         self.settings, self.rate, self.has_postfilter = whole.settings, whole.sample_rate, whole.postfilter is not None
         if self.settings.n_sources:
             raise InputError("the turns decide how many outputs there are: leave n_sources (--sources) out")
+        fewer = self.settings.method.turn_iterations  # turns settle the filters sooner than directions do
+        self._by_turns = {"n_iter": fewer} if fewer and whole._has_default_iterations else {}
         plain = {"dereverb": False, "check_values": False}
 
         @lru_cache(8)
-        def separator(used: tuple[int, ...], mic: int, **more: Any) -> GuidedIVA:
-            return build(MicArray(positions[list(used)]), ref_mic=mic, **plain, **more)
+        def separator(points: tuple[tuple[float, ...], ...], mic: int, **more: Any) -> GuidedIVA:
+            return build(MicArray(points), ref_mic=mic, **plain, **more)
 
         self._separator, self._positions = separator, positions
         fitting = max(_SHORTEST_BLOCK_SECONDS, _BLOCK_SAMPLES / (n_mics * self.rate))
@@ -167,42 +171,42 @@ class Meeting:
         block, audio, gain, _ = prepared
         tracks = audio.new_zeros(len(block.speakers), audio.shape[-1])
         for presence, report in prepared.runs:
-            found = self._in_memory(_picked(presence.masked(audio), report.used(len(audio))), report.block, report)
+            run = partial(self._separate_span, _picked(presence.masked(audio), report.used(len(audio))), report)
+            found = joined(list(cross_faded(within_memory(run, block.start, block.stop, self.rate))), 1)
             for speaker, track in zip(report.block.speakers, found, strict=True):
                 tracks[block.speakers.index(speaker)] += track if presence.serving is None else track * presence.serving
         return tracks.mul_(gain)
 
-    def _in_memory(self, audio: Tensor, block: Block, report: Report) -> Tensor:
-        """`_separate_channels`, in halves if the whole block does not fit the device's memory."""
-        try:
-            return self._separate_channels(audio, block, report)
-        except Exception as error:
-            if not (is_out_of_memory(error) and (spans := halves(block.start, block.stop, self.rate))):
-                raise
-        tracks, done = audio.new_zeros(len(block.speakers), audio.shape[-1]), 0
-        for start, stop in spans:
-            half, first, last = block.within(start, stop), start - block.start, stop - block.start
-            found = torch.zeros_like(tracks[:, first:last])
-            if half.turns:
-                found[list(map(block.speakers.index, half.speakers))] = self._in_memory(
-                    audio[:, first:last], half, report
-                )
-            fade_in(tracks[:, first:done], found)
-            tracks[:, first:last], done = found, last
+    def _separate_span(self, audio: Tensor, report: Report, start: int, stop: int) -> Tensor:
+        """All speakers of the report's block in a span of it, which is shorter if the block did not fit the memory."""
+        block, span = report.block, report.block.within(start, stop)
+        audio = audio[:, start - block.start : stop - block.start]
+        if span.speakers == block.speakers:
+            return self._separate_channels(audio, span, report)
+        tracks = audio.new_zeros(len(block.speakers), stop - start)
+        if span.turns:
+            tracks[list(map(block.speakers.index, span.speakers))] = self._separate_channels(audio, span, report)
         return tracks
 
-    def _guides(self, audio: Tensor, block: Block, report: Report, used: tuple[int, ...]) -> dict[str, Any]:
-        """What the separator is told of the speakers' places, beside their turns."""
+    def _guides(
+        self, audio: Tensor, block: Block, report: Report, used: tuple[int, ...]
+    ) -> tuple[dict[str, Any], Tensor]:
+        """What the separator is told of the speakers' places, beside their turns, and where its microphones are."""
         activity, count, guides = block.activity(self.rate), len(block.speakers), dict[str, Any]()
-        frames = block.alone(self.rate) if block.leads else activity
+        frames, positions = block.alone(self.rate) if block.leads else activity, self._positions[list(used)]
         if self.is_placed:
-            shape = shape_of(self._positions[list(used)])
-            seats = find_seats(audio, frames, shape, self.rate, self.settings.speed_of_sound)
+            seats = find_seats(audio, frames, shape_of(positions), self.rate, self.settings.speed_of_sound)
             report.doa |= dict(zip(block.speakers, seats.azimuth.tolist(), strict=True))
-            guides = {"doa": seats.azimuth, "doa_std": seats.std}
-        if self.settings.method.measures_delays and not report.is_apart and speak_together(activity).any():
-            guides = {"steering": measured_steering(audio, frames, self.rate, self.settings.stft(self.rate))}
-        return guides if count > 1 and (count <= len(used) or self.has_postfilter) else {}
+            guides = {"doa": seats.azimuth, "doa_std": seats.std} if count > 1 else {}
+        needs_delays = speak_together(activity).any() or hardly_pauses(activity).any()  # turns then say too little
+        if needs_delays and self.settings.method.measures_delays and not report.is_apart:
+            # Somebody may never be the clearest. They then get what the others leave unexplained in their turns.
+            delays = measured_delays(audio, frames + 0.01 * activity, self.rate)
+            hertz = self.settings.stft(self.rate).frequencies(self.rate, audio.device)
+            guides = {"steering": delayed(delays, hertz.to(delays))}
+            if count > 1 and not self.is_placed:
+                positions = implied_positions(delays, self.settings.speed_of_sound)
+        return guides if count <= len(used) or self.has_postfilter else {}, positions
 
     def _separate_channels(self, audio: Tensor, block: Block, report: Report) -> Tensor:
         """The speakers of the block, from the channels that the report does not leave out."""
@@ -211,21 +215,25 @@ class Meeting:
         if len(used) < 2:
             return audio * faded(activity, audio.shape[-1]) if self._hears_own else audio.repeat(count, 1)
         audio = audio.to(self.crew.device)
-        guides = self._guides(audio, block, report, used)
+        guides, positions = self._guides(audio, block, report, used)
+        separator_at = partial(self._separator, tuple(map(tuple, positions.tolist())))
+        sooner = self._by_turns if len(used) > 2 and not guides else {}
         if self.settings.dereverb:
             audio = dereverberate(audio[None], None, self.rate, self.settings)[0]
         if count == 1 and not self.has_postfilter:  # a linear stage could only split them
             return audio[references].cpu()
         if "steering" in guides:  # among people who talk at once, a pause that is marked wrongly costs several dB
             activity = activity.maximum(speak_together(activity)[:, None])
-        # With one speaker, a second output takes what is heard outside the turns.
-        guides["activity"] = torch.cat([activity, torch.zeros_like(activity)]) if count == 1 else activity
+        if count == 1:  # a second output takes what is heard outside the turns
+            guides["activity"] = torch.cat([activity, torch.zeros_like(activity)])
+        elif "steering" not in guides or not activity.all():
+            guides["activity"] = activity
         if not self._hears_own:
-            found = {mic: self._separator(used, mic)(audio, **guides).cpu() for mic in set(references)}
+            found = {mic: separator_at(mic)(audio, **guides).cpu() for mic in set(references)}
             return torch.stack([found[mic][row] for row, mic in enumerate(references)])
         if len(set(references)) > 1 and (report.is_apart or not self.settings.beam):
             guides["ref_mics"] = references
-        separator = self._separator(used, references[0], **({"beam": False} if report.is_apart else {}))
+        separator = separator_at(references[0], **({"beam": False} if report.is_apart else sooner))
         tracks = separator.separate(audio, **guides).waveform[:count]
         if report.is_apart and self.has_postfilter and self.settings.max_attenuation is None:  # it is not linear either
             marks = torch.stack([activity, block.alone(self.rate)]).to(audio)

@@ -27,12 +27,14 @@ def as_source_model(model: str | nn.Module) -> SourceModel:
     return NAMED_MODELS[model]
 
 
-def model_per_iteration(model: ModelChoice, n_iter: int, most_gauss: int | None = None) -> list[SourceModel]:
-    """Expand a name, a module, or a list with one of them per iteration."""
+def model_per_iteration(model: ModelChoice, n_iter: int, n_fading: int | None = None) -> list[SourceModel]:
+    """Expand a name, a module, or a list with one of them per iteration. Band gets half of the last `n_fading`."""
     if isinstance(model, list | tuple | nn.ModuleList):
         if len(model) != n_iter:
             raise InputError(f"{len(model)} source models for n_iter={n_iter}: give one, or one per iteration")
         return [as_source_model(entry) for entry in model]
     # Models that vary over frequency can put different talkers in different bands, unless Gauss has sorted them first.
-    n_gauss = min(n_iter // 2, most_gauss or n_iter) if model in ("band", "nmf") else 0
+    n_gauss = n_iter // 2 if model in ("band", "nmf") else 0
+    if model == "band" and n_fading:
+        n_gauss = n_iter - n_fading + n_fading // 2
     return [NAMED_MODELS["gauss"]] * n_gauss + [as_source_model(model)] * (n_iter - n_gauss)  # type: ignore[arg-type]

@@ -27,7 +27,7 @@ def dense_layer(
 ) -> Tensor:
     """From each square of as many cells as the weight (out, in, side, side) spans, to one of `spread` cells a side.
 
-    The terms `added` are added to the result.
+    The terms `added` are added to the result. With a `spread`, the first of them has the result's whole shape.
     """
     source = source.relu() if rectifies else source
     if weight.shape[-1] == 1:
@@ -36,7 +36,8 @@ def dense_layer(
     else:
         result = conv2d(source.permute(0, 3, 1, 2), weight, bias, int(weight.shape[-1])).permute(0, 2, 3, 1)
     if spread > 1:
-        result = result[:, :, None, :, None].expand(-1, -1, spread, -1, spread, -1).flatten(3, 4).flatten(1, 2)
+        squares = added[0].unflatten(2, (-1, spread)).unflatten(1, (-1, spread))
+        result, added = (squares + result[:, :, None, :, None]).flatten(3, 4).flatten(1, 2), added[1:]
     for term in added:
         result = result.add_(term)
     return result

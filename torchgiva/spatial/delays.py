@@ -26,6 +26,7 @@ _ONSET_WEIGHT = 3.0  # an onset is heard before its reflections are
 _FEW_CELLS = 0.15  # of a frame's: with fewer, a good fit may be chance
 _STRETCH_FRAMES = 3  # which make one proposal, so that whoever speaks most does not make them all
 _ROUNDS, _STEPS_EACH_WAY = 3, 24
+_NO_GAIN = 1e-5  # of the best talker's: rounding
 _REACH = 1e-4  # seconds by which one frame's delays may be off
 
 
@@ -96,15 +97,16 @@ class Phases:
         reference = (self.cells[..., 0] != 0).sum(-1).argmax(1)
         cross = self.cells * (pick(self.cells, reference).conj() * self.weights)
         size = 4 << self.bins.stop.bit_length()
-        heights, places = inverse_fft(pad(cross, (self.bins.start, 0)), size).max(-1)
-        delays = ((places + size // 2) % size - size // 2).to(heights) / (size * self.bin_width)
+        correlations = inverse_fft(pad(cross, (self.bins.start, 0)), size)
+        heights = correlations.amax(-1)
         clarity = heights.sum(1) - pick(heights, reference)[:, 0]
         stretches = pad(clarity, (0, -clarity.shape[1] % _STRETCH_FRAMES)).unflatten(1, (-1, _STRETCH_FRAMES))
         clarity, within = stretches.max(-1)
         clarity, chosen = clarity.sort(dim=1, descending=True, stable=True)
         # A silent stretch repeats the clearest, so that padding proposes nothing.
         chosen = torch.where(clarity > 0, chosen, chosen[:, :1])[:, :most]
-        return pick(delays.mT, chosen * _STRETCH_FRAMES + within.gather(1, chosen))
+        places = pick(correlations.transpose(1, 2), chosen * _STRETCH_FRAMES + within.gather(1, chosen)).argmax(-1)
+        return ((places + size // 2) % size - size // 2).to(heights) / (size * self.bin_width)
 
     def polished(self, delays: Tensor, frames: Tensor) -> Tensor:
         """The delays, each moved a little to fit their `frames`, weights (batch, sets, frames)."""
@@ -132,11 +134,12 @@ def most_explaining(
     the rows that they are `allowed`, (batch, count, proposals). Returns the rows and their gains, (batch, count).
     """
     best = torch.zeros_like(scores[:, :1])
-    frames = torch.ones_like(best).expand(-1, count, -1) if activity is None else activity
     rows, gains = scores.new_zeros(len(scores), count, dtype=torch.long), scores.new_zeros(len(scores), count)
     is_served, talkers = torch.zeros_like(rows, dtype=torch.bool), counting(scores, 0, count)
     for _ in range(count):
-        offers = exact_matmul(frames, (scores - best).clamp_min_(0).square_().mT)
+        added = (scores - best).clamp_min_(0).square_().mT
+        # Alike choices must get the very same offers, or rounding would decide their order.
+        offers = added.sum(1, keepdim=True).expand(-1, count, -1) if activity is None else exact_matmul(activity, added)
         offers, offered = (offers if allowed is None else offers * allowed).max(-1)
         is_next = offers.masked_fill(is_served, -1).argmax(1, keepdim=True) == talkers
         rows, gains, is_served = offered.where(is_next, rows), offers.where(is_next, gains), is_served | is_next
@@ -150,11 +153,20 @@ def leads(scores: Tensor) -> Tensor:
     return (scores - runner_up).clamp_min(0)
 
 
+def fit_chosen(phases: Phases, delays: Tensor, scores: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+    """The chosen `delays`, each polished where its `scores` lead, and their `gains` as shares of the largest.
+
+    Once all is explained, the choices repeat a talker. Those get a gain of 0, and take no frames from them.
+    """
+    gains = gains / (gains.amax(1, keepdim=True) + 1e-12)
+    is_new = gains > _NO_GAIN
+    return phases.polished(delays, leads(scores * is_new[..., None]).square()), gains * is_new
+
+
 def measure_talkers(
-    phases: Phases, proposals: Tensor, count: int, activity: Tensor | None = None, allowed: Tensor | None = None
+    phases: Phases, proposals: Tensor, count: int, activity: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The delays (batch, count, mics) of the `most_explaining` proposals, polished, and their gains, up to 1."""
+    """The delays (batch, count, mics) of the `most_explaining` proposals, and their gains, as from `fit_chosen`."""
     scores = phases.scores(proposals)
-    rows, gains = most_explaining(scores, count, activity, allowed)
-    frames = leads(pick(scores, rows) * (1 if activity is None else activity)).square()
-    return phases.polished(pick(proposals, rows), frames), gains / (gains.amax(1, keepdim=True) + 1e-12)
+    rows, gains = most_explaining(scores, count, activity)
+    return fit_chosen(phases, pick(proposals, rows), pick(scores, rows) * (1 if activity is None else activity), gains)

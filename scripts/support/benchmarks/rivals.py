@@ -7,10 +7,12 @@ import tarfile
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import click
 import numpy as np
@@ -25,6 +27,7 @@ from support.evaluation.field_scenes import field_scenes
 from support.evaluation.peers import tuned_peer_progress
 from support.evaluation.scenes import scenes
 from torchgiva.cli.timing import DOA
+from torchgiva.machine import threads
 from torchgiva.signal.scoring import score
 
 release_option = click.option("--release", default="47c4f2f", show_default=True, help="A commit to compare with.")
@@ -170,22 +173,20 @@ def race() -> None:
 @torch.no_grad()
 def busy() -> None:
     """The default call with two threads over that with one, on two cores. Another process holds one, or none does."""
-    header("mics", "another process", "one thread, ms", "two threads over one")
-    for is_busy in (True, False):
+    header("mics", "another process", "one thread, ms", "two threads over one", "if free cores are not counted")
+    unlimited = mock.patch.object(threads._load, "free_cores", lambda: None)
+    for is_busy, n_mics in product((True, False), (2, 8)):
+        call, times = partial(tg.GuidedIVA(tg.MicArray.circular(n_mics, 0.1)), in_a_room(n_mics, 10), DOA), []
         with subprocess.Popen([sys.executable, "-c", f"while {is_busy}: pass"]) as other:
             try:
-                for n_mics in (2, 8):
-                    call, times = (
-                        partial(tg.GuidedIVA(tg.MicArray.circular(n_mics, 0.1)), in_a_room(n_mics, 10), DOA),
-                        [],
-                    )
-                    for count in (1, 2) * 21:
-                        torch.set_num_threads(count)
+                for count, switch in ((1, nullcontext()), (2, nullcontext()), (2, unlimited)) * 15:
+                    torch.set_num_threads(count)
+                    with switch:
                         times.append(best_seconds(call, 1e-9))
-                    one, two = np.reshape(times[2:], (-1, 2)).T
-                    row(n_mics, "runs" if is_busy else "none", round(1e3 * np.median(one)), _ratio(two, one))
             finally:
                 other.kill()
+        one, *two = np.reshape(times[3:], (-1, 3)).T
+        row(n_mics, "runs" if is_busy else "none", round(1e3 * np.median(one)), *(_ratio(way, one) for way in two))
 
 
 COMMANDS = (releases, meeting, race, busy)
