@@ -19,6 +19,7 @@ from torchgiva.cli.locate import locate
 from torchgiva.cli.separate import separate
 from torchgiva.cli.stream import stream
 from torchgiva.errors import InputError, describe_error, is_out_of_memory, printable
+from torchgiva.machine.heap import reuse_freed_memory
 
 
 @click.group(
@@ -42,6 +43,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if arguments is None:  # the process is ours, and searching PyTorch's objects for garbage takes a second of it
         gc.set_threshold(*gc.get_threshold()[:2], 1000)
         atexit.register(gc.freeze)
+        reuse_freed_memory()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
