@@ -10,13 +10,13 @@ from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft
 from torchgiva.tensors.constants import counting
-from torchgiva.tensors.memory import fresh
+from torchgiva.tensors.memory import fresh, in_pieces
 from torchgiva.tensors.precision import exact_matmul
 
 BAND = (150.0, 3900.0)  # Hz: a telephone has it too
 _ABOVE_FLOOR = 3.0  # of power, from which a cell counts
 _BELOW_MEAN = 1e-3  # of a bin's mean power: without noise, reverberation would count for ever
-_CACHED_BINS = 16
+_CACHED_BINS = 8
 
 
 def smoothed(values: Tensor, reach: int) -> Tensor:
@@ -28,7 +28,7 @@ def smoothed(values: Tensor, reach: int) -> Tensor:
 
 def by_bins(*tensors: Tensor) -> list[tuple[Tensor, ...]]:
     """A few bins at a time, which fit a CPU's cache."""
-    return list(zip(*(part.split(_CACHED_BINS if part.is_cpu else len(part)) for part in tensors), strict=True))
+    return list(zip(*(in_pieces(part, _CACHED_BINS, 0) for part in tensors), strict=True))
 
 
 def packed(matrices: Tensor) -> Tensor:
@@ -77,7 +77,7 @@ class SpatialCells:
 
     def sums(self, weights: Tensor) -> Tensor:
         """Σ weight · z zᴴ over the frames, (bins, classes, mics²), for weights (bins, classes, frames)."""
-        return exact_matmul(self.outers, weights.mT).mT
+        return exact_matmul(weights, self.outers.mT)
 
     def nearness(self) -> Tensor:
         """How far each microphone alone holds each frame's sound, from 0 to 1: (mics, frames)."""

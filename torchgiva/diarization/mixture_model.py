@@ -46,6 +46,6 @@ def share_cells(cells: SpatialCells, vectors: Tensor, seeds: Tensor) -> Tensor:
             forms = exact_matmul(inverses, outers).clamp_min_(1e-3)
             torch.mul((log_weights - volume).sub_(forms.log(), alpha=size).softmax(1), counted, out=share)
             if not is_last:
-                total.copy_(exact_matmul(outers, (share / forms).mT).mT)
+                total.copy_(exact_matmul(share / forms, outers.mT))
         owned = shares.mean(0)
     return shares[:, :-1]

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgiva.tensors.gradients import gradient_by
-from torchgiva.tensors.memory import fresh, is_in_main_memory, joined
+from torchgiva.tensors.memory import fresh, in_pieces, is_in_main_memory, joined
 from torchgiva.tensors.precision import needs_grad, recomputed
 from torchgiva.tensors.shapes import prefix_mask
 
@@ -21,10 +21,8 @@ def clear_padding(waveform: Tensor, lengths: Tensor | None) -> Tensor:
 
 @gradient_by(lambda grad, signals: (2 * grad * signals,), keeps="inputs")
 def _energy(signals: Tensor) -> Tensor:
-    """(batch, channels, samples) -> (batch, 1, 1). A CPU goes by pieces, so that the squares stay in its cache."""
-    if not is_in_main_memory(signals):
-        return signals.square().sum((1, 2), keepdim=True)
-    sums = joined([piece.square().sum(-1, keepdim=True) for piece in signals.split(_CPU_PIECE, -1)], -1)
+    """(batch, channels, samples) -> (batch, 1, 1)."""
+    sums = joined([piece.square().sum(-1, keepdim=True) for piece in in_pieces(signals, _CPU_PIECE, -1)], -1)
     return sums.sum(2, keepdim=True).sum(1, keepdim=True)
 
 

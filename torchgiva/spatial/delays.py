@@ -16,6 +16,7 @@ from torchgiva.signal.stft import Stft, fft_size, inverse_fft
 from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.probe import phase_only
 from torchgiva.tensors.constants import constant, counting
+from torchgiva.tensors.memory import in_pieces, joined
 from torchgiva.tensors.precision import exact_matmul
 from torchgiva.tensors.shapes import pick
 
@@ -26,6 +27,7 @@ _ONSET_WEIGHT = 3.0  # an onset is heard before its reflections are
 _FEW_CELLS = 0.15  # of a frame's: with fewer, a good fit may be chance
 _STRETCH_FRAMES = 3  # which make one proposal, so that whoever speaks most does not make them all
 _ROUNDS, _STEPS_EACH_WAY = 3, 24
+_CACHED_ROWS = 128  # of correlations
 _NO_GAIN = 1e-5  # of the best talker's: rounding
 _REACH = 1e-4  # seconds by which one frame's delays may be off
 
@@ -97,15 +99,16 @@ class Phases:
         reference = (self.cells[..., 0] != 0).sum(-1).argmax(1)
         cross = self.cells * (pick(self.cells, reference).conj() * self.weights)
         size = 4 << self.bins.stop.bit_length()
-        correlations = inverse_fft(pad(cross, (self.bins.start, 0)), size)
-        heights = correlations.amax(-1)
+        pieces = in_pieces(cross, max(1, _CACHED_ROWS // (cross.shape[0] * cross.shape[1])), 2)
+        peaks = [inverse_fft(pad(piece, (self.bins.start, 0)), size).max(-1) for piece in pieces]
+        heights, places = (joined(parts, 2) for parts in zip(*peaks, strict=True))
         clarity = heights.sum(1) - pick(heights, reference)[:, 0]
         stretches = pad(clarity, (0, -clarity.shape[1] % _STRETCH_FRAMES)).unflatten(1, (-1, _STRETCH_FRAMES))
         clarity, within = stretches.max(-1)
         clarity, chosen = clarity.sort(dim=1, descending=True, stable=True)
         # A silent stretch repeats the clearest, so that padding proposes nothing.
         chosen = torch.where(clarity > 0, chosen, chosen[:, :1])[:, :most]
-        places = pick(correlations.transpose(1, 2), chosen * _STRETCH_FRAMES + within.gather(1, chosen)).argmax(-1)
+        places = pick(places.mT, chosen * _STRETCH_FRAMES + within.gather(1, chosen))
         return ((places + size // 2) % size - size // 2).to(heights) / (size * self.bin_width)
 
     def polished(self, delays: Tensor, frames: Tensor) -> Tensor:

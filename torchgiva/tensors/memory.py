@@ -44,6 +44,11 @@ def fresh(like: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) 
     return tensor
 
 
+def in_pieces(tensor: Tensor, size: int, axis: int) -> Sequence[Tensor]:
+    """`split` on a CPU, so that what is made of each piece stays in its cache. Elsewhere the tensor stays whole."""
+    return tensor.split(size, axis) if is_in_main_memory(tensor) else [tensor]
+
+
 def joined(parts: Sequence[Tensor], axis: int) -> Tensor:
     """`torch.cat`, which leaves a single part as it is."""
     if len(parts) == 1:
