@@ -22,6 +22,7 @@ _STEP_SECONDS = 0.1
 _STOPPED_SECONDS = 3.0  # of digital silence at a block's end: less may be a gate. Within it, five times as much.
 _SHORTEST_SECONDS = 1.0
 _STEADY_DB = 2.0  # speech changes by 4 dB or more. A motor's hum that starts can pass for a voice with the judge.
+_SIDE_FRAMES = 60  # of speech, or 2 s. One person's track often has a few frames that are unlike the rest.
 _LEADING = 0.2  # of `Tracks.clear_frames`
 
 
@@ -66,7 +67,7 @@ class _Judged(NamedTuple):
 
     def sources(self) -> list[Source]:
         """Its sides, if those are two people."""
-        are_heard = bool(self.sides) and all(side.is_heard for side in self.sides)
+        are_heard = bool(self.sides) and all((side.speaks > 0.5).sum() > _SIDE_FRAMES for side in self.sides)
         if are_heard and same_person([(self.sides[0], self.sides[1])]) < -SURE / 2:
             return self.sides
         return [self.whole] if self.whole.is_heard else []

@@ -16,6 +16,7 @@ _HEARD_FRAMES = 3
 _KEPT_SOURCES = 6  # of a speaker: the best heard
 # Of the drawn pairs of clean tracks that reach all three, about 97 in 100 are two people.
 _OWN_GAIN, _AT_ONCE, _ELSEWHERE = 0.04, 0.1, 0.3
+_OWN_MICROPHONE_DB = 10.0
 SURE = 2.0  # a logit: odds of 7 to 1
 
 
@@ -61,9 +62,15 @@ def _are_plainly_two(one: Source, other: Source) -> bool:
     )
 
 
+def _have_own_microphones(one: Source, other: Source) -> bool:
+    """Whether each is far quieter where the other is loudest, as on a call, whose delays mean nothing."""
+    own, theirs = (np.where(place.is_live, place.levels, np.nan) for place in (one.place, other.place))
+    return bool(np.maximum(own[np.nanargmax(theirs)], theirs[np.nanargmax(own)]) < -_OWN_MICROPHONE_DB)
+
+
 def same_person(pairs: list[tuple[Source, Source]]) -> np.ndarray:
     """The logit for each pair."""
-    are_two = [_are_plainly_two(*pair) for pair in pairs]
+    are_two = [_are_plainly_two(*pair) or _have_own_microphones(*pair) for pair in pairs]
     rows = torch.from_numpy(np.array([compared(*pair) for pair in pairs]))
     with without_autocast(rows.device):
         return np.where(are_two, -2 * SURE, shipped_judges(rows.device).same_person(rows)[:, 0].numpy())

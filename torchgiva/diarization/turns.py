@@ -30,7 +30,7 @@ _MOST_MICS, _MOST_MICS_APART = 6, 16  # the time grows with their square, and mo
 _SAMPLED_PIECES, _PIECE_SECONDS = 12, 5
 _BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.5, 0.12  # seconds
 _BRIEF = 1.0  # seconds in all. A knock can pass for one word, so such a speaker needs more proof.
-_RARE = 0.03  # of all the speech
+_RARE = 0.07  # of all the speech
 _DOUBT = SURE / 3
 _SAME_SOUND = 0.95  # coherence, in phase, that two microphones in a room do not reach
 
