@@ -1,5 +1,9 @@
 """Threads on a machine that others use too."""
 
+import platform
+import subprocess
+import sys
+
 import pytest
 import torch
 from helpers import DOA, PAIR, QUICK, scene
@@ -53,3 +57,24 @@ def test_a_long_job_gets_its_threads_back(three_threads, monkeypatch):
         with threads.on_free_cores():
             assert torch.get_num_threads() == 3
         assert torch.get_num_threads() == 1
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc's allocator is set")
+@pytest.mark.parametrize("is_reused", [False, True])
+def test_a_worker_finds_the_memory_that_it_freed_again(is_reused):
+    script = f"""
+import resource
+from concurrent.futures import ThreadPoolExecutor
+from torchgiva.machine.heap import reuse_freed_memory
+
+def faults():
+    before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+    b"x" * (100 << 20)
+    return resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before
+
+if {is_reused}:
+    reuse_freed_memory()
+print(*ThreadPoolExecutor(1).submit(lambda: [faults(), faults()]).result())
+"""
+    first, second = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
+    assert (second < first / 10) == is_reused

@@ -12,7 +12,8 @@ import torch
 from helpers import RATE, ROOT, array_of, error_db, plane_waves, read_jsonl, slow, spoken, write_audio
 from scipy.signal import resample_poly
 from support.evaluation.field_scenes import field_scenes
-from support.evaluation.field_scores import diarization_error
+from support.evaluation.field_scores import diarization_error, exact_diarization_error
+from support.evaluation.turn_evaluation import held_out_conversations
 from support.simulation.noises import clatter, door, keyboard, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 
@@ -135,6 +136,33 @@ def test_one_microphone_on_two_inputs_is_named():
 def test_a_doubtful_count_names_the_remedy():
     with pytest.warns(tg.InputWarning, match="doubtful.*--sources"):
         assert len(_counted([Speaker([], 0.3, [(0, 1)])], 1, None)) == 1
+
+
+def test_a_doubtful_speaker_counts_only_where_nobody_is_certain(monkeypatch):
+    monkeypatch.setattr(Speaker, "evidence", lambda one, other: np.array([-8.0, 1.0]))
+    doubtful, certain = Speaker([], -0.3, [(0, 5)]), Speaker([], 5, [(1, 6)])
+    with pytest.warns(tg.InputWarning, match="doubtful"):
+        assert _counted([doubtful], 1, None) == [doubtful]
+        assert _counted([doubtful, certain], 1, None) == [certain]
+
+
+@pytest.mark.parametrize(("seconds", "count"), [(5, 1), (20, 2)])
+def test_one_who_hardly_speaks_needs_more_proof_of_being_another_person(monkeypatch, seconds, count):
+    monkeypatch.setattr(Speaker, "evidence", lambda one, other: np.array([-1.5, 1.0]))
+    assert len(_counted([Speaker([], 5, [(0, 100)]), Speaker([], 5, [(50, 50 + seconds)])], 1, None)) == count
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("data")
+@pytest.mark.parametrize(
+    ("setup", "number"),
+    [("call", 65), ("call", 38), ("podcast", 11)],
+    ids=["a noise on both ends", "stray frames in a call", "stray frames in a podcast"],
+)
+def test_two_people_with_their_own_microphones_are_two_speakers(setup, number):
+    (scene,) = held_out_conversations(setup, [number])
+    found = tg.find_turns(scene.mixture, RATE)
+    assert len({name for name, _, _ in found}) == 2 and exact_diarization_error(scene.turns, found) < 5
 
 
 @pytest.mark.parametrize("seed", [14, 19])

@@ -35,5 +35,5 @@ def whiten_prior(prior: Prior, whitening: Whitening, batch_shape: torch.Size, al
         white = algebra.matmul(scaled, lanes.adjoint(scaled), like.dtype)
         matrix = torch.addcmul(matrix, ridge[:, :, None, None], white[:, None], value=share)
     linear = None if prior.linear is None else carry(prior.linear) * share
-    basis = (whitening.factor / unit).to(like)
+    basis = (whitening.factor * unit.reciprocal()).to(like)
     return Penalty(matrix.contiguous(), linear, prior.scale == "adaptive", basis)

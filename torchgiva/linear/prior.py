@@ -32,7 +32,7 @@ _DOMINANT_EMPHASIS = 4.0
 def _borne_out(steering: Tensor, dominance: Tensor, mixture: Mixture, wideness: float) -> Tensor:
     """The steering vectors, with a dominant talker's and those of a wide array corrected by the recording."""
     whitening = mixture.whitening
-    covariance = (whitening.covariance / (mixture.n_mics * whitening.level)).to(steering)
+    covariance = (whitening.covariance * (mixture.n_mics * whitening.level).reciprocal()).to(steering)
     share, loudest = dominance.max(1)
     share = share[:, None, None, None]
     if wideness:

@@ -1,6 +1,6 @@
 """Memory that one block frees serves the next.
 
-glibc hands every large tensor back to the system, which then clears it again page by page, and for one thread at a time.
+glibc hands every large tensor back to the system, which has to clear it again while other threads wait.
 """
 
 import ctypes

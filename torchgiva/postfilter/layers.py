@@ -36,8 +36,8 @@ def dense_layer(
     else:
         result = conv2d(source.permute(0, 3, 1, 2), weight, bias, int(weight.shape[-1])).permute(0, 2, 3, 1)
     if spread > 1:
-        squares = added[0].unflatten(2, (-1, spread)).unflatten(1, (-1, spread))
-        result, added = (squares + result[:, :, None, :, None]).flatten(3, 4).flatten(1, 2), added[1:]
+        rows = added[0].unflatten(1, (-1, spread)) + result.repeat_interleave(spread, 2).unsqueeze(2)
+        result, added = rows.flatten(1, 2), added[1:]
     for term in added:
         result = result.add_(term)
     return result

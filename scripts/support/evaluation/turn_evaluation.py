@@ -1,7 +1,7 @@
 """The commands of evaluate.py that score who spoke when."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import click
@@ -85,12 +85,12 @@ def speaker_or_noise(rooms: int) -> None:
         print(f"| {name} | {right} of {rooms} | {more} | {fewer} |", flush=True)
 
 
-def held_out_conversations(setup: str, count: int, seconds: float = 120) -> Iterator[Conversation]:
+def held_out_conversations(setup: str, numbers: Iterable[int], seconds: float = 120) -> Iterator[Conversation]:
     """As the judges of turns were trained on, but with other voices, noises and meetings' timing."""
     data = require_data()
     sounds = Sounds([data / "speech-train", data / "accents-train"], data / "noise-train", held_out=True)
     maker = ConversationMaker(sounds, read_meetings(data / "turns/ami-dev.rttm.gz"))
-    return (maker.draw(np.random.default_rng([7, number]), seconds, "meeting", setup) for number in range(count))
+    return (maker.draw(np.random.default_rng([7, number]), seconds, "meeting", setup) for number in numbers)
 
 
 def _found_or_refused(scene: Conversation) -> list[tuple[str, float, float]]:
@@ -107,7 +107,7 @@ def conversations(count: int) -> None:
     warnings.simplefilter("ignore", tg.InputWarning)
     print("| set-up | median error | mean | worst | count right |\n|" + " --- |" * 5)
     for setup in SETUPS:
-        results = [(scene.turns, _found_or_refused(scene)) for scene in held_out_conversations(setup, count)]
+        results = [(scene.turns, _found_or_refused(scene)) for scene in held_out_conversations(setup, range(count))]
         errors = [scores.exact_diarization_error(*result) for result in results]
         right = sum(len({turn[0] for turn in true}) == len({turn[0] for turn in found}) for true, found in results)
         print(
