@@ -177,9 +177,7 @@ def test_a_talker_who_sways_stays_one_speaker():
 
 @pytest.mark.parametrize("noise", [machine, clatter, door, keyboard])
 @pytest.mark.parametrize("seed", [0, 1, *(slow(seed) for seed in range(2, 20))])
-def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise, seed, request):
-    if (noise, seed) == (clatter, 19):
-        request.applymarker(pytest.mark.xfail(strict=True, reason="dense clatter is a speaker in about 1 room of 12"))
+def test_a_fan_or_clatter_is_no_speaker_and_neither_is_an_echo(noise, seed):
     assert_only_the_talker_is_found(noise, seed)
 
 

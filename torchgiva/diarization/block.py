@@ -22,7 +22,10 @@ _STEP_SECONDS = 0.1
 _STOPPED_SECONDS = 3.0  # of digital silence at a block's end: less may be a gate. Within it, five times as much.
 _SHORTEST_SECONDS = 1.0
 _STEADY_DB = 2.0  # speech changes by 4 dB or more. A motor's hum that starts can pass for a voice with the judge.
+# So can dense clatter, which has about 0.4 of `Tracks.knocking`. A voice seldom has over 0.25, and more costs logits.
+_KNOCKING, _KNOCKING_COST = 0.25, 35.0
 _SIDE_FRAMES = 60  # of speech, or 2 s. One person's track often has a few frames that are unlike the rest.
+_SPEAKING = 0.4  # a chance. It is under a half, since the judge doubts speech that several tracks share.
 _LEADING = 0.2  # of `Tracks.clear_frames`
 
 
@@ -76,8 +79,10 @@ class _Judged(NamedTuple):
 def _judged(piece: Piece, sample_rate: int, device: torch.device, at_least: int) -> list[_Judged]:
     tracks, judges = Tracks.of(piece.audio.to(device), sample_rate, at_least), shipped_judges(device)
     (speaks, is_person), groups = judges.turns(tracks.features()), frame_groups(tracks)
-    is_person = is_person.where(tracks.liveliness(speaks.sigmoid()) > _STEADY_DB, -2 * SURE)
-    facts = tracks.clear_frames > _LEADING, is_person[:, None], tracks.gains[:, None], *(speaks.sigmoid() * groups)
+    speaks = speaks.sigmoid()
+    is_person = is_person - _KNOCKING_COST * (tracks.knocking(speaks) - _KNOCKING).relu()
+    is_person = is_person.where(tracks.liveliness(speaks) > _STEADY_DB, -2 * SURE)
+    facts = tracks.clear_frames > _LEADING, is_person[:, None], tracks.gains[:, None], *(speaks * groups)
     is_leading, logits, gains, *chances = torch.stack([values.expand_as(speaks) for values in facts]).cpu().numpy()
     places, judged = places_of(tracks, groups, piece.is_live, judges.voices), []
     for track in range(len(speaks)):
@@ -103,6 +108,6 @@ def speakers_in(piece: Piece, sample_rate: int, device: torch.device, at_least: 
         return [(start, end) for start, end in edges.tolist() if end > start]
 
     for speaker in speakers:
-        speaker.speaks = stretches(sum(source.speaks for source in speaker.sources) > np.array(0.5))
+        speaker.speaks = stretches(sum(source.speaks for source in speaker.sources) > np.array(_SPEAKING))
         speaker.leads = stretches(np.any([leading[source] for source in speaker.sources], 0))
     return [speaker for speaker in speakers if speaker.speaks]

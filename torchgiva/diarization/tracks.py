@@ -34,6 +34,10 @@ def band_means(hertz: Tensor, count: int) -> Tensor:
     return members / members.sum(1, keepdim=True).clamp_min(1)
 
 
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum(-1) / (weights.sum(-1) + 1e-9)
+
+
 @dataclass(frozen=True)
 class Tracks:
     """A track is the block's spectrogram times a source's `shares`."""
@@ -102,6 +106,11 @@ class Tracks:
         fit, best = exact_matmul(self.harmonics, normalize(combs, dim=0)).max(-1)
         return fit, places[best]
 
+    def _in_bands(self, values: Tensor) -> Tensor:
+        """(bins, sources, frames) or (bins, frames) -> (sources or 1, bands, frames)."""
+        bands = exact_matmul(band_means(self.cells.hertz, _BANDS), values.flatten(1))
+        return bands.unflatten(1, (-1, values.shape[-1])).transpose(0, 1)
+
     def in_voice_bands(self) -> Tensor:
         """The power as `VoiceEncoder` takes it, (sources, frames, bands)."""
         bands = exact_matmul(self.power.flatten(1).T, band_means(self.cells.hertz, N_BANDS).T)
@@ -110,8 +119,15 @@ class Tracks:
     def liveliness(self, frames: Tensor) -> Tensor:
         """The mean change of each track's level within a syllable, in dB, over the weights (sources, frames)."""
         level, lag = 10 * (self.power.sum(0) + 1e-12).log10(), 4
-        weights = frames[:, lag:] * frames[:, :-lag]
-        return ((level[:, lag:] - level[:, :-lag]).abs() * weights).sum(-1) / (weights.sum(-1) + 1e-9)
+        return _mean((level[:, lag:] - level[:, :-lag]).abs(), frames[:, lag:] * frames[:, :-lag])
+
+    def knocking(self, frames: Tensor) -> Tensor:
+        """The share of each track's rises that all bands make at once, less its `voicing`, over the same weights."""
+        levels = (self._in_bands(self.power) + 0.3 * self._in_bands(self.cells.floor) + 1e-12).log10()
+        changes, both = levels.diff(), frames[:, 1:] * frames[:, :-1]
+        at_once, each = _mean(changes.mean(1).relu().square(), both), _mean(changes.relu().square().mean(1), both)
+        trust = frames.sum(-1) / (frames.sum(-1) + 12)  # a single word has too few rises to tell
+        return trust * (at_once / (each + 1e-9) - _mean(self.voicing[0], frames))
 
     def delays_in(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The delays (rows, mics) that best fit the weights `frames` (rows, frames), and their score in each frame."""
@@ -123,11 +139,7 @@ class Tracks:
 
     def features(self) -> Tensor:
         """What the judge of turns sees, (sources, `N_FEATURES`, frames). No level or colour of the block is in it."""
-        cells, bands = self.cells, band_means(self.cells.hertz, _BANDS)
-
-        def in_bands(values: Tensor) -> Tensor:
-            return exact_matmul(bands, values.flatten(1)).unflatten(1, (-1, values.shape[-1])).transpose(0, 1)
-
+        cells, in_bands = self.cells, self._in_bands
         whole = in_bands(cells.power)
         level = (in_bands(self.power) / (whole.mean(-1, keepdim=True) + 1e-12) + 1e-4).log10() / 2 + 1
         clearance = (whole / (in_bands(cells.floor) + 1e-12) + 0.1).log10() / 2

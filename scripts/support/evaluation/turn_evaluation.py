@@ -107,7 +107,8 @@ def conversations(count: int) -> None:
     warnings.simplefilter("ignore", tg.InputWarning)
     print("| set-up | median error | mean | worst | count right |\n|" + " --- |" * 5)
     for setup in SETUPS:
-        results = [(scene.turns, _found_or_refused(scene)) for scene in held_out_conversations(setup, range(count))]
+        scenes = held_out_conversations(setup, range(1000, 1000 + count))  # rules were chosen on the first ones
+        results = [(scene.turns, _found_or_refused(scene)) for scene in scenes]
         errors = [scores.exact_diarization_error(*result) for result in results]
         right = sum(len({turn[0] for turn in true}) == len({turn[0] for turn in found}) for true, found in results)
         print(
