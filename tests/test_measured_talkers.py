@@ -121,3 +121,17 @@ def test_a_speaker_who_is_never_the_clearest_gets_their_own_delays(monkeypatch, 
     mixture, images = spoken(MICS, DOA, 5)
     found = tg.separate(mixture, RATE).waveform
     assert min(error_db(order, images) for order in (found, found.flip(0))) < -15
+
+
+@pytest.mark.parametrize("inverted", [[0], [2], [0, 1]])
+@pytest.mark.parametrize("settings", [{}, tg.RECOGNITION], ids=["default", "recognition"])
+def test_an_inverted_channel_changes_nothing_but_its_own_polarity(inverted, settings):
+    mixture, signs = spoken(MICS, DOA, 5, noise=0.003)[0], torch.ones(3, 1)
+    signs[inverted] = -1
+    wanted, found = (tg.separate(sound, RATE, **settings).waveform for sound in (mixture, mixture * signs))
+    assert found.shape == wanted.shape and error_db(found, wanted * signs[0]) < -40
+
+
+def test_a_blind_call_is_as_good_with_an_inverted_channel(device):
+    mixture, separator = spoken(MICS, DOA, 5, noise=0.003)[0].to(device), tg.GuidedIVA(MICS, n_sources=2).to(device)
+    assert error_db(separator(mixture * mixture.new_tensor([[1], [-1], [1]])), separator(mixture)) < -25

@@ -68,6 +68,11 @@ def test_offset_drift_and_losses_are_found(room, clock):
     assert (abs(losses - np.reshape(clock.get("losses", ()), (-1, 2))) <= [0.15, 1]).all()
 
 
+def test_a_recorder_of_the_other_polarity_is_brought_into_step(room):
+    (found,) = in_step(torch.cat([room[0][:3], -recorded(room[0][3:], 60, -7)])).recorders
+    assert found.channels == (3, 4, 5) and found.summary(RATE)["offset"] == pytest.approx(-7, abs=0.005)
+
+
 def test_a_second_recorder_helps_as_much_as_if_it_were_in_step(room):
     mixture, images = room
     (both, quiet), (alone, _) = separated(mixture, images), separated(mixture[:3], images)

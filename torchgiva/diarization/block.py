@@ -16,6 +16,7 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.loudness import hiss_channels, loudness
 from torchgiva.signal.runs import runs
 from torchgiva.spatial.delays import frame_hop
+from torchgiva.spatial.polarity import polarity
 from torchgiva.tensors.precision import without_autocast
 
 _STEP_SECONDS = 0.1
@@ -38,7 +39,7 @@ class Piece(NamedTuple):
 
 
 def pieces_of(block: Tensor, start: int, sample_rate: int) -> list[Piece]:
-    """Of (mics, samples) on the host. Channels that are dead, copies, or hear only noise are left out."""
+    """Of (mics, samples) on the host. Dead, copied and hissing channels are left out, and inverted ones turned."""
     size = round(_STEP_SECONDS * sample_rate)
     if block.shape[1] < _SHORTEST_SECONDS * sample_rate:
         return []
@@ -57,7 +58,9 @@ def pieces_of(block: Tensor, start: int, sample_rate: int) -> list[Piece]:
         faulty = [fault.channel for fault in list_faults(measure_faults(audio, None)[0]) if fault.kind != "clipped"]
         is_live = ~np.isin(range(len(block)), faulty) & ~is_silent[:, first // size + 1 : last // size - 1].all(1)
         is_live[is_live] = ~hiss_channels(loudness(audio[0], sample_rate)[torch.from_numpy(is_live)]).numpy()
-        pieces += [Piece(start + first, audio[0, torch.from_numpy(is_live)], is_live)] if is_live.any() else []
+        if is_live.any():
+            live = audio[:, torch.from_numpy(is_live)]
+            pieces.append(Piece(start + first, live.mul_(polarity(live, sample_rate))[0], is_live))
     return pieces
 
 

@@ -13,6 +13,7 @@ from torchgiva.settings import Settings
 from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.dominance import dominance
 from torchgiva.spatial.locate import find_others
+from torchgiva.spatial.polarity import polarity
 from torchgiva.spatial.refine import refine_directions
 from torchgiva.spatial.steering import path_leads, spherical_paths
 from torchgiva.spatial.votes import direction_votes
@@ -127,8 +128,10 @@ def guide_for(cues: Cues, observed: Observation, settings: Settings) -> Guide:
     if cues.azimuth is not None:
         guide = _from_directions(guide, cues, observed, settings)
     elif finds_talkers(cues, settings) and cues.start is None:
-        delays, is_heard, _ = measure_blindly(observed.waveform, observed.sample_rate, n_outputs)
-        guide = replace(guide, steering=delayed(delays, observed.frequencies) * is_heard[:, :, None, None])
+        signs = polarity(observed.waveform, observed.sample_rate)
+        delays, is_heard, _ = measure_blindly(observed.waveform * signs, observed.sample_rate, n_outputs)
+        steering = delayed(delays, observed.frequencies) * signs[:, None]
+        guide = replace(guide, steering=steering * is_heard[:, :, None, None])
     if guide.steering is None or not method.corrects_steering:
         return guide
     steering = guide.steering.to(observed.spec.dtype)

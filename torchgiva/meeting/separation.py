@@ -25,6 +25,7 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.runs import runs
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.direct import delayed
+from torchgiva.spatial.polarity import polarity
 from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.memory import joined
 
@@ -182,11 +183,19 @@ class Meeting:
         block, span = report.block, report.block.within(start, stop)
         audio = audio[:, start - block.start : stop - block.start]
         if span.speakers == block.speakers:
-            return self._separate_channels(audio, span, report)
+            return self._separate_upright(audio, span, report)
         tracks = audio.new_zeros(len(block.speakers), stop - start)
         if span.turns:
-            tracks[list(map(block.speakers.index, span.speakers))] = self._separate_channels(audio, span, report)
+            tracks[list(map(block.speakers.index, span.speakers))] = self._separate_upright(audio, span, report)
         return tracks
+
+    def _separate_upright(self, audio: Tensor, block: Block, report: Report) -> Tensor:
+        """With inverted channels turned, for the delays and the beams. Each track keeps its microphone's polarity."""
+        if not self.settings.method.measures_delays or (signs := polarity(audio[None], self.rate)[0]).min() > 0:
+            return self._separate_channels(audio, block, report)
+        used = report.used(self.recording.n_channels)
+        heard_at = [used.index(report.ref_mic[speaker]) for speaker in block.speakers]
+        return self._separate_channels(audio * signs, block, report) * signs[heard_at]
 
     def _guides(
         self, audio: Tensor, block: Block, report: Report, used: tuple[int, ...]

@@ -63,7 +63,7 @@ def _search(first: Channel, second: Channel, start: int, lag: int, reach: float,
     )
     correlation = torch.fft.irfft(whitened, size)[: end - begin - length]
     blocks = correlation[: len(correlation) // (rate // 2) * (rate // 2)].view(-1, rate // 2)
-    (heights, places), spread = blocks.max(1), blocks.square().mean(1).sqrt()
+    (heights, places), spread = blocks.abs().max(1), blocks.square().mean(1).sqrt()
     heights = heights * (heights > _SEARCH_PEAK * (spread + 0.1 * spread.mean()))
     if not heights.max() > 0:
         return None

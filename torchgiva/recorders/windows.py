@@ -70,9 +70,10 @@ class Analysis:
         phase = shift.unsqueeze(-1) * torch.arange(n_bins).to(shift) * (2 * torch.pi / self.n_fft)
         return lanes.phasors(phase)
 
-    def peak(self, cross: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def peak(self, cross: Tensor, either_sign: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Of the correlation that cross-spectra (..., bins) stand for: its place in samples, height and spread."""
         correlation = torch.fft.irfft(cross, self.n_fft) * (self.n_fft / 2)
+        correlation = correlation.abs() if either_sign else correlation
         height, place = correlation.max(-1, keepdim=True)
         before, after = (correlation.gather(-1, (place + side) % self.n_fft) for side in (-1, 1))
         fraction = 0.5 * (after - before) / (2 * height - before - after + 1e-12)
@@ -94,7 +95,7 @@ class Analysis:
             return avg_pool1d(values.reshape(-1, values.shape[-1]), _TREND_BINS, 1, _TREND_BINS // 2).view_as(values)
 
         colour = (ratio - smooth(ratio * weight) / (smooth(weight) + 1e-9)).clamp(-2, 2) * weight
-        lag, height, spread = self.peak(coherence)
+        lag, height, spread = self.peak(coherence, either_sign=True)  # a channel may be inverted
         power = powers[0].sum(-1) * (powers[1].sum(-1) > 0)
         shared = (weight * own).sum(-1) / own.sum(-1)
         coherence = coherence * weight

@@ -1,0 +1,34 @@
+"""Finding channels that are wired the wrong way round, with no geometry. No delay can explain them."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgiva.signal.stft import inverse_fft, window_of
+from torchgiva.spatial.delays import frame_hop
+from torchgiva.spatial.probe import phase_only, speech_bins
+from torchgiva.tensors.precision import no_grad
+from torchgiva.tensors.shapes import pick
+
+_FRAMES = 96
+_CLEAR_LEAD = 0.25  # of the troughs over the peaks, from −1 to 1. Channels that share no sound stay near 0.
+
+
+@no_grad()
+def polarity(waveform: Tensor, sample_rate: int) -> Tensor:
+    """±1, (batch, mics, 1), against the loudest channel of (batch, mics, samples) at the reference level.
+
+    In loud frames, the GCC-PHAT of an inverted channel has a trough where the others have a peak.
+    """
+    size = frame_hop(sample_rate)
+    frames = (
+        (waveform if waveform.shape[-1] >= size else pad(waveform, (0, size))).unfold(-1, size, size).transpose(1, 2)
+    )
+    power = torch.linalg.vector_norm(frames[..., 1::8] - frames[..., :-1:8], dim=-1)  # offsets and hum do not count
+    loud = pick(frames, power.sum(2).topk(min(_FRAMES, power.shape[1])).indices) * window_of(frames, "hann", size)
+    band = speech_bins(sample_rate / size, size // 2 + 1)
+    phases = phase_only(torch.fft.rfft(loud)[..., band.start : band.stop]).transpose(1, 2)
+    cross = phases * pick(phases, power.sum(1).argmax(1)).conj()
+    correlations = inverse_fft(pad(cross, (band.start, 0)), 4 << band.stop.bit_length())
+    troughs, peaks = (heights.pow(4).sum(-1, keepdim=True) for heights in correlations.aminmax(dim=-1))
+    return 1 - 2 * (troughs - peaks > _CLEAR_LEAD * (troughs + peaks)).to(waveform)
