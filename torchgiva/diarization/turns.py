@@ -30,7 +30,7 @@ _MOST_MICS, _MOST_MICS_APART = 6, 16  # the time grows with their square, and mo
 _SAMPLED_PIECES, _PIECE_SECONDS = 12, 5
 _BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.5, 0.12  # seconds
 _BRIEF = 1.0  # seconds in all. A knock can pass for one word, so such a speaker needs more proof.
-_RARE = 0.07  # of all the speech
+_RARE, _STRAY = 0.07, -3.5  # of all the speech, and the logit from which such a speaker joins another
 _DOUBT = SURE / 3
 _SAME_SOUND = 0.95  # coherence, in phase, that two microphones in a room do not reach
 
@@ -88,7 +88,7 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
     # Whoever hardly speaks is more likely a stray part of somebody than one more person.
     rare = [speaker for speaker in speakers if speaker.seconds < _RARE * sum(other.seconds for other in speakers)]
-    speakers = joined([s for s in speakers if s not in rare], rare, -least / 2 - SURE, n_speakers or 1)[0]
+    speakers, closest_stray = joined([s for s in speakers if s not in rare], rare, _STRAY, n_speakers or 1)
     proof = {speaker: speaker.is_person - least - SURE * (speaker.seconds < _BRIEF) for speaker in speakers}
     # Where nobody is certain, a doubtful track is of more use than none.
     enough = 0 if any(value > 0 for value in proof.values()) else -_DOUBT
@@ -97,7 +97,7 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     people, may_have_moved = after_moves(people, n_speakers)
     if n_speakers:
         return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers)
-    if may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT:
+    if may_have_moved or min([closest, closest_stray, *map(abs, proof.values())]) < _DOUBT:
         warn(f"the count of {len(people)} speakers is doubtful: if you know it, pass --sources N (n_speakers)")
     return people
 
