@@ -26,7 +26,6 @@ _STEADY_DB = 2.0  # speech changes by 4 dB or more. A motor's hum that starts ca
 # So can dense clatter, which has about 0.4 of `Tracks.knocking`. A voice seldom has over 0.25, and more costs logits.
 _KNOCKING, _KNOCKING_COST = 0.25, 35.0
 _SIDE_FRAMES = 60  # of speech, or 2 s. One person's track often has a few frames that are unlike the rest.
-_MIRRORING = 1e-3  # seconds of delay. A wider pair is mostly two people's own microphones.
 _SPEAKING = 0.4  # a chance. It is under a half, since the judge doubts speech that several tracks share.
 _LEADING = 0.2  # of `Tracks.clear_frames`
 
@@ -75,11 +74,7 @@ class _Judged(NamedTuple):
     def sources(self) -> list[Source]:
         """Its sides, if those are two people."""
         are_heard = bool(self.sides) and all((side.speaks > 0.5).sum() > _SIDE_FRAMES for side in self.sides)
-        if (
-            are_heard
-            and self.whole.place.spread < _MIRRORING
-            and same_person([(self.sides[0], self.sides[1])]) < -SURE / 2
-        ):
+        if are_heard and same_person([(self.sides[0], self.sides[1])]) < -SURE / 2:
             return self.sides
         return [self.whole] if self.whole.is_heard else []
 
