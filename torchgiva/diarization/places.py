@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from torchgiva.diarization.cells import smoothed, unpacked
-from torchgiva.diarization.tracks import Tracks, band_means
+from torchgiva.diarization.tracks import Tracks, band_means, weighted_mean
 from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.spatial.direct import delayed
 from torchgiva.tensors.constants import counting
@@ -101,7 +101,7 @@ def _places_in(tracks: Tracks, frames: Tensor, voices: Tensor, is_live: np.ndarr
         normalize(votes.sum(1).sqrt(), dim=1),
         colour - colour.mean(1, keepdim=True),
         voices,
-        torch.stack([total * tracks.frame_seconds, (scores * frames).sum(-1) / (total + 1e-9), spread], 1),
+        torch.stack([total * tracks.frame_seconds, weighted_mean(scores, frames), spread], 1),
     )
     has_both = np.outer(is_live, is_live)[np.triu_indices(len(is_live), 1)]
 

@@ -34,7 +34,7 @@ def band_means(hertz: Tensor, count: int) -> Tensor:
     return members / members.sum(1, keepdim=True).clamp_min(1)
 
 
-def _mean(values: Tensor, weights: Tensor) -> Tensor:
+def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum(-1) / (weights.sum(-1) + 1e-9)
 
 
@@ -111,6 +111,10 @@ class Tracks:
         bands = exact_matmul(band_means(self.cells.hertz, _BANDS), values.flatten(1))
         return bands.unflatten(1, (-1, values.shape[-1])).transpose(0, 1)
 
+    @cached_property
+    def _band_power(self) -> Tensor:
+        return self._in_bands(self.power)
+
     def in_voice_bands(self) -> Tensor:
         """The power as `VoiceEncoder` takes it, (sources, frames, bands)."""
         bands = exact_matmul(self.power.flatten(1).T, band_means(self.cells.hertz, N_BANDS).T)
@@ -119,15 +123,16 @@ class Tracks:
     def liveliness(self, frames: Tensor) -> Tensor:
         """The mean change of each track's level within a syllable, in dB, over the weights (sources, frames)."""
         level, lag = 10 * (self.power.sum(0) + 1e-12).log10(), 4
-        return _mean((level[:, lag:] - level[:, :-lag]).abs(), frames[:, lag:] * frames[:, :-lag])
+        return weighted_mean((level[:, lag:] - level[:, :-lag]).abs(), frames[:, lag:] * frames[:, :-lag])
 
     def knocking(self, frames: Tensor) -> Tensor:
         """The share of each track's rises that all bands make at once, less its `voicing`, over the same weights."""
-        levels = (self._in_bands(self.power) + 0.3 * self._in_bands(self.cells.floor) + 1e-12).log10()
+        levels = (self._band_power + 0.3 * self._in_bands(self.cells.floor) + 1e-12).log10()
         changes, both = levels.diff(), frames[:, 1:] * frames[:, :-1]
-        at_once, each = _mean(changes.mean(1).relu().square(), both), _mean(changes.relu().square().mean(1), both)
+        at_once = weighted_mean(changes.mean(1).relu().square(), both)
+        each = weighted_mean(changes.relu().square().mean(1), both)
         trust = frames.sum(-1) / (frames.sum(-1) + 12)  # a single word has too few rises to tell
-        return trust * (at_once / (each + 1e-9) - _mean(self.voicing[0], frames))
+        return trust * (at_once / (each + 1e-9) - weighted_mean(self.voicing[0], frames))
 
     def delays_in(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The delays (rows, mics) that best fit the weights `frames` (rows, frames), and their score in each frame."""
@@ -141,7 +146,7 @@ class Tracks:
         """What the judge of turns sees, (sources, `N_FEATURES`, frames). No level or colour of the block is in it."""
         cells, in_bands = self.cells, self._in_bands
         whole = in_bands(cells.power)
-        level = (in_bands(self.power) / (whole.mean(-1, keepdim=True) + 1e-12) + 1e-4).log10() / 2 + 1
+        level = (self._band_power / (whole.mean(-1, keepdim=True) + 1e-12) + 1e-4).log10() / 2 + 1
         clearance = (whole / (in_bands(cells.floor) + 1e-12) + 0.1).log10() / 2
         fit, pitch = self.voicing
         # Music holds its notes, a voice glides, and noise has none.
