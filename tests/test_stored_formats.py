@@ -129,15 +129,38 @@ def test_whatever_release_3_stored_gives_what_it_gave():
     assert error_db(pickled["stream"](mixture[:, 1000:])[:, -6000:], results["stream"]) < -50
 
 
+def test_whatever_release_4_stored_gives_what_it_gave():
+    mixture, results = torch.load(STORED / "results-2.pt")["mixture"], torch.load(STORED / "results-4.pt")
+    pickled, restored = unpickled("pickle-4.pt.gz"), tg.GuidedIVA(PAIR)
+    tuned = tg.GuidedIVA(PAIR, learn_postfilter=True, learn_prior=True)
+    restored.load_state_dict(torch.load(STORED / "default-state-dict-4.pt"))
+    tuned.load_state_dict(unpickled("tuned-state-dict-4.pt.gz"))
+    found = [
+        *(("default", kept(mixture, DOA)) for kept in (pickled["default"], restored, tg.GuidedIVA(PAIR, revision=4))),
+        ("default", tg.GuidedIVA.load(STORED / "default-model-4.pt", PAIR)(mixture, DOA)),
+        ("recognition", tg.GuidedIVA.load(STORED / "recognition-model-4.pt", PAIR)(mixture, DOA)),
+        ("tuned", tuned(mixture, DOA)),
+        ("blind", restored(mixture)),
+        ("counted", tg.GuidedIVA(PAIR, n_sources=2, revision=4)(mixture)),
+        ("single", restored(mixture, DOA[:1])),
+        ("activity", restored(mixture, activity=torch.tensor([[1.0, 1, 1, 0, 0], [0, 0, 1, 1, 1]]))),
+        ("wide", tg.GuidedIVA(tg.MicArray.linear(2, 0.6), revision=4)(mixture, [80, 100])),
+    ]
+    for name, talkers in found:
+        assert error_db(talkers[:, -6000:], results[name]) < -60, name
+    assert error_db(pickled["stream"](mixture[:, 1000:])[:, -6000:], results["stream"]) < -50
+
+
+@pytest.mark.parametrize("release", [3, 4])
 @pytest.mark.parametrize("name", ["done", "meeting"])
-def test_a_half_finished_run_of_release_3_finishes_as_it_began(tmp_path, name):
-    folder = shutil.copytree(STORED / "progress-3", tmp_path / "run")
+def test_a_half_finished_run_of_a_later_release_finishes_as_it_began(tmp_path, name, release):
+    folder = shutil.copytree(STORED / f"progress-{release}", tmp_path / "run")
     os.utime(folder / "in/a.wav", ns=(0, 0))
     write_audio(folder / "in/b.wav", torch.load(STORED / "results-2.pt")["mixture"])
     guide = {"mics": PAIR, "doa": DOA} if name == "done" else {"rttm": folder / "turns.rttm"}
     summary = separate_dataset(folder / "in", folder / name, sample_format="pcm16", progress=False, **guide)
     assert (summary.done, summary.skipped) == (1, 1)
-    assert '"revision": 3' in (folder / name / ".torchgiva/run.json").read_text()
+    assert f'"revision": {release}' in (folder / name / ".torchgiva/run.json").read_text()
 
 
 @pytest.mark.parametrize("path", moved._HOMES)
