@@ -11,7 +11,7 @@ import click
 import numpy as np
 import torch
 from support.script_config import config_option, load_config, set_option
-from support.simulation.conversations import KINDS, ConversationMaker, read_meetings
+from support.simulation.conversations import ConversationMaker, read_meetings
 from support.simulation.sounds import Sounds
 from support.training.judged_blocks import Example, draw_examples
 from support.training.voices import equal_error, fit_voices, spectra
@@ -19,31 +19,29 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 from torchgiva.diarization.judges import Judges, TurnJudge
-from torchgiva.diarization.speakers import Source, compared
+from torchgiva.diarization.speakers import Source, compared, handovers
 from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.io.atomic import atomic_path
 
 Scene = list[Example]
+_KINDS_IN_TURN = ("usual", "hard", "usual", "stereo", "usual", "hard", "usual")
 _SCENES_PER_HELD_OUT = 20
 _BLOCKS_PER_STEP, _PAIRS_PER_STEP = 4, 256
 _PERSON_WEIGHT = 0.03  # of whether a track is a person's, against whether they speak in a frame
 _PURITY = 0.6  # the share of a track that makes it a talker's. With less, the judge splits people in noise.
+_LEAST_HANDOVERS = 0.3
 _LEAST_FRAMES = 8  # in which a person speaks
-
-
-def _sounds(data: Path, held_out: bool = False) -> Sounds:
-    return Sounds([data / "speech-train", data / "accents-train"], data / "noise-train", held_out)
 
 
 @cache
 def _maker(data: Path, kind: str) -> ConversationMaker:
-    return ConversationMaker(_sounds(data), read_meetings(data / "turns-train/ami-train.rttm.gz"), kind)
+    return ConversationMaker(Sounds.of_all(data), read_meetings(data / "turns-train/ami-train.rttm.gz"), kind)
 
 
 def _voices(data: Path, config: dict[str, Any], path: Path) -> VoiceEncoder:
     if not path.exists():
         powers, held_out = (
-            spectra(_sounds(data, held), np.random.default_rng(config["seed"])) for held in (False, True)
+            spectra(Sounds.of_all(data, held), np.random.default_rng(config["seed"])) for held in (False, True)
         )
         torch.manual_seed(config["seed"])
         fit_voices(encoder := VoiceEncoder(), powers, config["voice_steps"], config["voice_learning_rate"])
@@ -53,12 +51,11 @@ def _voices(data: Path, config: dict[str, Any], path: Path) -> VoiceEncoder:
     return torch.load(path, weights_only=False)
 
 
-def _store_scene(data: Path, encoder: VoiceEncoder, seed: int, is_later: bool, path: Path) -> None:
-    """The first scenes are all usual ones, and the later ones are of each kind in turn."""
+def _store_scene(data: Path, encoder: VoiceEncoder, seed: int, path: Path) -> None:
     torch.set_num_threads(1)
     number = int(path.stem)
-    maker = _maker(data, list(KINDS)[number % len(KINDS) * is_later])
-    examples = draw_examples(maker, encoder, np.random.default_rng([seed, number, *[1] * is_later]))
+    maker = _maker(data, _KINDS_IN_TURN[number % len(_KINDS_IN_TURN)])
+    examples = draw_examples(maker, encoder, np.random.default_rng([seed, number]))
     with atomic_path(path) as partial_path:
         torch.save(examples, partial_path)
 
@@ -125,8 +122,11 @@ def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
         for (one, side, talker), (other, other_side, other_talker) in combinations(found, 2):
             # A side is compared with the other side of its track, and with whole tracks that are not its own.
             if (side > 0 and other_side > 0) == (one.track == other.track and one.block == other.block):
-                rows.append(compared(one, other))
-                labels.append(talker == other_talker)
+                # Only a handover shows that two of a walker's places are one person's. Any other pair would mislead.
+                is_walker = scene[0].has_walker and talker == other_talker == 0
+                if not is_walker or handovers(one, other) > _LEAST_HANDOVERS:
+                    rows.append(compared(one, other))
+                    labels.append(talker == other_talker)
     return torch.tensor(np.array(rows, np.float32)), torch.tensor(labels).float()[:, None]
 
 
@@ -155,27 +155,22 @@ def main(data: Path, output: Path, workers: int, config: Path | None, assignment
     torch.set_flush_denormal(True)
     encoder = _voices(data, settings, output / "voices-{seed}-{voice_steps}.pt".format(**settings))
 
-    def stored(count: int, is_later: bool) -> tuple[list[Scene], list[Scene]]:
-        """Those to train on, and those that are held out."""
-        paths = [output / f"{'later-' * is_later}scenes-{settings['seed']}/{number}.pt" for number in range(count)]
-        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-            missing = [path for path in paths if not path.exists()]
-            list(pool.map(partial(_store_scene, data, encoder, settings["seed"], is_later), missing, chunksize=8))
-        scenes = [torch.load(path, weights_only=False) for path in paths]
-        return [scene for n, scene in enumerate(scenes) if n % _SCENES_PER_HELD_OUT], scenes[::_SCENES_PER_HELD_OUT]
-
-    (later, later_held_out), (first, held_out) = (
-        stored(settings["later_scenes"], True),
-        stored(settings["scenes"], False),
+    paths = [output / f"scenes-{settings['seed']}/{number}.pt" for number in range(settings["scenes"])]
+    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+        missing = [path for path in paths if not path.exists()]
+        list(pool.map(partial(_store_scene, data, encoder, settings["seed"]), missing, chunksize=8))
+    drawn = [torch.load(path, weights_only=False) for path in paths]
+    scenes, held_out = (
+        [scene for n, scene in enumerate(drawn) if n % _SCENES_PER_HELD_OUT],
+        drawn[::_SCENES_PER_HELD_OUT],
     )
     torch.manual_seed(settings["seed"])
-    judges, name = Judges(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
+    judges = Judges()
     judges.voices = encoder
-    _fit_turns(judges.turns, first, held_out, settings, output / f"{name}.pt")
-    name += "-{later_scenes}-{later_epochs}".format(**settings)
-    slower = settings | {"epochs": settings["later_epochs"], "learning_rate": settings["learning_rate"] * 2 / 3}
-    _fit_turns(judges.turns, later + first[::3], later_held_out + held_out, slower, output / f"{name}.pt")
-    _fit_pairs(judges, later, later_held_out, settings)
+    _fit_turns(
+        judges.turns, scenes, held_out, settings, output / "turns-{seed}-{scenes}-{epochs}.pt".format(**settings)
+    )
+    _fit_pairs(judges, scenes, held_out, settings)
     weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in judges.state_dict().items()}
     with atomic_path(output / "judges.npz") as partial_path, partial_path.open("wb") as file:
         np.savez_compressed(file, **weights)

@@ -6,9 +6,9 @@ import warnings
 import pytest
 import torch
 from helpers import RATE, array_of, bursts, error_db, plane_waves, spoken, write_audio
+from torchgiva.diarization.turns import diarize
 
 import torchgiva as tg
-from torchgiva.diarization.turns import diarize
 from torchgiva.inputs.measuring import measure_blindly
 from torchgiva.signal.level import normalize_level
 from torchgiva.spatial.delays import Phases, measure_talkers

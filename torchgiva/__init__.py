@@ -11,9 +11,8 @@ from torchgiva.settings import RECOGNITION
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
     from torchgiva.blocks import separate_long
-    from torchgiva.diarization.turns import find_turns
     from torchgiva.inputs.localization import localize
-    from torchgiva.meeting.in_memory import separate, separate_turns
+    from torchgiva.meeting.in_memory import Speakers, find_turns, separate, separate_turns
     from torchgiva.separator import GuidedIVA
     from torchgiva.spatial.array import MicArray
     from torchgiva.spatial.track import Track
@@ -26,6 +25,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "MicArray",
+    "Speakers",
     "Stream",
     "Track",
     "find_turns",
@@ -41,9 +41,10 @@ __all__ = [
 _HOMES = {
     "GuidedIVA": "separator",
     "MicArray": "spatial.array",
+    "Speakers": "meeting.in_memory",
     "Stream": "streaming",
     "Track": "spatial.track",
-    "find_turns": "diarization.turns",
+    "find_turns": "meeting.in_memory",
     "localize": "inputs.localization",
     "separate": "meeting.in_memory",
     "separate_long": "blocks",

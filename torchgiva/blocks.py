@@ -1,7 +1,6 @@
 """Long recordings and moving talkers: overlapping blocks, each warm-started from the last."""
 
 import math
-import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -161,11 +160,10 @@ def separate_blocks(
         joined = torch.cat([_joined([excerpt.audio for excerpt in excerpts]), block], -1) if excerpts else block
         with collected_warnings() as doubts:
             result = separator.separate(joined, directions, start=demix, **cues)
-        for _, message in doubts:
-            kind = re.sub(r"-?\d+°,? ?|\d+\.\d+", "", message)
-            if kind not in warned:
-                warned.add(kind)
-                warn(message if start == 0 else f"from {start / rate:.0f} s, {message}")
+        for _, doubt in doubts:
+            if (doubt.kind, doubt.channels) not in warned:
+                warned.add((doubt.kind, doubt.channels))
+                warn(doubt.kind, f"from {start / rate:.0f} s, " if start else "", *doubt.parts)
         if block.any():  # digital silence teaches nothing
             demix, learnt_at = result.demix, directions
             if remembers:

@@ -4,15 +4,14 @@ import difflib
 import errno
 import numbers
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 SAMPLE_RATES = (1_000, 768_000)  # Hz: the limits of files and modules alike
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-
-_collected: ContextVar[list[tuple[int | None, str]] | None] = ContextVar("warnings", default=None)
 
 
 class InputError(ValueError):
@@ -20,23 +19,64 @@ class InputError(ValueError):
 
 
 class InputWarning(UserWarning):
-    """Input that can be used, but is probably not what was meant."""
+    """Input that can be used, but is probably not what was meant. `kind` names the cause, such as "dead"."""
+
+    kind = ""
 
 
-def warn(message: str, item: int | None = None, n_items: int = 1) -> None:
-    """Warn about the whole input, or about `item` of a flat batch of `n_items`."""
-    if (collected := _collected.get()) is not None:
-        collected.append((item, message))
-    else:
-        warnings.warn(
-            message if item is None or n_items == 1 else f"item {item}: {message}", InputWarning, stacklevel=3
-        )
+class Channel(int):
+    """A channel's number within a `Doubt`. The user may know it by another."""
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning that has not been printed yet. Code tells one from another by its `kind`, and never by its words."""
+
+    kind: str
+    parts: tuple[str | Channel, ...]
+
+    @classmethod
+    def of(cls, kind: str, *parts: str | Channel) -> "Doubt":
+        return cls(kind, parts)
+
+    def __str__(self) -> str:
+        return "".join(map(str, self.parts))
+
+    @property
+    def channels(self) -> tuple[Channel, ...]:
+        return tuple(part for part in self.parts if isinstance(part, Channel))
+
+    def renumbered(self, numbers: Sequence[int]) -> "Doubt":
+        """`numbers` are what the user calls the channels."""
+        return Doubt(self.kind, tuple(Channel(numbers[p]) if isinstance(p, Channel) else p for p in self.parts))
+
+    def warn(self, item: int | None = None, n_items: int = 1) -> None:
+        """About the whole input, or about `item` of a flat batch of `n_items`."""
+        if (collected := _collected.get()) is not None:
+            collected.append((item, self))
+            return
+        warning = InputWarning(str(self) if item is None or n_items == 1 else f"item {item}: {self}")
+        warning.kind = self.kind
+        warnings.warn(warning, stacklevel=4)
+
+
+_collected: ContextVar[list[tuple[int | None, Doubt]] | None] = ContextVar("warnings", default=None)
+
+
+def warn(kind: str, *parts: str | Channel) -> None:
+    Doubt(kind, parts).warn()
+
+
+def named_channels(channels: Sequence[int]) -> tuple[str | Channel, ...]:
+    """The parts of "channel 3" or "channels 3, 4"."""
+    listed = (part for channel in channels for part in (", ", Channel(channel)))
+    return f"channel{'s' * (len(channels) > 1)} ", *list(listed)[1:]  # type: ignore[return-value]
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[tuple[int | None, str]]]:
+def collected_warnings() -> Iterator[list[tuple[int | None, Doubt]]]:
     """Keep this thread's warnings, each with its item, instead of showing them."""
-    collected: list[tuple[int | None, str]] = []
+    collected: list[tuple[int | None, Doubt]] = []
     token = _collected.set(collected)
     try:
         yield collected

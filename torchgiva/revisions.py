@@ -31,8 +31,6 @@ class Revision:
     measures_delays: bool = False  # of the talkers, from the sound. The geometry only says who is who.
     most_fading_iterations: int | None = None  # any more come first, under the whole prior. Free ones would overfit.
     steady_leaks: bool = False  # `Floors.steady_leaks`
-    turn_iterations: int | None = None  # in place of an array's default, in a meeting's block that turns alone guide
-    hears_own_mics: bool = False  # in a meeting, each speaker at their best microphone if those plainly differ
 
     auto_postfilter: bool = False
     offline_weights: str = "offline-1.npz"
@@ -75,8 +73,6 @@ _FOURTH = replace(
     measures_delays=True,
     most_fading_iterations=20,
     steady_leaks=True,
-    turn_iterations=5,
-    hears_own_mics=True,
 )
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH), 1))
 LATEST = max(REVISIONS)

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -188,8 +189,9 @@ class GuidedIVA(nn.Module):
             ).abs().max() > 1e-3 * before.aperture
             if moved and not isinstance(self.positions, nn.Parameter):
                 warn(
+                    "other array",
                     "the state dict holds another array, whose positions now replace yours: "
-                    "to keep yours, use GuidedIVA.load, or drop 'positions' and pass strict=False"
+                    "to keep yours, use GuidedIVA.load, or drop 'positions' and pass strict=False",
                 )
         self._description = description_of(self)
 
@@ -300,6 +302,22 @@ class GuidedIVA(nn.Module):
         from torchgiva.export.saved import load_separator
 
         return load_separator(Path(path), partial(cls, mics), overrides)
+
+    def _variant(self, mics: MicArray, **overrides: Any) -> "GuidedIVA":
+        """For another array or other settings, with a copy of what this one has learnt."""
+        own = {"source_model": deepcopy(self.source_model), "prior_strength": self.prior_strength.detach()}
+        if isinstance(own["source_model"], nn.ModuleList):
+            own["source_model"] = list(own["source_model"])
+        keywords: dict[str, Any] = {"sample_rate": self.sample_rate} | self._keywords | own | overrides
+        variant = type(self)(mics, **keywords)
+        learnt = {name: value for name, value in self.state_dict().items() if name != "positions"}
+        try:
+            variant.load_state_dict(learnt, strict=False)
+        except RuntimeError as error:
+            raise InputError(
+                f"what the model has learnt does not fit these settings: keep its n_iter and its {self.sample_rate} Hz"
+            ) from error
+        return variant
 
     def extra_repr(self) -> str:
         return f"{len(self.positions)} mics, {self.sample_rate} Hz, {self.stft}, n_iter={self.settings.n_iter}"

@@ -3,11 +3,11 @@ import gzip
 import pytest
 import torch
 from helpers import PAIR, ROOT
+from torchgiva.dataset.running.separator_spec import SeparatorSpec
 
 import torchgiva as tg
 from torchgiva.cli.config import read_config
 from torchgiva.dataset.reading.manifest import read_rows
-from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.io.values import parse_angles, parse_channels
 from torchgiva.settings import PAPER
 from torchgiva.spatial.array_names import parse_array

@@ -37,8 +37,9 @@ def _is_installed(name: str) -> bool:
     except (ImportError, OSError) as error:
         package = "triton-windows" if (name, sys.platform) == ("triton", "win32") else name
         warn(
+            "backend",
             f"{name} cannot be loaded ({error}), so plain PyTorch does the work, which is only slower: "
-            f"`pip install {package}`, or set backend='torch'"
+            f"`pip install {package}`, or set backend='torch'",
         )
         return False
     return True

@@ -72,7 +72,7 @@ def is_trusted(key: Hashable, name: str, measure_db: Callable[[], float]) -> boo
                 raise
             _verdicts[key] = not problem
             if problem:
-                warn(f"{name} {problem}, so backend='torch' is used instead")
+                warn("backend", f"{name} {problem}, so backend='torch' is used instead")
         return _verdicts[key]
 
 

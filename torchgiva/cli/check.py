@@ -20,7 +20,7 @@ def _problems(found: "Diagnosis", channels: list[int], doa: list[float] | None) 
     from torchgiva.inputs.health import REMEDIES, degrees
 
     for fault in found.faults:
-        yield f"{fault.describe(channels)}: {REMEDIES[fault.kind]}"
+        yield str(fault.doubt(f": {REMEDIES[fault.kind]}").renumbered(channels))
     if found.is_elsewhere and doa:
         remedy = "" if found.orders else ": check the directions, and which way the array's +x points"
         yield f"no talker is heard at {degrees(doa)}{remedy}"
@@ -50,10 +50,11 @@ def check(
 ) -> None:
     """Look for faulty channels, recorders out of step and, with --mics, wrong wiring. Exits with 1 if it finds any."""
     from torchgiva.cli.pictures import draw_check
+    from torchgiva.inputs.channels import Channels
     from torchgiva.inputs.diagnosis import diagnose
     from torchgiva.inputs.health import degrees
     from torchgiva.io.values import parse_angles
-    from torchgiva.recorders.grouping import find_recorders
+    from torchgiva.recorders.timeline import Sound, Timeline
     from torchgiva.spatial.array_names import parse_array
 
     if doa is not None and mics is None:
@@ -66,11 +67,13 @@ def check(
     n_mics, rate = len(recording.channels), recording.sample_rate
     length = min(recording.n_samples, _CHECKED_SAMPLES // n_mics)
     waveform = recording.read(first := (recording.n_samples - length) // 2, first + length)
-    recorders = find_recorders(recording.read, n_mics, recording.n_samples, rate)
-    is_placed = array is not None and not any(recorder.clock for recorder in recorders)
+    timeline = Timeline(Sound.of_files(recording))
+    recorders, is_placed = timeline.recorders, array is not None and not timeline.recorders
     found = diagnose(waveform, array.positions if array and is_placed else None, rate, given)
     faulty = {fault.channel for fault in found.faults}
     recorders = [recorder for recorder in recorders if not faulty.issuperset(recorder.channels)]
+    places = sorted(Channels(timeline).places, key=len, reverse=True)
+    elsewhere = [mic for place in places[1:] for mic in place if mic not in faulty]
     levels, peaks = (
         20 * size.clamp_min(1e-10).log10() for size in (waveform.std(1, correction=0), waveform.abs().amax(1))
     )
@@ -81,15 +84,19 @@ def check(
     for mic, channel in enumerate(recording.channels):
         states = [fault.kind.replace("copy", "duplicate") for fault in found.faults if fault.channel == mic]
         states += ["out of step" for recorder in recorders if mic in recorder.channels]
+        states += ["in another place"] * (mic in elsewhere)
         click.echo(f"{channel:7d}{levels[mic]:10.1f}{peaks[mic]:9.1f}  {', '.join(states) or 'ok'}")
     azimuths = [] if found.heard is None else found.heard.talkers().azimuth.tolist()
     click.echo("" if found.heard is None else f"\ntalkers: {degrees(azimuths) or 'none found'}")
-    problems = [*recording.notes, *_problems(found, recording.channels, given)]
+    problems = [*map(str, recording.notes), *_problems(found, recording.channels, given)]
     if len({(round(file.n_samples / file.sample_rate, 1), file.sample_rate) for file in recording.files}) > 1:
         problems.append("the files differ in length or rate: that suits turns (--rttm), and not directions")
     for recorder in recorders:
-        remedy = "separating by turns (--rttm) mends that" if recorder.clock else "leave it out (--channels)"
-        problems.append(f"{recorder.describe(rate, recording.channels)}: {remedy}")
+        problems.append(
+            str(recorder.doubt(rate, ": separating by turns (--rttm) mends that").renumbered(recording.channels))
+        )
+    for mic in elsewhere if array else ():
+        problems.append(f"channel {recording.channels[mic]} shares no sound with the others: leave it out (--channels)")
     for problem in problems:
         click.echo(f"problem: {printable(problem)}")
     ending = [] if problems else ["Nothing looks wrong."]

@@ -36,9 +36,9 @@ def locate(
     heard = survey_recording(recording, array, resolve_devices(device)[0])
     azimuths, spreads = (values.tolist() for values in heard.talkers(count))
     for note in recording.notes:
-        warn(note)
+        note.warn()
     if not heard.votes.any() or not azimuths:
-        warn("no talker was found: check the recording with torchgiva check")
+        warn("nobody", "no talker was found: check the recording with torchgiva check")
     for index, (azimuth, std) in enumerate(zip(azimuths, spreads, strict=True)):
         click.echo(f"talker {index}: {azimuth_text(azimuth, 1)} ± {std:.1f}°")
     if plot is not None:

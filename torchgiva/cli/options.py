@@ -104,6 +104,7 @@ separation_options = _all_of(
         type=float,
         help="Longer input goes in blocks.  [default: 30; less with a track, more with turns]",
     ),
+    click.option("--rest", is_flag=True, help="Write what is in no speaker's track, even if it holds no speech."),
     click.option("--sample-format", type=choice(SAMPLE_FORMAT_NAMES), default="float32", show_default=True),
 )
 

@@ -46,7 +46,7 @@ def _separated(live: "Stream", chunks: Iterator["Tensor"], track: Any, report: I
             talkers = live(chunk, doa)
         except InputError as error:  # a live run has to go on
             if not has_warned:
-                warn(f"at {done / live.sample_rate:.1f} s, {error}. Such chunks are replaced by silence.")
+                warn("bad chunk", f"at {done / live.sample_rate:.1f} s, {error}. Such chunks are replaced by silence.")
             talkers, has_warned = live(chunk.new_zeros(chunk.shape), doa), True
         yield talkers[:, max(0, live.latency - done) :]
         done += chunk.shape[1]

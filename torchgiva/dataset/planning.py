@@ -8,11 +8,12 @@ from typing import Any
 
 from torchgiva.blocks import STATIC_BLOCK_SECONDS
 from torchgiva.dataset.reading.item import Item
-from torchgiva.errors import InputError
+from torchgiva.errors import Doubt, InputError
 from torchgiva.io.output import distinct_file_names, talker_path
 from torchgiva.io.recording import Recording
 from torchgiva.io.turns import Turn
 from torchgiva.io.values import Wiring
+from torchgiva.meeting.files import rest_path
 from torchgiva.meeting.turns import require_limits
 from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.locate import MAX_LOCATED
@@ -45,7 +46,7 @@ class Job:
 
     def possible_outputs(self, output: Path) -> Iterable[Path]:
         if self.item.is_meeting:
-            return self.turn_paths(output, self.item.turns or ())
+            return [*self.turn_paths(output, self.item.turns or ()), rest_path(output, self.item.id)]
         count = max(
             len(self.recording.channels), count_directions(self.item), MAX_LOCATED * isinstance(self.item.doa, str)
         )
@@ -61,7 +62,7 @@ def count_directions(item: Item) -> int:
 def plan_job(item: Item, block_seconds: float | None, context: float = 0, number: int = 0, key: str = "") -> Job:
     is_meeting, is_counted = item.is_meeting, item.doa == FOLLOWED or (item.doa == AUTO and not item.sources)
     if item.mics is None and not is_meeting:
-        raise InputError("no array is given: pass --mics, give the row a 'mics', or find the speakers with --rttm auto")
+        raise InputError("no array is given for the directions: pass --mics, give the row a 'mics', or leave them out")
     if item.turns is not None and item.sources:
         raise InputError("the turns decide how many outputs there are: leave --sources out")
     for name, values in (("elevation", item.elevation), ("doa_std", item.doa_std)):
@@ -70,10 +71,17 @@ def plan_job(item: Item, block_seconds: float | None, context: float = 0, number
     require_limits([(turn.speaker, turn.start, turn.end) for turn in item.turns or ()])
     span, wiring = (item.offset, item.duration), Wiring(item.wiring, item.device_channels)
     recording = Recording(
-        item.audio, item.channels, *span, context=context * (not is_meeting), wiring=wiring, is_ragged=is_meeting
+        item.audio,
+        item.channels,
+        *span,
+        context=context * (not is_meeting),
+        wiring=wiring,
+        is_ragged=is_meeting,
+        is_joined=bool(item.is_joined),
     )
     if bad := item.bad_turns:
-        recording.notes.append(f"skipped {len(bad)} line{'s' * (len(bad) > 1)} of its turns: {'; '.join(bad[:3])}")
+        skipped = f"skipped {len(bad)} line{'s' * (len(bad) > 1)} of its turns: {'; '.join(bad[:3])}"
+        recording.note([Doubt.of("skipped turns", skipped)])
     recording.require_channels(len(item.mics or ()))
     is_long = (
         recording.n_samples > (STATIC_BLOCK_SECONDS if block_seconds is None else block_seconds) * recording.sample_rate

@@ -21,9 +21,9 @@ from torchgiva.dataset.results.row_table import RowTable
 from torchgiva.dataset.running.disk_to_disk import WorkerSetup
 from torchgiva.dataset.running.ranks import own_shard
 from torchgiva.dataset.running.scheduling import ENGINES, run_batches
-from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.errors import InputError, require_choice, require_number
-from torchgiva.io.output import SAMPLE_FORMATS
+from torchgiva.io.output import SAMPLE_FORMATS, require_writable
+from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.revisions import REVISIONS
 from torchgiva.settings import AUTO, CONTEXT_SECONDS
 
@@ -91,6 +91,7 @@ def separate_dataset(
     supervisions: PathLike | None = None,
     context: float | None = None,
     speakers: str = "auto",
+    rest: bool = False,
 ) -> Summary:
     """`torchgiva batch` from Python: separate a whole dataset, resuming earlier work.
 
@@ -120,6 +121,7 @@ def separate_dataset(
         supervisions: Lhotse's supervisions, for a `source` of its recordings.
         context: Seconds that are heard on each side of a row's span. Unset, 5.
         speakers: Where a speaker's name means one person: "auto", "corpus" or "recording".
+        rest: Whether to write what is in no speaker's track to ID.rest.wav, even if that holds no speech.
 
     Returns:
         What was done. An item that fails is counted there, and listed in its `failures` file.
@@ -140,6 +142,7 @@ def separate_dataset(
     if block_seconds is not None:
         require_block_seconds(block_seconds)
     source, output = Path(os.path.abspath(source)), Path(os.path.abspath(output))
+    require_writable(output)
     defaults = run_defaults(mics, unit, doa, elevation, doa_std, sources, channels)
     turn_files = [None if path in (None, AUTO) else Path(os.path.abspath(path or "")) for path in (rttm, supervisions)]
     is_old = not (overwrite or rttm or supervisions) and is_from_first_release(output)
@@ -173,7 +176,7 @@ def separate_dataset(
             report = Console(len(range(shard_number, n_rows, n_shards)), progress)
             for note in notes:
                 report.say(f"warning: {note}")
-            accounts = Accounts(table, stored, report, failures, "rttm" in exports)
+            accounts = Accounts(table, stored, report, failures, {*["heard"] * ("rttm" in exports), *["rest"] * rest})
             plan = partial(plan_job, block_seconds=block_seconds, context=context)
 
             def jobs() -> Iterator[Job]:
@@ -185,7 +188,7 @@ def separate_dataset(
                     else:
                         yield from [job] if job else []
 
-            setup = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds, "rttm" in exports)
+            setup = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds, "rttm" in exports, rest)
             with closing(report), ENGINES[engine](setup, device) as pool:
                 for outcome in run_batches(batches(jobs(), pool.memory if memory is None else memory), pool.submitters):
                     accounts.account(outcome)

@@ -1,6 +1,7 @@
 """A block of a recording as time-frequency cells, each with the direction of its sound across the microphones."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -79,6 +80,7 @@ class SpatialCells:
         """Σ weight · z zᴴ over the frames, (bins, classes, mics²), for weights (bins, classes, frames)."""
         return exact_matmul(weights, self.outers.mT)
 
+    @cached_property
     def nearness(self) -> Tensor:
         """How far each microphone alone holds each frame's sound, from 0 to 1: (mics, frames)."""
         shares = (self.outers[:, :: self.n_mics + 1] * self.counts[:, None]).mean(0)

@@ -12,8 +12,8 @@ from torchgiva.diarization.tracks import N_FEATURES
 from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.postfilter.parts import best_other
 
-WEIGHTS = Path(__file__).with_name("judges-1.npz")
-N_COMPARED = 34
+WEIGHTS = Path(__file__).with_name("judges-2.npz")
+N_COMPARED = 37
 _WIDTH = 48
 
 

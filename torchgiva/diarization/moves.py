@@ -74,7 +74,10 @@ def after_moves(people: list[Speaker], n_speakers: int | None) -> tuple[list[Spe
     made = sorted(proven, key=lambda move: -move.likeness)[: max(0, len(people) - (n_speakers or 0))]
     if made:
         moment = min(_first_word(move.after) for move in made)
-        warn(f"the microphones or a speaker seem to have moved before {moment:.0f} s: the places are matched by voice")
+        warn(
+            "moved",
+            f"the microphones or a speaker seem to have moved before {moment:.0f} s: the places are matched by voice",
+        )
     for move in reversed(moves):
         if move in made:
             move.before.absorb(move.after)

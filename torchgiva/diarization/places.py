@@ -145,7 +145,7 @@ def comparison(one: Place, other: Place) -> list[float]:
         for change in (one.delays - other.delays, one.levels.clip(-40) - other.levels.clip(-40))
     )
     own, theirs = (np.where(place.is_live, place.levels, -40).clip(-40) for place in (one, other))
-    contrasts = sorted(-np.sort(levels)[-2] / 15 for levels in (own, theirs))
+    contrasts = sorted(-np.sort([-40, *levels])[-2] / 15 for levels in (own, theirs))
     gaps = np.array_split(abs(one.coherence - other.coherence)[pairs] ** 2, 4, axis=1)
     colour = np.fft.rfft(np.r_[one.colour - other.colour, (one.colour - other.colour)[::-1]])
     mean_pitch = (one.pitches**2 - other.pitches**2) @ np.arange(_PITCH_STEPS)
@@ -158,6 +158,8 @@ def comparison(one: Place, other: Place) -> list[float]:
         *np.log10(np.array([np.median(louder), louder[-1], abs(own - theirs).max()]) + 0.3),
         *contrasts,
         float(own.argmax() == theirs.argmax()),
+        max(own[theirs.argmax()], theirs[own.argmax()]) / -10,  # large where each has a microphone of their own
+        min(2, moved[-1] / (max(one.spread, other.spread) + 1e-5)),
         *(np.log10(gap.sum() / max(1, gap.size) + 0.01) + 1 for gap in gaps),
         2 * cosine(one.ripple[pairs], other.ripple[pairs]),
         2 * cosine(one.level_ripple[shared], other.level_ripple[shared]),

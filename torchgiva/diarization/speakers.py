@@ -12,12 +12,27 @@ from torchgiva.tensors.precision import without_autocast
 
 Stretch = tuple[float, float]  # in seconds
 
-_HEARD_FRAMES = 3
+_HEARD_FRAMES, _HANDOVER_FRAMES = 3, 12
 _KEPT_SOURCES = 6  # of a speaker: the best heard
-# Of the drawn pairs of clean tracks that reach all three, about 97 in 100 are two people.
-_OWN_GAIN, _AT_ONCE, _ELSEWHERE = 0.04, 0.1, 0.3
-_OWN_MICROPHONE_DB = 10.0
 SURE = 2.0  # a logit: odds of 7 to 1
+
+
+def united(stretches: list[Stretch], gap: float = 0) -> list[Stretch]:
+    """In order, and with those joined that are at most `gap` apart."""
+    whole: list[Stretch] = []
+    for start, end in sorted(stretches):
+        if whole and start - whole[-1][1] <= gap:
+            start, end = whole[-1][0], max(end, whole.pop()[1])
+        whole.append((start, end))
+    return whole
+
+
+def seconds_in(stretches: list[Stretch]) -> float:
+    return sum(end - start for start, end in united(stretches))
+
+
+def shared_seconds(one: list[Stretch], other: list[Stretch]) -> float:
+    return seconds_in(one) + seconds_in(other) - seconds_in(one + other)
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,38 +57,36 @@ def _together(one: Source, other: Source) -> tuple[float, float]:
     return frames, frames / (min(float(source.speaks.sum()) for source in (one, other)) + 3)
 
 
+def handovers(one: Source, other: Source) -> float:
+    """About how often the speech passes from one to the other without a pause or an overlap, as a walker's does."""
+    if one.block != other.block:
+        return 0.0
+    sums = np.cumsum([one.speaks, other.speaks], 1)
+    means = (sums[:, _HANDOVER_FRAMES:] - sums[:, :-_HANDOVER_FRAMES]) / _HANDOVER_FRAMES
+    leads = means[0] - means[1]
+    return float((-leads[_HANDOVER_FRAMES:] * leads[:-_HANDOVER_FRAMES] - 0.4).clip(0).sum() / 3)
+
+
 def compared(one: Source, other: Source) -> np.ndarray:
     """What the judge of speakers sees. Nobody speaks on two tracks at once, so that is part of it."""
     is_near, (frames, share) = one.block == other.block, _together(one, other)
-    facts = [is_near, is_near and one.track == other.track, share, np.log10(frames + 1)]
+    facts = [
+        is_near,
+        is_near and one.track == other.track,
+        share,
+        np.log10(frames + 1),
+        np.log1p(handovers(one, other)),
+    ]
     gains = np.log10(np.sort([one.gain, other.gain]) + 1e-3) / 1.5 + 1
     return np.array([*comparison(one.place, other.place), *facts, *gains], np.float32)
 
 
-def _are_plainly_two(one: Source, other: Source) -> bool:
-    """Whether both explain much of the sound, speak at once, and have other delays.
-
-    In a noisy room such people can leak into each other's tracks until those look alike to the judge.
-    """
-    return (
-        min(one.gain, other.gain) > _OWN_GAIN
-        and _together(one, other)[1] > _AT_ONCE
-        and np.ptp((one.place.delays - other.place.delays)[one.place.is_live]) > _ELSEWHERE * one.place.spread
-    )
-
-
-def _have_own_microphones(one: Source, other: Source) -> bool:
-    """Whether each is far quieter where the other is loudest, as on a call, whose delays mean nothing."""
-    own, theirs = (np.where(place.is_live, place.levels, np.nan) for place in (one.place, other.place))
-    return bool(np.maximum(own[np.nanargmax(theirs)], theirs[np.nanargmax(own)]) < -_OWN_MICROPHONE_DB)
-
-
 def same_person(pairs: list[tuple[Source, Source]]) -> np.ndarray:
-    """The logit for each pair."""
-    are_two = [_are_plainly_two(*pair) or _have_own_microphones(*pair) for pair in pairs]
+    """The logit for each pair. Two sources that no microphone has both heard are in different places."""
     rows = torch.from_numpy(np.array([compared(*pair) for pair in pairs]))
+    is_comparable = [(one.place.is_live & other.place.is_live).any() for one, other in pairs]
     with without_autocast(rows.device):
-        return np.where(are_two, -2 * SURE, shipped_judges(rows.device).same_person(rows)[:, 0].numpy())
+        return np.where(is_comparable, shipped_judges(rows.device).same_person(rows)[:, 0].numpy(), -4 * SURE)
 
 
 @dataclass(eq=False)
@@ -81,7 +94,6 @@ class Speaker:
     sources: list[Source]
     is_person: float  # a logit
     speaks: list[Stretch] = field(default_factory=list)
-    leads: list[Stretch] = field(default_factory=list)  # in which they are the clearest sound
 
     @property
     def seconds(self) -> float:
@@ -100,7 +112,7 @@ class Speaker:
     def absorb(self, other: "Speaker") -> None:
         self.sources = sorted(self.sources + other.sources, key=lambda source: -source.place.seconds)
         self.is_person = float(np.logaddexp(self.is_person, other.is_person))
-        self.speaks, self.leads = self.speaks + other.speaks, self.leads + other.leads
+        self.speaks = self.speaks + other.speaks
 
     def forget(self) -> None:
         """All but the best heard sources, so that neither time nor memory grows with a recording."""

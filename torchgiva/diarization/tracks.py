@@ -10,6 +10,7 @@ from torch.nn.functional import normalize, pad
 
 from torchgiva.diarization.cells import BAND, SpatialCells, smoothed
 from torchgiva.diarization.mixture_model import share_cells
+from torchgiva.diarization.speechiness import track_logits
 from torchgiva.diarization.voices import N_BANDS
 from torchgiva.postfilter.parts import best_other
 from torchgiva.signal.level import normalize_level
@@ -24,7 +25,7 @@ _MOST_SOURCES, _LEAST_GAIN = 12, 1e-3  # of the first one's gain. Too many do no
 _BANDS = 12
 PITCHES = (70.0, 450.0)  # Hz
 _VOICED_TOP = 1200.0  # Hz
-N_FEATURES = 3 * _BANDS + 10
+N_FEATURES = 3 * _BANDS + 16
 
 
 def band_means(hertz: Tensor, count: int) -> Tensor:
@@ -50,6 +51,7 @@ class Tracks:
     proposals: Tensor  # (proposals, mics): sets of delays in seconds
     scores: Tensor  # (proposals, frames)
     frame_seconds: float
+    speech: Tensor  # (sources + 1, frames): Silero's logits for each track, and for the whole sound
 
     @classmethod
     def of(cls, block: Tensor, sample_rate: int, at_least: int = 0) -> "Tracks":
@@ -64,7 +66,7 @@ class Tracks:
             scores = phases.scores(proposals[None])[0]
             scores = pad(scores, (0, cells.power.shape[1] - scores.shape[1]))
         # Someone with a microphone of their own is told by that: their delays change whenever they move their head.
-        offers = torch.cat([scores, cells.nearness()])
+        offers = torch.cat([scores, cells.nearness])
         rows, gains = (found[0] for found in most_explaining(offers[None], max(_MOST_SOURCES, at_least)))
         gains = gains / (gains[0] + 1e-12)
         rows = rows[: max(1, at_least, int((gains > _LEAST_GAIN).sum()))]
@@ -74,7 +76,10 @@ class Tracks:
         vectors = vectors.where(~is_near[:, None, None], alone[(rows - len(scores)).clamp_min(0)])
         ahead = leads(offers[rows][None])[0]
         shares = share_cells(cells, vectors, ahead / (ahead + 0.05))
-        return cls(cells, shares, offers[rows], gains[: len(rows)], phases, proposals, scores, hop / sample_rate)
+        speech = track_logits(level[0], cells, shares, sample_rate)
+        return cls(
+            cells, shares, offers[rows], gains[: len(rows)], phases, proposals, scores, hop / sample_rate, speech
+        )
 
     @cached_property
     def power(self) -> Tensor:
@@ -120,19 +125,16 @@ class Tracks:
         bands = exact_matmul(self.power.flatten(1).T, band_means(self.cells.hertz, N_BANDS).T)
         return bands.unflatten(0, self.power.shape[1:])
 
-    def liveliness(self, frames: Tensor) -> Tensor:
-        """The mean change of each track's level within a syllable, in dB, over the weights (sources, frames)."""
-        level, lag = 10 * (self.power.sum(0) + 1e-12).log10(), 4
-        return weighted_mean((level[:, lag:] - level[:, :-lag]).abs(), frames[:, lag:] * frames[:, :-lag])
+    def _changes(self) -> tuple[Tensor, Tensor, Tensor]:
+        """How each track's level changes, each (sources, frames): within a syllable, in all bands at once, and in any.
 
-    def knocking(self, frames: Tensor) -> Tensor:
-        """The share of each track's rises that all bands make at once, less its `voicing`, over the same weights."""
+        A motor hardly changes. A knock rises in all bands at once, and a voice seldom does.
+        """
         levels = (self._band_power + 0.3 * self._in_bands(self.cells.floor) + 1e-12).log10()
-        changes, both = levels.diff(), frames[:, 1:] * frames[:, :-1]
-        at_once = weighted_mean(changes.mean(1).relu().square(), both)
-        each = weighted_mean(changes.relu().square().mean(1), both)
-        trust = frames.sum(-1) / (frames.sum(-1) + 12)  # a single word has too few rises to tell
-        return trust * (at_once / (each + 1e-9) - weighted_mean(self.voicing[0], frames))
+        whole = (self.power.sum(0) + 0.3 * self.cells.floor.sum() + 1e-12).log10()
+        rises = (levels - levels.roll(1, -1)).clamp(-2, 2)
+        syllabic = (whole - whole.roll(4, -1)).abs().clamp_max(2)
+        return syllabic, 2 * rises.mean(1).relu(), 2 * rises.relu().square().mean(1).sqrt()
 
     def delays_in(self, frames: Tensor) -> tuple[Tensor, Tensor]:
         """The delays (rows, mics) that best fit the weights `frames` (rows, frames), and their score in each frame."""
@@ -154,6 +156,8 @@ class Tracks:
         direct = self.scores[exact_matmul(self.clear_frames, self.scores.T).argmax(1)]
         others = best_other(self.seeds.clamp_min(0)[None], len(self.seeds))[0]
         facts = (self.gains[:, None] + 1e-4).log10() / 2 + 1, fit.new_full((1, 1), 2 / cells.n_mics)
-        per_frame = 2 * fit, pitch * fit * 2, *held, 3 * direct, 3 * self.seeds, 3 * others, self.clear_frames, *facts
+        places = 3 * direct, 3 * self.seeds, 3 * others, self.clear_frames, cells.nearness.amax(0)
+        speech = (logits / 6 + 0.7 for logits in (self.speech[:-1], self.speech[-1:]))
+        per_frame = 2 * fit, pitch * fit * 2, *held, *self._changes(), *places, *speech, *facts
         per_band = level, 2 * in_bands(self.shares), clearance.expand_as(level)
         return torch.cat([*per_band, torch.stack(torch.broadcast_tensors(*per_frame), 1)], 1)

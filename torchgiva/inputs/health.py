@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgiva.errors import warn
+from torchgiva.errors import Channel, Doubt
 from torchgiva.inputs.cues import Cues
 from torchgiva.inputs.localization import Survey, survey
 from torchgiva.inputs.measuring import Measured
@@ -59,15 +59,17 @@ def degrees(angles: list[float]) -> str:
 
 def _problems(
     observed: Observation, cues: Cues, item: int, faults: list[Fault], is_suspect: bool, ref_mic: int | None
-) -> list[str]:
+) -> list[Doubt]:
     dead = [fault.channel for fault in faults if fault.kind == "dead"]
     if len(dead) == observed.waveform.shape[1]:
-        return ["every channel is dead, so the outputs are silent: check the recording and its channels (--channels)"]
-    problems = [f"{fault.describe()}: {REMEDIES[fault.kind]}" for fault in faults]
+        remedy = "check the recording and its channels (--channels)"
+        return [Doubt.of("silent", f"every channel is dead, so the outputs are silent: {remedy}")]
+    problems = [fault.doubt(f": {REMEDIES[fault.kind]}") for fault in faults]
     if (ref_mic or 0) in dead:
         stand_in = next(channel for channel in range(len(dead) + 1) if channel not in dead)
-        outcome = f"the outputs are as channel {stand_in} hears them" if ref_mic is None else "the outputs are silent"
-        problems.append(f"the reference microphone is dead, so {outcome}: choose another with ref_mic (--ref-mic)")
+        outcome = ("as channel ", Channel(stand_in), " hears them") if ref_mic is None else ("silent",)
+        cause, remedy = "the reference microphone is dead", "choose another with ref_mic (--ref-mic)"
+        problems.append(Doubt.of("dead reference", f"{cause}, so the outputs are ", *outcome, f": {remedy}"))
     if is_suspect and cues.azimuth is not None and not problems:
         shape = observed.array.shape
         mics = sorted(spread_out(shape, 0, _SURVEYED_MICS))
@@ -76,10 +78,9 @@ def _problems(
         found = survey([excerpt], fewer, observed.sample_rate, observed.array.speed_of_sound)
         reach = _REACH if cues.std is None else min(max(_REACH, 3 * float(cues.std[item].detach().max())), 180)
         if elsewhere := talkers_elsewhere(found, cues.azimuth[item].detach(), reach):
-            problems.append(
-                f"the talkers are heard at {degrees(elsewhere)}, and none at {degrees(cues.azimuth[item].tolist())}: "
-                "check the directions, and the channels' order and polarity (torchgiva check)"
-            )
+            cause = f"the talkers are heard at {degrees(elsewhere)}, and none at {degrees(cues.azimuth[item].tolist())}"
+            remedy = "check the directions, and the channels' order and polarity (torchgiva check)"
+            problems.append(Doubt.of("elsewhere", f"{cause}: {remedy}"))
     return problems
 
 
@@ -100,7 +101,7 @@ def warn_about_recording(
         found = list_faults(measured[:, : n_mics + 2] > 0)
         found += [Fault("inverted", channel) for channel in inverted_channels(measured[:, n_mics + 2 : -1].numpy())]
         for problem in _problems(observed, cues, item, found, bool(measured[0, -1]), ref_mic):
-            warn(problem, first_item + item, n_items)
+            problem.warn(first_item + item, n_items)
             faulty.add(item)
     return faulty
 
@@ -115,4 +116,4 @@ def warn_about_size(
         clear = rows[rows[:, -2] > 0]
         problem = size_problem(array.shape, clear[:, :-2], clear[:, -1], array.speed_of_sound)
         if problem and item not in faulty:
-            warn(problem, first_item + item, n_items)
+            Doubt.of("size", problem).warn(first_item + item, n_items)

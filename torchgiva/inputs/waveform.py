@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, warn
+from torchgiva.errors import Doubt, InputError, warn
 from torchgiva.signal.level import clear_padding
 from torchgiva.spatial.array import as_real_tensor
 from torchgiva.spatial.shape import Shape
@@ -78,7 +78,7 @@ def _check_lengths(lengths: Tensor, n_samples: int) -> None:
     if ((counts < 0) | (counts > n_samples) | (counts % 1 != 0)).any():
         raise InputError(f"lengths must be whole numbers of samples from 0 to {n_samples}, the waveform's length")
     if 0 < counts.max() < n_samples * _LEAST_FILLED:
-        warn(f"the longest item fills {counts.max():g} of {n_samples} samples: give lengths in samples")
+        warn("lengths", f"the longest item fills {counts.max():g} of {n_samples} samples: give lengths in samples")
 
 
 def as_batch(waveform: Any, lengths: Any, n_mics: int, check_values: bool = True) -> Batch:
@@ -143,7 +143,10 @@ def _check_not_collated(shape: torch.Size, batch_shape: torch.Size, name: str) -
     remedy = f"have the dataset return torch.tensor({name}), or pass torch.stack({name}, 1)"
     if shape[0] != shape[1]:
         raise InputError(f"{name} is a list of one tensor per talker, as a DataLoader collates lists: {remedy}")
-    warn(f"{name} is a list of tensors, read as one per item. A DataLoader makes one per talker: if it did, {remedy}")
+    warn(
+        "collated",
+        f"{name} is a list of tensors, read as one per item. A DataLoader makes one per talker: if it did, {remedy}",
+    )
 
 
 @no_grad()
@@ -155,22 +158,22 @@ def warn_about_directions(shape: Shape, azimuth: Tensor, elevation: Tensor) -> N
     steps = azimuth * (10 if azimuth.shape[1] == 1 else 1)  # one talker at 2.5° is ordinary, two within 6° are not
     is_small = (azimuth.abs() <= 2 * math.pi).all(1)
     doubts = {
-        "every direction is within ±2π, which looks like radians: give degrees": (
+        Doubt.of("radians", "every direction is within ±2π, which looks like radians: give degrees"): (
             is_small & ((steps - steps.round()).abs() > 1e-4).any(1) & (is_small.all() or azimuth.shape[1] > 1)
         ),
-        "an azimuth is beyond ±360°: give degrees, counter-clockwise from +x": (azimuth.abs() > _MOST_AZIMUTH).any(1),
-        "an elevation is beyond ±90°: give degrees up from the x-y plane, not down from +z": (elevation.abs() > 90).any(
-            1
-        ),
+        Doubt.of("azimuth", "an azimuth is beyond ±360°: give degrees, counter-clockwise from +x"): (
+            azimuth.abs() > _MOST_AZIMUTH
+        ).any(1),
+        Doubt.of("elevation", "an elevation is beyond ±90°: give degrees up from the x-y plane, not down from +z"): (
+            elevation.abs() > 90
+        ).any(1),
     }
     leads = path_leads(torch.tensor(shape.points, device="cpu"), azimuth, elevation)
     gaps = (leads.unsqueeze(1) - leads.unsqueeze(2)).abs().amax(-1)
     same = (gaps < _INDISTINCT_PATHS * shape.aperture).triu(1)
     for first, second in same.any(0).nonzero().tolist():
-        doubts[
-            f"the array cannot tell directions {first} and {second} apart (a line hears θ and −θ alike), "
-            "so the order of those outputs is arbitrary"
-        ] = same[:, first, second]
-    for message, items in doubts.items():
+        cause = f"the array cannot tell directions {first} and {second} apart (a line hears θ and −θ alike)"
+        doubts[Doubt.of("indistinct", f"{cause}, so the order of those outputs is arbitrary")] = same[:, first, second]
+    for doubt, items in doubts.items():
         for item in [None] if items.all() else items.nonzero()[:, 0].tolist():
-            warn(message, item, len(items))
+            doubt.warn(item, len(items))

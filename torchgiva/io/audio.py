@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,7 +40,7 @@ def _opened(path: Path, mend: Mend | None) -> Iterator[soundfile.SoundFile]:
     except (soundfile.SoundFileError, TypeError) as error:
         cause = getattr(error, "error_string", str(error)).rstrip(".")
         raise InputError(
-            f"{path} cannot be read as audio ({cause}): repair it, or convert it to WAV or FLAC"
+            f"{path} cannot be read as audio ({cause}): repair it, or convert it to WAV with FFmpeg"
         ) from error
 
 
@@ -95,10 +95,30 @@ class AudioFile:
             return file.read(stop - start + lead, dtype="float32", always_2d=True)[lead:].T
 
 
-Sound = AudioFile | MediaTrack
+@dataclass(frozen=True)
+class JoinedSound:
+    """Parts that follow each other."""
+
+    parts: tuple[AudioFile | MediaTrack, ...]
+    path: Path
+    sample_rate: int
+    n_channels: int
+    n_samples: int
+    is_truncated: bool
+
+    def pieces(self) -> Iterator[np.ndarray]:
+        for part in self.parts:
+            left = part.n_samples
+            for piece in part.pieces():
+                yield piece[:, :left]
+                left = max(0, left - piece.shape[1])
+            yield np.zeros((self.n_channels, left), np.float32)
 
 
-def sounds_in(path: Path) -> list[Sound]:
+Sound = AudioFile | MediaTrack | JoinedSound
+
+
+def sounds_in(path: Path) -> list[AudioFile | MediaTrack]:
     """A file's audio tracks, of which most have one."""
     require_file(path)
     if (container := container_of(path)) is None:
@@ -107,6 +127,19 @@ def sounds_in(path: Path) -> list[Sound]:
     for track in tracks:
         _require_limits(path, track.sample_rate, track.n_channels, track.n_samples)
     return list(tracks)
+
+
+def joined_sounds(paths: Sequence[Path]) -> list[Sound | None]:
+    """Each audio track of files that follow each other."""
+    files = [sounds_in(path) for path in paths]
+    forms = [[(sound.n_channels, sound.sample_rate) for sound in sounds] for sounds in files]
+    for path, form in zip(paths, forms, strict=True):
+        if form != forms[0]:
+            raise InputError(f"{path} has other channels or another rate than {paths[0]}: join only parts of one take")
+    return [
+        JoinedSound(parts, paths[0], rate, count, sum(p.n_samples for p in parts), any(p.is_truncated for p in parts))
+        for parts, (count, rate) in zip(zip(*files, strict=True), forms[0], strict=True)
+    ]
 
 
 def _require_limits(path: Path, rate: int, n_channels: int, n_samples: int) -> None:

@@ -15,9 +15,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import soundfile
 
-from torchgiva.errors import InputError
+from torchgiva.errors import InputError, warn
 from torchgiva.io.atomic import atomic_path
 from torchgiva.io.audio import native_path
+from torchgiva.io.scratch import naming_full_folder
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -63,11 +64,27 @@ def require_no_input(outputs: Iterable[Path], is_input: Callable[[Path], bool]) 
             raise InputError(f"the output {path} would replace an input: write to another folder")
 
 
-def stale_note(found: Iterable[Path], written: Iterable[Path]) -> list[str]:
-    """A sentence about the files that could pass for this run's, if there are any."""
+def require_writable(folder: Path) -> None:
+    """Before any work is done. The folder need not exist yet."""
+    nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file: give -o a folder")
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+            raise
+        raise InputError(
+            f"the folder {nearest} is read-only, so nothing can be written there: give -o another"
+        ) from error
+
+
+def warn_about_stale(found: Iterable[Path], written: Iterable[Path]) -> None:
+    """About the files that could pass for this run's."""
     stale = sorted(set(found) - set(written))
     names = ", ".join(path.name for path in stale[:_NAMED]) + f" and {len(stale) - _NAMED} more" * (len(stale) > _NAMED)
-    return [f"{stale[0].parent} still holds {names} from an earlier run: delete what you do not need"] if stale else []
+    if stale:
+        warn("stale", f"{stale[0].parent} still holds {names} from an earlier run: delete what you do not need")
 
 
 def set_aside(path: Path) -> Path:
@@ -98,8 +115,9 @@ class Spool(ExitStack):
             self.enter_context(tempfile.SpooledTemporaryFile(_SPOOL_IN_MEMORY, dir=str(self.scratch)))  # noqa: SIM115
             for _ in talkers
         ]
-        for file, talker in zip(self._files, talkers, strict=True):
-            file.write(talker.data)
+        with naming_full_folder(self.scratch):
+            for file, talker in zip(self._files, talkers, strict=True):
+                file.write(talker.data)
 
     def save(self, paths: Sequence[Path], sample_rate: int, sample_format: str) -> float:
         """Write one file per talker. Returns the gain applied, which is 1 unless a talker would clip."""

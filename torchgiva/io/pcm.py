@@ -146,7 +146,10 @@ class PcmReader:
             if not is_chunk(head[:8], "<", _LONGEST_HEADER):
                 if head[:3] in (b"ID3", b"TAG"):
                     return 0
-                warn("the input goes on past the length in its WAV header, and so does the output: prefer raw samples")
+                warn(
+                    "past header",
+                    "the input goes on past the length in its WAV header, and so does the output: prefer raw samples",
+                )
                 return float("inf")
             size = struct.unpack("<I", head[4:8])[0]
             is_odd = bool(len(self._take(is_padded + 8 + size)) and size % 2)
@@ -163,7 +166,7 @@ class PcmReader:
                 yield self.format.decode(data[: whole * size])
             if whole < min(left, n_samples):
                 if len(data) % size:
-                    warn("the input ends in the middle of a sample: check its channels and its format")
+                    warn("torn sample", "the input ends in the middle of a sample: check its channels and its format")
                 return
             left, n_bytes = left - whole, n_bytes + len(data)
             if not left:

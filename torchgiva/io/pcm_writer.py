@@ -45,5 +45,8 @@ class PcmWriter:
             return
         self._send(data := self._format.encode(samples))
         if (room := self._room - len(data)) < 0 <= self._room:
-            warn("the output has passed 2 GiB, where many programs stop reading a WAV: use --output-type raw")
+            warn(
+                "long output",
+                "the output has passed 2 GiB, where many programs stop reading a WAV: use --output-type raw",
+            )
         self._room = room

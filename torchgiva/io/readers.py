@@ -5,16 +5,24 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import IO
 
 import numpy as np
 import torch
 
 from torchgiva.errors import InputError
+from torchgiva.io.scratch import naming_full_folder
 
 Reader = Callable[[int, int], np.ndarray]  # samples `start` to `stop` as (channels, samples), or fewer at the end
 
 _FILTER_ZEROS = 32  # on each side of the resampling filter
 _LARGEST_FILTER = 1 << 22  # weights, whose number grows as two rates share fewer factors
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # on a full disk, what is still buffered cannot be written
+        file.close()
 
 
 class Decoded:
@@ -24,7 +32,7 @@ class Decoded:
         self._pieces, self._n_channels, self._first, self._done = pieces, n_channels, first, 0
         self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
         self._error: Exception | None = None
-        weakref.finalize(self, self._file.close)
+        weakref.finalize(self, _discard, self._file)
 
     def _decode(self, stop: int) -> None:
         self._file.seek(0, 2)
@@ -38,7 +46,7 @@ class Decoded:
             raise self._error
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
-        with self._lock:
+        with self._lock, naming_full_folder():
             self._decode(stop)
             samples = np.empty((max(0, min(stop, self._done) - start), self._n_channels), np.float32)
             self._file.seek((start - self._first) * self._n_channels * samples.itemsize)

@@ -2,7 +2,8 @@
 
 import re
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.errors import InputError, naming
-from torchgiva.io.audio import AudioFile, Sound, sounds_in
+from torchgiva.errors import Doubt, InputError, collected_warnings, naming
+from torchgiva.io.audio import AudioFile, Sound, joined_sounds, sounds_in
 from torchgiva.io.readers import Decoded, Reader, resampled
 from torchgiva.io.values import Wiring, channels_in_use
 
@@ -36,8 +37,9 @@ def _by_number(path: Path) -> list[str | int]:
     return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"(\d+)", str(path)))]
 
 
-def _truncation_note(file: Sound) -> str:
-    return f"{file.path} is truncated: it is shorter than its header says, and only what is there is used"
+def _truncation_note(file: Sound) -> Doubt:
+    cause = "it is shorter than its header says, and only what is there is used"
+    return Doubt.of("truncated", f"{file.path} is truncated: {cause}")
 
 
 class Recording:
@@ -46,6 +48,7 @@ class Recording:
     context: seconds that are read on each side of the span, where there are any. `kept` is the span within that.
     wiring: the channels to use if none are chosen and the files have them.
     is_ragged: the files are a meeting's. They may differ in length and rate, and are silent after their ends.
+    is_joined: the files follow each other in time, and each has all channels.
     """
 
     def __init__(
@@ -58,11 +61,12 @@ class Recording:
         context: float = 0,
         wiring: Wiring | None = None,
         is_ragged: bool = False,
+        is_joined: bool = False,
     ) -> None:
         self.name = str(paths[0])
-        stored = [
-            (file, index) for file in _inspect(paths, channels) for index in range(file.n_channels if file else 1)
-        ]
+        with collected_warnings() as passed_over:
+            sounds = joined_sounds(paths) if is_joined else _inspect(paths, channels)
+        stored = [(file, index) for file in sounds for index in range(file.n_channels if file else 1)]
         with naming(self.name):
             self.channels = channels_in_use(channels, wiring or Wiring(), len(stored))
         if max(self.channels) >= len(stored):
@@ -71,7 +75,7 @@ class Recording:
         self.files = list(dict.fromkeys(file for file, _ in self._sources))
         self.sample_rate = rate = max(file.sample_rate for file in self.files)
         self._is_reread, self._readers = is_ragged, dict[Sound, Reader]()
-        self.notes = list(self._doubts())
+        self.notes = [*(doubt for _, doubt in passed_over), *self._doubts()]
         lengths = list(map(self.length_of, self.files))
         length = max(lengths) if is_ragged else min(lengths)
         is_uneven = duration is None and max(lengths) - length > LENGTH_TOLERANCE * rate
@@ -96,12 +100,17 @@ class Recording:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_readers": {}}  # a worker elsewhere opens its own
 
+    def close(self) -> None:
+        """Let go of open files and decoded copies. A later `read` starts afresh."""
+        self._readers = {}
+
     def length_of(self, file: Sound) -> int:
         """In samples at the recording's rate."""
         return file.n_samples * self.sample_rate // file.sample_rate
 
     def channel_lengths(self) -> list[int]:
-        return [self.length_of(file) for file, _ in self._sources]
+        """How much of what `read` gives each channel's file holds."""
+        return [min(max(0, self.length_of(file) - self.first), self.n_samples) for file, _ in self._sources]
 
     def _reader(self, file: Sound) -> Reader:
         with _opening:
@@ -113,34 +122,52 @@ class Recording:
                 self._readers[file] = read if has_rate else resampled(read, file.sample_rate, self.sample_rate)
             return self._readers[file]
 
-    def _doubts(self) -> Iterator[str]:
+    def _doubts(self) -> Iterator[Doubt]:
         for file in self.files:
             if file.is_truncated:
                 yield _truncation_note(file)
             if not isinstance(file, AudioFile):
                 continue
             if file.unread_bytes:
-                yield (
+                yield Doubt.of(
+                    "past header",
                     f"{file.path} has {file.unread_bytes} bytes more than its header says, which are not used: "
-                    "if they are sound, mend the header"
+                    "if they are sound, mend the header",
                 )
             own = [index for source, index in self._sources if source == file]
             if file.original_order and own == sorted(own) and own != [file.original_order[index] for index in own]:
                 undoing = ",".join(str(file.original_order[index]) for index in own)
-                yield (
+                yield Doubt.of(
+                    "reordered",
                     f"FFmpeg wrote {file.path}, and it reorders the channels of Ogg and Opus files: "
-                    f"--channels {undoing} undoes that"
+                    f"--channels {undoing} undoes that",
                 )
         paths = list(dict.fromkeys(file.path for file in self.files))
         if paths == sorted(paths, key=str) and paths != sorted(paths, key=_by_number):
             listed = ", ".join(path.name for path in paths[:4])
-            yield f"the numbered files come in alphabetical order ({listed}, ...): list them in the microphones' order"
+            cause = f"the numbered files come in alphabetical order ({listed}, ...)"
+            yield Doubt.of("file order", f"{cause}: list them in the microphones' order")
+
+    def note(self, doubts: Iterable[Doubt]) -> None:
+        """Keep each warning once, with its channels numbered as they are in the files."""
+        for doubt in (doubt.renumbered(self.channels) for doubt in doubts):
+            self.notes += [] if doubt in self.notes else [doubt]
+
+    @contextmanager
+    def noting(self) -> Iterator[None]:
+        """`note` the warnings that are given meanwhile."""
+        with collected_warnings() as doubts:
+            yield
+        self.note(doubt for _, doubt in doubts)
 
     def require_channels(self, n_mics: int | None) -> None:
         """None accepts any array."""
         count = len(self.channels)
         if count == 1:
-            raise InputError(f"{self.name} is mono: separation needs one channel for each microphone")
+            raise InputError(
+                f"{self.name} is mono, and separation needs a channel for each microphone: pass the other microphones' "
+                "files too, or for its words alone, use torchgiva transcribe"
+            )
         if n_mics and count != n_mics:
             remedy = "pick the microphones with --channels" if count > n_mics else "correct --mics"
             raise InputError(f"{self.name} has {count} channels but the array has {n_mics} microphones: {remedy}")
@@ -150,10 +177,10 @@ class Recording:
         start, stop = self.first + start, self.first + (self.n_samples if stop is None else stop)
         samples = np.zeros((len(self.channels), stop - start), np.float32)
         for file in (file for file in self.files if start < self.length_of(file)):
-            part = self._reader(file)(start, end := min(stop, self.length_of(file)))
-            is_short = end - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate
-            if is_short and _truncation_note(file) not in self.notes:
-                self.notes.append(_truncation_note(file))
+            with self.noting():
+                part = self._reader(file)(start, end := min(stop, self.length_of(file)))
+            if end - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate:
+                self.note([_truncation_note(file)])
             rows = [(row, index) for row, (source, index) in enumerate(self._sources) if source == file]
             for first in range(0, part.shape[1], _CACHED_SAMPLES):
                 span = slice(first, min(first + _CACHED_SAMPLES, part.shape[1]))

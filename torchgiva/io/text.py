@@ -86,7 +86,10 @@ def numbered_lines(
                 if decoded is None:
                     decoded = line.encode("latin-1").decode(errors="surrogateescape").translate(_WINDOWS_1252)
                     if names_matter:
-                        warn(f"{path}, line {number}: not UTF-8, so read as Windows-1252; --encoding names another")
+                        warn(
+                            "encoding",
+                            f"{path}, line {number}: not UTF-8, so read as Windows-1252; --encoding names another",
+                        )
                         names_matter = False
                 yield number, decoded.rstrip("\n\x1a").lstrip("\ufeff")
     except (UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:

@@ -17,6 +17,7 @@ from torchgiva.io.values import parse_number, shown
 _OTHER_RTTM_TYPES = re.compile(
     r"SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|(NON-)?LEXEME|NON-(LEX|SPEECH)|FILLER|EDIT|IP|SU|CB|A/P"
 )
+_UNSET = r"<?NA>?|[-+\d.,e]*"  # a field that holds nothing, or a number
 _RTTM_LINE = "SPEAKER recording 1 start duration <NA> <NA> speaker <NA> <NA>"
 _LONGEST_SECONDS, _ROUNDING_SECONDS = 1e6, 0.5
 
@@ -86,11 +87,13 @@ def _rows(path: Path, encoding: str | None) -> Iterator[tuple[int, str]]:
 
 def _rttm_turn(cells: list[str], numbers: dict[tuple[str, str], str]) -> Turn:
     """`numbers` keeps the whole number that followed each recording's speakers, where one did."""
+    if len(cells) > 10 and all(re.fullmatch(_UNSET, cell, re.IGNORECASE) for cell in (*cells[5:7], *cells[-2:])):
+        cells = [*cells[:7], " ".join(cell for cell in cells[7:-2] if cell.upper() != "<NA>"), *cells[-2:]]
     if cells[0].upper() != "SPEAKER" or not 8 <= len(cells) <= 10 or cells[7].upper() in ("<NA>", ""):
-        raise InputError(f"not a turn, or a name has a space in it: write '{_RTTM_LINE}'")
+        raise InputError(f"not a turn, or the recording's name has a space in it: write '{_RTTM_LINE}'")
     after, speaker = cells[8] if len(cells) > 8 else "", cells[7]
-    if not re.fullmatch(r"<?NA>?|[-+\d.,e]*", after, re.IGNORECASE) or after.lower() == "e":
-        raise InputError(f"{shown(after)} follows the speaker: write the name without spaces, as in '{_RTTM_LINE}'")
+    if not re.fullmatch(_UNSET, after, re.IGNORECASE) or after.lower() == "e":
+        raise InputError(f"{shown(after)} follows the speaker: end the line with two <NA>, as in '{_RTTM_LINE}'")
     if after.isdigit() and numbers.setdefault((cells[1], speaker), after) != after:
         raise NumberedSpeakers(
             f"{shown(speaker)} is followed by {numbers[cells[1], speaker]} and by {after}, "

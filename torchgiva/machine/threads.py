@@ -9,7 +9,7 @@ import os
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -58,11 +58,18 @@ if hasattr(os, "register_at_fork"):  # a child's own time starts again from zero
 @cache
 def _setters() -> tuple[Any, Any] | None:
     """OpenMP's and MKL's. Unlike `torch.set_num_threads`, they leave the program's other threads alone."""
-    try:
-        library = ctypes.CDLL(torch._C.__file__)
-        return library.omp_set_num_threads, getattr(library, "MKL_Set_Num_Threads_Local", lambda _: 0)
-    except (OSError, AttributeError):
-        return None
+    # Linux and macOS search a library's dependencies for a name. Windows does not, so there each is asked.
+    own = Path(torch.__file__).parent / "lib"
+    names = [torch._C.__file__, *(str(own / name) for name in ("libiomp5md.dll", "libomp.dll", "torch_cpu.dll"))]
+    libraries = []
+    for name in names:
+        with suppress(OSError):
+            libraries.append(ctypes.CDLL(name))
+    openmp, mkl = (
+        next((getattr(library, symbol) for library in libraries if hasattr(library, symbol)), None)
+        for symbol in ("omp_set_num_threads", "MKL_Set_Num_Threads_Local")
+    )
+    return None if openmp is None else (openmp, mkl or (lambda _: 0))
 
 
 def usable_threads(wanted: int) -> int:

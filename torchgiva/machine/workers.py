@@ -4,46 +4,48 @@ Each worker computes on one thread. That suits 64 cores as well as 2, where spli
 and a result does not depend on how many workers there are.
 """
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from concurrent.futures import CancelledError, Future
+from contextlib import ExitStack
+from functools import partial
+from queue import SimpleQueue
+from threading import Lock, Thread
 from typing import Any, TypeVar
 
 import torch
 
-from torchgiva.errors import collected_warnings, warn
+from torchgiva.errors import Doubt, collected_warnings
+from torchgiva.machine.limits import core_limit, memory_limit
 from torchgiva.machine.threads import keep_to_one_thread
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _BYTES_PER_WORKER = 1 << 30  # of a meeting's block at its peak, with the blocks that wait
+_BYTES_PER_SAMPLE_RATE = 1400  # where that is more: 32 channels at 48 kHz take 2 GB
 
 
-def _memory_limit() -> float:
-    """In bytes: the machine's, or its container's."""
-    limits = [float("inf")]
-    with suppress(AttributeError, OSError, ValueError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+def count_workers(samples_per_second: int = 0) -> int:
+    """As many as PyTorch has threads and the job has cores, if their work fits in half of its memory.
 
-
-def count_workers() -> int:
-    """As many as PyTorch has threads, if their work fits in half of the memory.
-
-    Other processes do not count: a moment's load would decide for the whole job, and workers that wait do not spin.
+    `samples_per_second` counts those of all channels. Other processes do not count: a moment's load would decide for
+    the whole job, and workers that wait do not spin.
     """
-    return int(max(1, min(torch.get_num_threads(), _memory_limit() / 2 / _BYTES_PER_WORKER)))
+    each = max(_BYTES_PER_WORKER, _BYTES_PER_SAMPLE_RATE * samples_per_second)
+    return int(max(1, min(torch.get_num_threads(), core_limit(), memory_limit() / 2 / each)))
 
 
-def _noted(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[tuple[int | None, str]]]:
+def _noted(function: Callable[..., Result], *arguments: Any) -> tuple[Result, list[tuple[int | None, Doubt]]]:
     with torch.no_grad(), collected_warnings() as doubts:
         return function(*arguments), doubts
+
+
+def _fulfil(future: Future[Any], work: Callable[[], Any]) -> None:
+    try:
+        future.set_result(work())
+    except BaseException as error:
+        future.set_exception(error)
+        del future, work  # or the traceback would keep them in a cycle
 
 
 class Workers:
@@ -53,26 +55,47 @@ class Workers:
     """
 
     def __init__(self, count: int) -> None:
-        self.count, self._maps = count, set[object]()
-        self._pool = ThreadPoolExecutor(count, initializer=keep_to_one_thread) if count else None
+        self.count, self._maps, self._is_closed, self._lock = count, set[object](), False, Lock()
+        self._queue = SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]()
+        # Python's own pool refuses work once the main thread has ended, though other threads may go on.
+        self._threads = [Thread(target=self._serve, daemon=True) for _ in range(count)]
+        for thread in self._threads:
+            thread.start()
+
+    def _serve(self) -> None:
+        keep_to_one_thread()
+        while task := self._queue.get():
+            if self._is_closed:
+                task[0].cancel()
+            if task[0].set_running_or_notify_cancel():
+                _fulfil(*task)
+            del task  # and its tensors
 
     def close(self) -> None:
         """Work that has not begun is dropped."""
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+        with self._lock:
+            self._is_closed = True
+            for _ in self._threads:
+                self._queue.put(None)
+        for thread in self._threads:
+            thread.join()
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
-        if self._pool:
-            return self._pool.submit(_noted, function, *arguments)
-        done: Future[Any] = Future()
-        done.set_result(_noted(function, *arguments))
-        return done
+        future, work = Future[Any](), partial(_noted, function, *arguments)
+        if not self._threads:
+            future.set_result(work())
+            return future
+        with self._lock:
+            if self._is_closed:
+                raise CancelledError
+            self._queue.put((future, work))
+        return future
 
     @staticmethod
     def _taken(future: Future[Any]) -> Any:
         result, doubts = future.result()
-        for _, message in doubts:
-            warn(message)
+        for _, doubt in doubts:
+            doubt.warn()
         return result
 
     def run(self, function: Callable[..., Result], *arguments: Any) -> Result:
@@ -104,9 +127,9 @@ class Crew(ExitStack):
     A GPU is driven by the caller's thread, whose stream it then follows, unless it `has_own_thread`.
     """
 
-    def __init__(self, device: torch.device, has_own_thread: bool = False) -> None:
+    def __init__(self, device: torch.device, has_own_thread: bool = False, samples_per_second: int = 0) -> None:
         super().__init__()
-        self.device, self.host = device, Workers(count_workers())
+        self.device, self.host = device, Workers(count_workers(samples_per_second))
         self.compute = self.host if device.type == "cpu" else Workers(int(has_own_thread))
         self.callback(self.host.close)
         self.callback(self.compute.close)

@@ -1,78 +1,97 @@
-"""Which microphones of a meeting to leave out, and which hears each speaker best."""
+"""In which place each speaker is, and at which of its microphones they are heard."""
 
-import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_max_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
-from torchgiva.signal.channels import Fault, list_faults, measure_faults
-from torchgiva.signal.loudness import far_channels, loudness
+from torchgiva.inputs.channels import Channels
+from torchgiva.meeting.plan import Block
+from torchgiva.signal.channels import live_channels
+from torchgiva.signal.loudness import levels, percentile
 
-# 15 dB of clarity, which two speakers of a compact array never lose by swapping microphones.
-_APART = 1.5 * math.log(10)
-_ENOUGH_FRAMES = 8  # in which a speaker is alone, to tell that
-
-
-def unusable_channels(block: Tensor, sample_rate: int) -> list[Fault]:
-    """Of (mics, samples) at the reference level. Clipped channels stay in if too few others are left."""
-    faults, power = list_faults(measure_faults(block[None], None)[0]), loudness(block, sample_rate)
-    rest = [channel for channel in range(len(block)) if channel not in {fault.channel for fault in faults}]
-    if len(rest) < 2 or 2 * sum(fault.kind == "clipped" for fault in faults) > len(block):
-        return [fault for fault in faults if fault.kind != "clipped"]
-    is_faint, is_elsewhere = far_channels(power[rest])
-    far = [Fault("far", channel) for channel, is_far in zip(rest, is_faint | is_elsewhere, strict=True) if is_far]
-    return faults + far if len(rest) - len(far) >= 2 else faults
+# By how many dB the first microphone is less clear than a speaker's best, where it is no compact array's.
+# `scripts/evaluate.py own-microphones` shows both sides.
+_OWN_DB = 4.0
+_ENOUGH_FRAMES = 4  # in which a speaker is alone, to tell that
+_LEVEL_RANGE_DB = 30.0
 
 
-def clarity(
-    block: Tensor, activity: Tensor, alone: Tensor | None, sample_rate: int, running: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """How far each speaker stands out at each microphone, (speakers, mics), as a log ratio that no gain changes.
+def _marks(block: Block, channels: Channels) -> tuple[Tensor, Tensor]:
+    """When each speaker speaks, and how much each frame says about them, both (speakers, frames)."""
+    frames, rate = channels.frames(block.start, block.stop), channels.sample_rate
+    marks = torch.cat([block.activity(rate), block.alone(rate)]).double()
+    speaks, alone = adaptive_avg_pool1d(marks, frames.stop - frames.start).chunk(2)
+    return speaks, alone + 0.01 * speaks + 1e-9
 
-    Also returns the frames that it rests on, (speakers, 1). Those count most in which a speaker is `alone`, by
-    default the only one with `activity`, and only samples count that are marked as `running`.
+
+def speakers_by_place(channels: Channels, blocks: Sequence[Block], n_speakers: int) -> list[list[int]]:
+    """Each is in the place whose loudness follows their turns best."""
+    if len(channels.places) == 1:
+        return [list(range(n_speakers))]
+    each = levels(channels.power)
+    level = torch.stack([(each - each.mean(1, keepdim=True))[place].amax(0) for place in channels.places])
+    loud = percentile(level, 0.98)
+    floor = percentile(level, 0.05).maximum(loud - _LEVEL_RANGE_DB)
+    sound, fits = ((level - floor) / (loud - floor).clamp_min(10)).clamp(0, 1), level.new_zeros(n_speakers, len(level))
+    for block in (block for block in blocks if block.turns):
+        (speaks, alone), heard = _marks(block, channels), sound[:, channels.frames(block.start, block.stop)]
+        fits[block.speakers] += (speaks - speaks.mean(1, keepdim=True) + 0.5 * alone) @ heard.T
+    return [(fits.argmax(1) == index).nonzero()[:, 0].tolist() for index in range(len(level))]
+
+
+def _clarity(channels: Channels, place: list[int], block: Block) -> tuple[list[int], Tensor, Tensor]:
+    """How far each speaker stands out at each microphone that runs, (speakers, mics), in dB that no gain changes.
+
+    Also returns those microphones, and the frames that it rests on, (speakers, 1).
     """
-    power = loudness(block, sample_rate)
-    speaks = adaptive_max_pool1d(activity.to(power), power.shape[1])
-    is_alone = speaks.sum(0) == 1 if alone is None else adaptive_max_pool1d(alone, power.shape[1]) > 0
-    alone = speaks * torch.where(is_alone, 1, 0.01) + 1e-9
-    if running is not None and (is_running := adaptive_max_pool1d(-running[None], power.shape[1])[0] < -0.5).any():
-        power, speaks, alone = power[:, is_running], speaks[:, is_running], alone[:, is_running]
-    power = power + 1e-6 * power.mean(1, keepdim=True) + 1e-30
-    own, other = ((share[:, None] * power).sum(-1) / share.sum(1, keepdim=True) for share in (alone, 1.001 - speaks))
-    return (own / (0.1 * other + power.quantile(0.1, 1))).log(), alone.sum(1, keepdim=True)
+    speaks, alone = _marks(block, channels)
+    steps = channels.is_off(place, block.start, block.stop, block.alone(channels.sample_rate))
+    is_off = adaptive_max_pool1d(torch.from_numpy(steps).float(), speaks.shape[1]) > 0
+    runs = is_off.float().mean(1) <= is_off.float().mean(1).min() + 0.6
+    counts = ~is_off[runs].any(0) if (~is_off[runs].any(0)).any() else torch.ones_like(is_off[0])
+    running = np.array(place)[runs.numpy()].tolist()
+    power, speaks, alone = (x[:, counts] for x in (channels.power[running, channels.frames(*block[:2])], speaks, alone))
+    power = power + 1e-6 * power.mean(1, keepdim=True) + 1e-300
+    own, other = (share @ power.T / share.sum(1, keepdim=True) for share in (alone, 1.001 - speaks))
+    return running, 10 * (own / (0.1 * other + percentile(power, 0.1).T)).log10(), alone.sum(1, keepdim=True)
 
 
-class References:
-    """The microphone at which each speaker is heard: the one that is `fixed`, their best, or else the first."""
+@dataclass(frozen=True)
+class Seating:
+    """One place, and for each of its speakers the microphones in the order in which they are to be heard at them."""
 
-    def __init__(self, n_speakers: int, n_mics: int, fixed: int | None, takes_best: bool, is_compact: bool) -> None:
-        self.fixed, self.takes_best, self.is_compact = fixed, takes_best, is_compact
-        self._shortfall, self._frames = torch.zeros(2, n_speakers, n_mics, dtype=torch.float64, device="cpu")
+    place: list[int]
+    preferences: dict[int, list[int]] = field(default_factory=dict)
+    is_apart: bool = False  # whether the speakers have microphones of their own
 
-    def add(self, speakers: list[int], channels: tuple[int, ...], clarity: Tensor, frames: Tensor) -> None:
-        """One block's `clarity` of these speakers and channels."""
-        for speaker, row, count in zip(speakers, clarity, frames, strict=True):
-            self._shortfall[speaker, list(channels)] += (row.max() - row) * count
-            self._frames[speaker, list(channels)] += count
+    def microphone(self, speaker: int, running: Sequence[int]) -> int:
+        return next(mic for mic in self.preferences[speaker] if mic in running)
 
-    def _shortfalls(self) -> Tensor:
-        """By how much each microphone is less clear than the speaker's best, (speakers, mics)."""
-        return torch.where(self._frames > 0, self._shortfall / self._frames, torch.inf)
+    def with_own(self, speaker: int, mic: int) -> "Seating":
+        order = [mic, *(other for other in self.preferences[speaker] if other != mic)]
+        return replace(self, preferences=self.preferences | {speaker: order}, is_apart=True)
 
-    def owned(self, speakers: list[int]) -> set[int]:
-        """These speakers' best microphones, if the microphones plainly differ. Otherwise none."""
-        shortfalls, is_known = self._shortfalls(), self._frames.amax(1) >= _ENOUGH_FRAMES
-        if self.fixed is not None or self.is_compact or not is_known.any():
-            return set()
-        best, first = shortfalls.argmin(1), int(self._frames.any(0).int().argmax())
-        # A speaker who is the only one so far swaps with the first microphone, as if its speaker lost as much.
-        swapped = shortfalls[is_known][:, best[is_known] if is_known.sum() > 1 else [first]].nan_to_num(posinf=0)
-        return set(best[speakers].tolist()) if (swapped + swapped.T > _APART).any() else set()
 
-    def choose(self, speakers: list[int], used: tuple[int, ...], is_apart: bool) -> dict[int, int]:
-        if not (is_apart or self.takes_best):
-            return dict.fromkeys(speakers, self.fixed if self.fixed is not None and self.fixed in used else used[0])
-        best = self._shortfalls()[:, list(used)].argmin(1).tolist()
-        return {speaker: used[best[speaker]] for speaker in speakers}
+def seating_of(
+    channels: Channels, place: list[int], blocks: Sequence[Block], fixed: int | None, takes_best: bool, is_compact: bool
+) -> Seating:
+    """`blocks` hold the place's own turns. Speakers are heard at the `fixed` microphone, their best, or the first."""
+    speakers = sorted({speaker for block in blocks for speaker in block.speakers})
+    sums, frames = torch.zeros(2, 1 + max(speakers, default=0), len(channels.power), dtype=torch.float64)
+    for block in (block for block in blocks if block.turns):
+        running, clarity, counts = _clarity(channels, place, block)
+        rows = torch.tensor(block.speakers)[:, None]
+        sums[rows, running] += (clarity.amax(1, keepdim=True) - clarity) * counts
+        frames[rows, running] += counts
+    shortfalls = torch.where(frames > 0, sums / frames, torch.inf)[:, place]
+    shortfalls = (shortfalls - shortfalls.amin(1, keepdim=True)).nan_to_num(0, torch.inf)
+    is_faint = (~live_channels(channels.power[place].mean(1)[None])[0]).tolist()
+    usual = sorted(place, key=lambda mic: (mic != fixed, is_faint[place.index(mic)]))
+    losses = shortfalls[frames.amax(1) >= _ENOUGH_FRAMES].nan_to_num(posinf=0)[:, place.index(usual[0])]
+    is_apart = fixed not in place and not is_compact and bool((losses > _OWN_DB).any())
+    best = {speaker: [place[index] for index in shortfalls[speaker].argsort(stable=True)] for speaker in speakers}
+    return Seating(place, best if is_apart or takes_best else dict.fromkeys(speakers, usual), is_apart)

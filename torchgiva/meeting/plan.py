@@ -1,6 +1,7 @@
 """Which stretches of a meeting are separated together, and who speaks in them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +40,11 @@ class Block(NamedTuple):
         turns, leads = ([span for span in spans if span.start < stop and span.stop > start] for spans in self[2:])
         return Block(start, stop, turns, leads)
 
+    def of(self, speakers: Container[int]) -> "Block":
+        return Block(
+            self.start, self.stop, *([span for span in spans if span.speaker in speakers] for spans in self[2:])
+        )
+
     def _marks(self, spans: Sequence[Span], sample_rate: int, slack_seconds: float) -> Tensor:
         length, speakers, slack = self.stop - self.start, self.speakers, round(slack_seconds * sample_rate)
         marks = np.zeros((len(speakers), max(1, round(length / sample_rate / STEP_SECONDS))), np.float32)
@@ -47,14 +53,14 @@ class Block(NamedTuple):
             marks[speakers.index(speaker), first : last + 1] = 1
         return torch.from_numpy(marks)
 
-    def activity(self, sample_rate: int) -> Tensor:
+    def activity(self, sample_rate: int, slack_seconds: float = _LABEL_SLACK) -> Tensor:
         """(speakers, steps), where the steps span the block evenly."""
-        return self._marks(self.turns, sample_rate, _LABEL_SLACK)
+        return self._marks(self.turns, sample_rate, slack_seconds)
 
     def alone(self, sample_rate: int) -> Tensor:
-        """The same for when each is the only speaker, or where that is known, the clearest."""
+        """The same for when each is the only speaker, or is known to be the clearest."""
         activity = self.activity(sample_rate)
-        return self._marks(self.leads, sample_rate, 0) if self.leads else activity * (activity.sum(0) == 1)
+        return self._marks(self.leads, sample_rate, 0).maximum(activity * (activity.sum(0) == 1))
 
 
 def _stretches(turns: Sequence[Span], n_samples: int, context: int) -> list[list[int]]:
@@ -79,19 +85,15 @@ def _blocks(stretch: Block, rate: int, seconds: float, n_mics: int) -> Iterator[
                 f"{len(block.speakers)} speakers talk from {first / rate:.0f} to {last / rate:.0f} s, past the limit "
                 f"of {MOST_SPEAKERS_AT_ONCE}: check that the speaker's column holds people, and not ids of turns"
             )
-        elif block.turns:
+        else:
             yield block
 
 
 def plan_blocks(
-    turns: Sequence[Span],
-    n_samples: int,
-    sample_rate: int,
-    block_seconds: float,
-    n_mics: int,
-    leads: Sequence[Span] = (),
+    turns: Sequence[Span], n_samples: int, sample_rate: int, block_seconds: float, n_mics: int
 ) -> list[Block]:
-    """In order. They cover every turn, and neighbours within a stretch overlap a little."""
+    """In order. They cover the whole recording, and neighbours within a stretch or a pause overlap a little."""
     stretches = _stretches(turns, n_samples, round(_CONTEXT_SECONDS * sample_rate))
-    whole = Block(0, n_samples, list(turns), leads)
-    return [block for span in stretches for block in _blocks(whole.within(*span), sample_rate, block_seconds, n_mics)]
+    whole, edges = Block(0, n_samples, list(turns)), sorted({0, *chain.from_iterable(stretches), n_samples})
+    parts = (whole.within(*span) for span in pairwise(edges))
+    return [block for part in parts for block in _blocks(part, sample_rate, block_seconds, n_mics)]

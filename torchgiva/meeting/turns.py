@@ -16,15 +16,18 @@ _SHAPE = "give each as (speaker, start, end) in seconds, such as ('anna', 0.5, 4
 Listed = tuple[Any, float, float | None]  # an end of None is the recording's
 
 
+class FoundTurns(list):
+    """(speaker, start, end) in seconds, which remember the `Timeline.span` that they count within."""
+
+    def __init__(self, turns: Iterable[Listed] = (), span: tuple[int, int] | None = None) -> None:
+        super().__init__(turns)
+        self.span = span
+
+
 class Turns(NamedTuple):
     speakers: list[Any]  # in the order in which they are first listed
     spans: dict[int, Span]  # by their place in the list that was given
     cut: set[int]  # the places of those that the recording lacks a part of
-
-    def in_samples(self, stretches: Iterable[tuple[Any, float, float]], sample_rate: int) -> list[Span]:
-        """Other stretches of these speakers."""
-        numbers = {name: number for number, name in enumerate(self.speakers)}
-        return [Span(numbers[name], round(a * sample_rate), round(b * sample_rate)) for name, a, b in stretches]
 
 
 def _speaker(given: Any) -> Any:
@@ -49,7 +52,8 @@ def as_listed(turns: Any) -> list[Listed]:
     """From whatever a caller passed."""
     if isinstance(turns, str | bytes | Mapping) or not isinstance(turns, Iterable):
         raise InputError(f"the turns are {repr(turns)[:80]}, and not a list of turns: {_SHAPE}")
-    return [_listed(turn, number) for number, turn in enumerate(islice(turns, MOST_TURNS + 1))]
+    listed = [_listed(turn, number) for number, turn in enumerate(islice(turns, MOST_TURNS + 1))]
+    return FoundTurns(listed, turns.span) if isinstance(turns, FoundTurns) else listed
 
 
 def require_limits(turns: list[Listed]) -> None:
@@ -84,7 +88,7 @@ def checked_turns(turns: list[Listed], n_samples: int, sample_rate: int, n_unrea
             skipped.append(f"{name} {fault}")
             continue
         if end > seconds + ROUNDING_SECONDS:
-            warn(f"{name} is cut at the recording's end, {seconds:g} s")
+            warn("cut turn", f"{name} is cut at the recording's end, {seconds:g} s")
             cut.add(place)
         first = min(round(max(start, 0) * sample_rate), n_samples - 1)
         last = min(first + max(1, round((min(end, seconds) - max(start, 0)) * sample_rate)), n_samples)
@@ -97,7 +101,10 @@ def checked_turns(turns: list[Listed], n_samples: int, sample_rate: int, n_unrea
             f"{f' ({skipped[0]})' if skipped else ''}: give (speaker, start, end) in seconds, for this recording"
         )
     if skipped:
-        warn(f"skipped {len(skipped)} of {len(turns)} turns: {'; '.join(skipped[:_NAMED])}")
+        warn("skipped turns", f"skipped {len(skipped)} of {len(turns)} turns: {'; '.join(skipped[:_NAMED])}")
     if len({str(name) for name in speakers}) < len(speakers):
-        warn("speakers whose names differ only in type, as 1 and '1' do, are kept apart: give one person one name")
+        warn(
+            "names",
+            "speakers whose names differ only in type, as 1 and '1' do, are kept apart: give one person one name",
+        )
     return Turns(list(speakers), spans, cut)

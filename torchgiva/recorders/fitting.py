@@ -20,6 +20,7 @@ _KNOT_SECONDS = 60  # a clock's rate follows the temperature
 _TOLERANCE = 0.7  # samples
 _LEAST_SUPPORT = 6.0  # pairs of windows, for a jump
 _LEAST_LONE_JUMP = 16.0  # samples: in channels that are otherwise in step, less may be a talker who moved
+_WORN_DB, _HEAD_SECONDS = 15.0, 0.004  # by which worn microphones' balance changes, and their delays as people move
 _MOST_JUMPS = 500
 _LOCATING_SECONDS, _KNOWN_SECONDS = 6, 12
 
@@ -161,6 +162,9 @@ def measure_clock(first: Channel, second: Channel, how: Analysis) -> Clock | Non
     marks = _with_sure_jumps(pairs, left, times, marks, tolerance)
     offset = float(np.median(lags - with_jumps(marks).shift(times)))
     if not drift and abs(offset) < travel and all(abs(size) < _LEAST_LONE_JUMP * how.unit for *_, size in marks):
+        return Clock((0.0,), (0.0,), 0.0)
+    is_worn = np.ptp(np.quantile(found.balances, [0.05, 0.95])) > _WORN_DB
+    if is_worn and abs(offset) < travel and np.ptp(with_jumps(marks).shift(times)) < _HEAD_SECONDS * how.sample_rate:
         return Clock((0.0,), (0.0,), 0.0)
     power, shared = np.sum(list(found.sound.values()), 0)
     if shared < _LEAST_SHARED * power:  # a faint background is the same, and the talkers are not

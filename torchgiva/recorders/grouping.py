@@ -1,4 +1,4 @@
-"""Which channels of a recording share a clock, and the recording with all of them in step."""
+"""Which channels of a recording share a clock."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgiva.errors import Doubt, named_channels
 from torchgiva.machine.workers import INLINE, Workers
-from torchgiva.recorders.clock import Clock, Read, padded, read_in_step
+from torchgiva.recorders.clock import Clock, Read
 from torchgiva.recorders.fitting import LONGEST_TRAVEL, measure_clock
 from torchgiva.recorders.tracking import Channel
 from torchgiva.recorders.windows import ALIKE, CLEAR_PEAK, SAME_PLACE, Analysis, Window
@@ -26,7 +27,7 @@ _MOST_TRIED = 3  # as the first recorder: the very first channels may be broken
 @dataclass(frozen=True)
 class Recorder:
     channels: tuple[int, ...]
-    clock: Clock | None  # None if it could not be brought into step
+    clock: Clock | None  # None if it shares no sound with the first
 
     def summary(self, sample_rate: int, numbers: list[int] | None = None) -> dict[str, Any]:
         """`numbers` are what the user calls the channels. A positive offset is a later start than the first's."""
@@ -40,11 +41,8 @@ class Recorder:
             "dropped": [{"at": round(at / sample_rate, 2), "samples": round(-size)} for at, size in self.clock.jumps],
         }
 
-    def describe(self, sample_rate: int, numbers: list[int] | None = None) -> str:
-        found = self.summary(sample_rate, numbers)
-        name = f"the recorder of channel{'s' * (len(self.channels) > 1)} {', '.join(map(str, found['channels']))}"
-        if not found["is_used"]:
-            return f"{name} cannot be brought into step: it hears other sound than the first, or is over a minute off"
+    def doubt(self, sample_rate: int, ending: str) -> Doubt:
+        found = self.summary(sample_rate)
         losses = [
             f"{'it' if lost['samples'] > 0 else 'the first'} lost {abs(lost['samples'])} samples at {lost['at']:g} s"
             for lost in found["dropped"]
@@ -55,7 +53,8 @@ class Recorder:
             *losses[:3],
             *[f"and {len(losses) - 3} more such losses"] * (len(losses) > 3),
         ]
-        return f"{name} is out of step: {', '.join(facts)}"
+        state = f" is out of step: {', '.join(facts)}{ending}"
+        return Doubt.of("out of step", "the recorder of ", *named_channels(self.channels), state)
 
 
 def _window_groups(read: Read, n_samples: int, how: Analysis, channels: list[int], host: Workers) -> Iterator[Window]:
@@ -110,10 +109,10 @@ def _is_still(clock: Clock) -> bool:
 
 @torch.no_grad()
 def find_recorders(
-    read: Read, n_channels: int, n_samples: int, sample_rate: int, host: Workers = INLINE
+    read: Read, channels: list[int], n_samples: int, sample_rate: int, host: Workers = INLINE
 ) -> list[Recorder]:
     """Those that are out of step with the first, which is that of the first channel that hears what another does."""
-    how, rest, groups = Analysis(sample_rate), list(range(n_channels)), list[list[int]]()
+    how, rest, groups = Analysis(sample_rate), list(channels), list[list[int]]()
     if n_samples < _SHORTEST * how.length:
         return []
     while rest:
@@ -124,11 +123,8 @@ def find_recorders(
         others = [group for group in groups if group is not first]
         found = [Recorder(tuple(group), measure_clock(channel(first[0]), channel(group[0]), how)) for group in others]
         if len(first) > 1 or any(recorder.clock for recorder in found):
-            return _joined(
-                [recorder for recorder in found if recorder.clock is None or not _is_still(recorder.clock)],
-                how,
-                n_samples,
-            )
+            moved = [recorder for recorder in found if recorder.clock and not _is_still(recorder.clock)]
+            return _joined(moved, how, n_samples)
     return []
 
 
@@ -146,46 +142,3 @@ def _joined(recorders: list[Recorder], how: Analysis, n_samples: int) -> list[Re
         else:
             joined.append(recorder)
     return joined
-
-
-class InStep:
-    """A recording on the host, in its first recorder's time. Where all are in step, it is read as it is.
-
-    `n_samples` reaches to the end of the recorder that stops last, and `lead` samples were recorded before its start.
-    """
-
-    def __init__(self, read: Read, n_channels: int, n_samples: int, sample_rate: int, host: Workers = INLINE) -> None:
-        self._read, self.n_channels, self.sample_rate = partial(padded, read, n_samples), n_channels, sample_rate
-        self.recorders, self._origin = find_recorders(read, n_channels, n_samples, sample_rate, host), 0
-        self._moved = [
-            (list(recorder.channels), recorder.clock) for recorder in self.recorders if recorder.clock is not None
-        ]
-        ends = (n_samples - int(clock.shift(np.array(float(n_samples)))) for _, clock in self._moved)
-        self.n_samples, self.is_moved = max([n_samples, *ends]), bool(self._moved)
-        self.lead = max([0, *(int(clock.shift(np.array(0.0))) for _, clock in self._moved)])
-        self.unusable = [
-            channel for recorder in self.recorders if recorder.clock is None for channel in recorder.channels
-        ]
-
-    @classmethod
-    def of(cls, signal: Tensor, sample_rate: int, host: Workers = INLINE) -> "InStep":
-        """Of (channels, samples) in memory."""
-        held = signal.cpu()
-        return cls(lambda start, stop: held[:, start:stop], len(held), held.shape[1], sample_rate, host)
-
-    def begin_with_the_earliest(self, lengths: list[int]) -> None:
-        """Count the time from the start of whichever recorder began first. `lengths` are the channels' own."""
-        shifts = {channel: clock for channels, clock in self._moved for channel in channels}
-        ends = (n - int(shifts[c].shift(np.array(float(n)))) if c in shifts else n for c, n in enumerate(lengths))
-        self._origin, self.n_samples, self.lead = -self.lead, min(self.n_samples, max(ends)) + self.lead, 0
-
-    def read(self, start: int, stop: int) -> Tensor:
-        start, stop = start + self._origin, stop + self._origin
-        samples = self._read(start, stop).clone() if self._moved else self._read(start, stop)
-        for channels, clock in self._moved:
-            own = partial(self._channels, channels)
-            samples[channels] = read_in_step(own, clock, self.sample_rate, start, stop)
-        return samples
-
-    def _channels(self, channels: list[int], start: int, stop: int) -> Tensor:
-        return self._read(start, stop)[channels]

@@ -42,6 +42,7 @@ class Evidence:
 
     times: list[float] = field(default_factory=list)  # the middles of the clear windows
     lags: list[float] = field(default_factory=list)  # there, with the sound's own travel
+    balances: list[float] = field(default_factory=list)  # there, the dB by which the second channel is the louder
     missed: set[int] = field(default_factory=set)  # the starts of the loud windows that were not clear
     pairs: list[np.ndarray] = field(default_factory=list)  # rows: earlier time, later time, change of lag, same place
     sound: dict[int, tuple[float, float]] = field(default_factory=dict)  # by start: the power, and its `shared` part
@@ -105,6 +106,7 @@ def follow(first: Channel, second: Channel, how: Analysis, drift: float = 0.0, m
             time = start + how.length / 2
             found.times.append(time)
             found.lags.append(lag + float(now.lag))
+            found.balances.append(10 * float((pair[1].double().diff().square().mean() / power).log10()))
             found.pairs += [_compared(how, recent, time, lag, now)] if recent else []
             recent.append((time, lag, now))
             lag += round(float(now.lag)) if abs(now.lag) > how.n_fft / 16 else 0

@@ -5,25 +5,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgiva.errors import Channel, Doubt
 from torchgiva.tensors.precision import exact_matmul
 
 _DEAD_SHARE = 10**-3.5
-_COPY_CORRELATION = 0.9999  # squared, and of the samples' differences: neighbours hear low tones almost alike
-_CLIPPED_SHARE = 2e-3
+COPY_CORRELATION = 0.9999  # squared, and of the samples' differences: neighbours hear low tones almost alike
+CLIPPED_SHARE = 2e-3
 _LEAST_SAMPLES = 1000
 _STRIDE = 5
 
 
 class Fault(NamedTuple):
-    kind: str  # dead, copy, clipped, inverted, far or out of step
+    kind: str  # dead, copy, clipped, inverted or far
     channel: int
     original: int | None = None  # of a copy
 
-    def describe(self, numbers: list[int] | None = None) -> str:
-        """`numbers` are what the user calls the channels."""
-        own, other = (n if numbers is None or n is None else numbers[n] for n in (self.channel, self.original))
-        state = {"copy": f"a duplicate of channel {other}", "far": "far from the talkers"}.get(self.kind, self.kind)
-        return f"channel {own} is {state}"
+    def doubt(self, ending: str) -> Doubt:
+        state = "far from the talkers" if self.kind == "far" else self.kind
+        parts = (state,) if self.original is None else ("a duplicate of channel ", Channel(self.original))
+        return Doubt.of(self.kind, "channel ", Channel(self.channel), " is ", *parts, ending)
 
 
 def channel_power(waveform: Tensor, lengths: Tensor | None) -> Tensor:
@@ -55,9 +55,9 @@ def measure_faults(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     gram = exact_matmul(steps, steps.mT)
     power = gram.diagonal(dim1=1, dim2=2)
     is_live = live_channels(channel_power(waveform, lengths))
-    is_copy = (gram.square() > _COPY_CORRELATION * power[:, None] * power[..., None]).tril(-1) & is_live[:, None]
+    is_copy = (gram.square() > COPY_CORRELATION * power[:, None] * power[..., None]).tril(-1) & is_live[:, None]
     rail = torch.maximum(waveform.amax(-1), -waveform.amin(-1))[..., None] * 0.9998  # 16 bits have two rails
-    is_clipped = ((before + after).abs() > 2 * rail).sum(-1) * _STRIDE > _CLIPPED_SHARE * count
+    is_clipped = ((before + after).abs() > 2 * rail).sum(-1) * _STRIDE > CLIPPED_SHARE * count
     faults = torch.cat([~is_live[..., None], is_clipped[..., None] & is_live[..., None], is_copy], -1)
     return faults & (count >= _LEAST_SAMPLES)[..., None]
 

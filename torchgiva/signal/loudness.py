@@ -3,50 +3,54 @@
 import torch
 from torch import Tensor
 
-_FRAME_SECONDS = 0.064
-_FAR_CONTRAST = 0.25  # of the speech that the better microphones hear above their noise, in dB
-_LEAST_CONTRAST = 8.0  # dB: with less, the better ones hear no speech either
-_FAR_LIKENESS = 0.3  # correlation of a microphone's loudness with the better ones'
-_APART = 10.0  # dB by which a microphone's share of the sound changes with who speaks
+STEPS_PER_FRAME = 8
+_STEP_SECONDS = 0.008
+_STEADY_DB, _LIVELY_DB = 3.0, 8.0  # by which a channel's loudest moments stand out: of hiss, and of speech
+_STEADY_FRAMES = 16
+_ABOVE_QUIET, _BELOW_LOUD = 4.0, 0.01  # of power, for a frame that holds more than the background
+
+
+def loudness_frame(sample_rate: int) -> int:
+    """The samples in a frame of about 64 ms."""
+    return STEPS_PER_FRAME * round(_STEP_SECONDS * sample_rate)
 
 
 def frame_power(block: Tensor, size: int) -> Tensor:
     """(mics, frames of `size` samples), of the samples' differences, so that rumble and offsets do not count."""
-    channels = block.split(1)  # a channel's temporaries stay in the cache
+    size, channels = min(size, block.shape[-1]), block.split(1)  # a channel's temporaries stay in the cache
     return torch.cat([row.diff(prepend=row[:, :1]).unfold(-1, size, size).square().mean(-1) for row in channels])
 
 
 def loudness(block: Tensor, sample_rate: int) -> Tensor:
-    """The power of (mics, samples) in frames of 64 ms."""
-    return frame_power(block, max(1, min(round(_FRAME_SECONDS * sample_rate), block.shape[-1] - 1)))
+    """The power of (mics, samples) in each whole `loudness_frame`."""
+    return frame_power(block, loudness_frame(sample_rate))
 
 
-def _levels(power: Tensor) -> Tensor:
-    return 10 * (power + 1e-6 * power.mean(1, keepdim=True) + 1e-30).log10()
+def percentile(values: Tensor, share: float) -> Tensor:
+    """Of each row, (rows, 1)."""
+    return values.kthvalue(1 + round(share * (values.shape[1] - 1)), keepdim=True).values
 
 
-def far_channels(power: Tensor) -> tuple[Tensor, Tensor]:
-    """Which channels hear little of the speech above their own noise, and which hear something else than the rest."""
-    level, nobody = _levels(power[:, (power > 0).any(0)]), torch.zeros_like(power[:, 0], dtype=torch.bool)
-    if len(power) < 3 or not level.numel():
-        return nobody, nobody
-    low, high = level.quantile(level.new_tensor([0.1, 0.9]), 1)
-    contrast, is_better = high - low, high - low >= (high - low).quantile(0.5)
-    if (usual := contrast[is_better].median()) < _LEAST_CONTRAST:
-        return nobody, nobody
-    centred = level - level.mean(1, keepdim=True)
-    likeness = torch.cosine_similarity(centred, centred.median(0).values[None])
-    return contrast < _FAR_CONTRAST * usual, likeness < _FAR_LIKENESS
+def levels(power: Tensor) -> Tensor:
+    """(mics, frames) in dB. Digital silence is 60 dB below a channel's mean."""
+    return 10 * (power + 1e-6 * power.mean(1, keepdim=True) + torch.finfo(power.dtype).tiny).log10()
 
 
-def hiss_channels(power: Tensor) -> Tensor:
-    """The channels that hear little of the speech, and never anything of their own either."""
-    level = _levels(power)
-    return far_channels(power)[0] & (level.amax(1) - level.median(1).values < _APART)
+def loud_frames(power: Tensor, loudest: Tensor | None = None) -> Tensor:
+    """Those that stand out from each channel's background, and are not far below its loud ones, or below `loudest`."""
+    loudest = percentile(power, 0.98) if loudest is None else loudest
+    return (power > _ABOVE_QUIET * percentile(power, 0.1)) & (power > _BELOW_LOUD * loudest)
 
 
-def stand_apart(power: Tensor) -> bool:
-    """Whether several microphones are at times far louder than usual against the rest, as people's own are."""
-    level = _levels(power)
-    shares = level - level.median(0).values
-    return int((shares.quantile(0.98, 1) - shares.median(1).values > _APART).sum()) > 1
+def prominence(power: Tensor) -> Tensor:
+    """By how many dB each microphone is at times louder than usual against the rest, as somebody's own is."""
+    shares = (level := levels(power)) - level.median(0).values
+    return (percentile(shares, 0.98) - percentile(shares, 0.5))[:, 0]
+
+
+def idle_channels(power: Tensor) -> list[int]:
+    """Those that hold nothing, or only a steady hiss while another holds more."""
+    sounding = [levels(row[None, row > 0])[0] for row in power]
+    contrasts = [float(row.max() - row.median()) if len(row) else 0 for row in sounding]
+    is_steady = [contrast < _STEADY_DB and max(contrasts) > _LIVELY_DB for contrast in contrasts]
+    return [n for n, row in enumerate(sounding) if not len(row) or (is_steady[n] and len(row) > _STEADY_FRAMES)]

@@ -65,10 +65,14 @@ class MicArray:
             first, second = coinciding[0]
             raise InputError(f"microphones {first} and {second} are in the same place: give each its own position")
         if distances.max() > _IMPLAUSIBLE_APERTURE:
-            warn(f"the array is {distances.max():g} m across, which looks like millimetres: give positions in metres")
+            warn(
+                "units",
+                f"the array is {distances.max():g} m across, which looks like millimetres: give positions in metres",
+            )
         elif _looks_transposed(given.detach().cpu().double()):
             warn(
-                "the positions look like one column per microphone, as pyroomacoustics has them: give one row for each"
+                "transposed",
+                "the positions look like one column per microphone, as pyroomacoustics has them: give one row for each",
             )
         self.positions: Tensor = given if given.requires_grad else points
 

@@ -11,9 +11,10 @@ import torchgiva as tg
 from support.evaluation import field_scores as scores
 from support.evaluation.field_evaluation import seeds_option, waveform
 from support.evaluation.field_scenes import field_scenes
+from support.evaluation.people import held_out_maker
 from support.evaluation.recognizers import JUDGES, paired, speaker_errors
 from support.evaluation.scenes import require_data
-from support.simulation.conversations import SETUPS, Conversation, ConversationMaker, read_meetings
+from support.simulation.conversations import SETUPS, Conversation
 from support.simulation.noises import Source, clatter, door, keyboard, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.rooms import SAMPLE_RATE, circle
@@ -86,10 +87,7 @@ def speaker_or_noise(rooms: int) -> None:
 
 
 def held_out_conversations(setup: str, numbers: Iterable[int], seconds: float = 120) -> Iterator[Conversation]:
-    """As the judges of turns were trained on, but with other voices, noises and meetings' timing."""
-    data = require_data()
-    sounds = Sounds([data / "speech-train", data / "accents-train"], data / "noise-train", held_out=True)
-    maker = ConversationMaker(sounds, read_meetings(data / "turns/ami-dev.rttm.gz"))
+    maker = held_out_maker()
     return (maker.draw(np.random.default_rng([7, number]), seconds, "meeting", setup) for number in numbers)
 
 

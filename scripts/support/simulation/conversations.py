@@ -16,9 +16,11 @@ from support.simulation.rooms import SAMPLE_RATE
 from support.simulation.sounds import Sounds
 
 Timing = list[tuple[int, float, float]]  # talker, start and end in seconds
-SETUPS = {"array": 0.56, "scattered": 0.14, "podcast": 0.22, "call": 0.08}
+SETUPS = {"array": 0.46, "scattered": 0.11, "podcast": 0.22, "call": 0.07, "cabin": 0.09, "hybrid": 0.05}
 KINDS = {"usual": 0.2, "hard": 0.45, "stereo": 0.7}  # with the chance that somebody sits behind a pair
 _STEP = SAMPLE_RATE // 100
+_CABIN = np.array([2.9, 1.8, 1.4])  # metres
+_STRIDE = 0.2  # metres between the places from which a walker is heard
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Conversation:
     sources: np.ndarray  # (talkers + 1, samples): each talker at their loudest microphone, and then all the noise
     best_mics: list[int]
     turns: Timing
+    has_walker: bool = False  # who is then talker 0
 
 
 def read_meetings(path: Path) -> list[list[tuple[str, float, float]]]:
@@ -73,7 +76,7 @@ class ConversationMaker:
     def _impostor(self, room: QuickRoom, n_samples: int) -> np.ndarray:
         """Something that is no voice, from one place and in a few turns, at about a talker's level."""
         rng, kinds = room.rng, [noises.machine, noises.clatter, noises.door, noises.keyboard, noises.tones]
-        kinds += [noises.machine, noises.door, noises.music, noises.music, self.sounds.varied_noise]
+        kinds += [noises.machine, noises.door, noises.music, *[self.sounds.varied_noise] * 5]
         source, is_on = kinds[rng.integers(len(kinds))], np.zeros(n_samples, bool)
         for start in rng.integers(n_samples, size=1 + n_samples // (12 * SAMPLE_RATE)):
             is_on[start : start + int(log_uniform(rng, 0.7, 10) * SAMPLE_RATE)] = True
@@ -81,6 +84,9 @@ class ConversationMaker:
         return sound / (sound[:, is_on].std() + 1e-3 * sound.std() + 1e-9) * 10 ** (rng.uniform(-10, 5) / 20)
 
     def _timing(self, rng: np.random.Generator, style: str, n_talkers: int, seconds: float) -> Timing:
+        if style == "at once" and rng.random() < 0.35:  # each says one thing
+            lengths = np.minimum(rng.uniform(1.2, 5, n_talkers), seconds - 0.8)
+            return [(k, start := rng.uniform(0.1, seconds - 0.5 - n), start + n) for k, n in enumerate(lengths)]
         if style == "at once":
             return [(k, rng.uniform(0, 0.3), seconds - rng.uniform(0.3, 0.6)) for k in range(n_talkers)]
         turns: Timing = []
@@ -102,6 +108,14 @@ class ConversationMaker:
 
     def _layout(self, rng: np.random.Generator, setup: str, n_talkers: int) -> tuple[np.ndarray, np.ndarray]:
         """The microphones and the mouths, in metres around the middle."""
+        if setup == "cabin":
+            seats = np.array([(along, across, 0) for along in (0.45, -0.45) for across in (0.38, -0.38)])
+            seats = seats[: 2 if n_talkers < 3 and rng.random() < 0.2 else 4]
+            mics = seats * [1, rng.uniform(0.6, 1.7), 1] + [rng.uniform(0, 0.35), 0, rng.uniform(0.15, 0.35)]
+            return mics, rng.permutation(seats)[:n_talkers] + rng.normal(0, 0.06, (n_talkers, 3))
+        if setup == "hybrid":  # the last talker calls in, on a channel of their own
+            mics, mouths = self._layout(rng, str(rng.choice(["array", "array", "podcast"])), n_talkers)
+            return np.r_[mics[:5], 0.85 * mouths[-1:]], mouths
         mics = random_array(rng)[:6] if setup == "array" else scattered_array(rng) * rng.choice([1, 1, 1.6])
         mics = mics[:2] if setup == "scattered" and rng.random() < 0.4 else mics
         mics = np.outer([-0.5, 0.5], [log_uniform(rng, 0.05, 0.3), 0, 0]) if self.kind == "stereo" else mics
@@ -125,6 +139,15 @@ class ConversationMaker:
         angles = np.degrees([np.arctan2(places[:, 1], places[:, 0]), np.arctan2(places[:, 2], ground)]).T
         return [room.response(a, float(np.linalg.norm(place)), e) for place, (a, e) in zip(places, angles, strict=True)]
 
+    def _walk(self, room: QuickRoom, mouth: np.ndarray, n_samples: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """The responses along a straight path, and for each sample how many strides along it somebody is."""
+        rng, turn = room.rng, np.arctan2(mouth[1], mouth[0]) + np.pi / 2 + room.rng.uniform(-0.5, 0.5)
+        n_strides, step = int(rng.integers(5, 15)), _STRIDE * np.array([np.cos(turn), np.sin(turn), 0])
+        poses = [self._poses(room, mouth + (k - n_strides / 2) * step, 0)[0] for k in range(n_strides + 1)]
+        pace = log_uniform(rng, 0.1, 0.6) / (_STRIDE * n_strides) / SAMPLE_RATE
+        place = (1 - np.cos(np.pi * (pace * np.arange(n_samples) + rng.uniform(0, 2)))) / 2
+        return poses, n_strides * place
+
     def _crowd(self, rng: np.random.Generator, n_samples: int) -> np.ndarray:
         return np.sum([self.sounds.voice(rng, n_samples) for _ in range(rng.integers(4, 13))], 0)
 
@@ -133,9 +156,10 @@ class ConversationMaker:
         rng, loop = room.rng, min(n_samples, 12 * SAMPLE_RATE)
 
         crowd = self._crowd
-        around = noises.ventilation(room, loop) if rng.random() < 0.4 else noises.from_everywhere(room, crowd, loop)
+        source = crowd if rng.random() < 0.6 else self.sounds.varied_noise
+        around = noises.ventilation(room, loop) if rng.random() < 0.35 else noises.from_everywhere(room, source, loop)
         noise = around[:, np.arange(n_samples) % loop] / around.std() * 10 ** (-rng.triangular(2, 20, 45) / 20)
-        kinds: list[noises.Source] = [noises.music] * 4 + [self.sounds.varied_noise] * 3 + [crowd] * 2
+        kinds: list[noises.Source] = [noises.music] * 2 + [self.sounds.varied_noise] * 6 + [crowd] * 2
         kinds += [noises.machine, noises.clatter, noises.door, noises.keyboard, noises.tones]
         for _ in range(rng.choice(3, p=[0.5, 0.4, 0.1])):
             start, stop = np.sort(rng.integers(n_samples, size=2)) if rng.random() < 0.4 else (0, n_samples)
@@ -147,7 +171,13 @@ class ConversationMaker:
         return noise
 
     def draw(
-        self, rng: np.random.Generator, seconds: float, style: str, setup: str | None = None, has_faults: bool = True
+        self,
+        rng: np.random.Generator,
+        seconds: float,
+        style: str,
+        setup: str | None = None,
+        has_faults: bool = True,
+        has_walker: bool = False,
     ) -> Conversation:
         """`style` is "meeting", "in turn" or "at once"."""
         setup = (
@@ -157,11 +187,15 @@ class ConversationMaker:
         )
         shares = [0.2, 0.4, 0.3, 0.1, 0, 0] if style == "at once" else [0.1, 0.25, 0.25, 0.32, 0.05, 0.03]
         n_talkers, n_samples = 1 + int(rng.choice(6, p=shares)), round(seconds * SAMPLE_RATE)
-        n_talkers = min(n_talkers, 2) if setup == "call" else n_talkers
+        n_talkers = min(n_talkers + (setup == "hybrid"), {"call": 2, "cabin": 4}.get(setup, 6))
         mics, mouths = self._layout(rng, setup, n_talkers)
         is_hall = setup in ("array", "scattered") and self._hardly(rng, 0.3)
         room = QuickRoom(rng, mics, rng.uniform(0.6, 1.8) if is_hall else None)
         room.size, room.centre = np.maximum(room.size, [5, 5, 0]), np.maximum(room.size, [5, 5, 0]) * 0.45
+        if setup == "cabin":
+            room = QuickRoom(rng, mics, rng.uniform(0.05, 0.15))
+            room.size, room.centre, room.reflection = _CABIN, _CABIN * [0.5, 0.5, 0.6], rng.uniform(0.4, 0.8)
+        nearness = log_uniform(rng, 1, 4) if setup == "podcast" and rng.random() < 0.4 else 1  # as of headsets
         sway = 0 if rng.random() < 0.35 else rng.uniform(0.01, 0.07)
         is_dry, has_shadow, longest_pause = rng.random() < 0.05, rng.random() < 0.12, rng.choice([0.15, 0.15, 0.3, 0.7])
         timing, people = self._timing(rng, style, n_talkers, seconds), rng.permutation(len(self.sounds.talkers))
@@ -174,8 +208,12 @@ class ConversationMaker:
             is_mirrored = len(mics) == 2 and mouth[1] < 0  # nothing but their voices tells such people apart
             voices.append(voice := voices[0] if voices and has_twins and not is_mirrored else voice)
             voice, poses = _without_long_pauses(voice, longest_pause), self._poses(room, mouth, sway)
+            poses, strides = self._walk(room, mouth, n_samples) if has_walker and not talker else (poses, None)
             poses = [_direct_part(pose) for pose in poses] if is_dry else poses
             gains = 10 ** (rng.normal(0, 3 * has_shadow, (len(mics), 1)) / 20)
+            gains[talker : talker + 1] *= nearness
+            if setup == "hybrid":
+                gains[slice(-1) if talker == n_talkers - 1 else -1] = 0
             if setup == "call":  # only a loudspeaker lets the other side in
                 gains[1 - talker] = rng.uniform(0.05, 0.5) * (talker == 1 and rng.random() < 0.3)
                 poses = [np.stack([pose[talker], np.roll(pose[talker], 160)])[:: 1 - 2 * talker] for pose in poses]
@@ -187,8 +225,8 @@ class ConversationMaker:
                 sound, first = _utterance(rng, voice / voice.std(), end - start), max(round(start * SAMPLE_RATE), free)
                 if (stop := first + len(sound)) < n_samples:
                     sound = sound * voice.std() * 10 ** ((rng.normal(0, 2) - 4 * (end - start < 1)) / 20)
-                    pose = gains * poses[rng.integers(len(poses))]
-                    heard = convolve(np.pad(sound, (0, pose.shape[1])), pose)[:, : n_samples - first]
+                    at = np.full(len(sound), rng.integers(len(poses))) if strides is None else strides[first:stop]
+                    heard = (gains * _heard_from(sound, poses, at))[:, : n_samples - first]
                     talk[:, first : first + heard.shape[1]] += heard
                     sources[talker, first : first + heard.shape[1]] += heard[best_mics[-1]]
                     turns.append((talker, first / SAMPLE_RATE, (free := stop) / SAMPLE_RATE))
@@ -201,10 +239,29 @@ class ConversationMaker:
             )
         if setup != "call" and self._hardly(rng, 0.6):
             noise = noise * rng.choice([0.05, 1]) + self._impostor(room, n_samples)
+        if setup == "cabin":
+            rumble = noises.road(room, n_samples)
+            noise = noise * rng.choice([0.05, 0.5]) + rumble / rumble.std() * log_uniform(rng, 0.03, 4)
+        if setup == "hybrid":
+            noise[-1] = 0
+        sources[-1] = noise[0]
+        for channel in range(len(mics)) if setup in ("podcast", "call") and rng.random() < 0.4 else ():
+            own = _looped(noises.clatter if rng.random() < 0.2 else noises.breaths, rng, n_samples)
+            own *= log_uniform(rng, 0.02, 0.4) / (own.std() + 1e-9)
+            noise[channel], sources[-1] = noise[channel] + own, sources[-1] + own
         hiss = 0 if setup == "call" and rng.random() < 0.4 else log_uniform(rng, 0.001, 0.05)
-        mixture, sources[-1] = talk + noise + hiss * rng.standard_normal(talk.shape, np.float32), noise[0]
+        mixture = talk + noise + hiss * rng.standard_normal(talk.shape, np.float32)
         mixture = _with_faults(rng, mixture) if has_faults else mixture
-        return Conversation(setup, 0.03 * mixture.astype(np.float32), 0.03 * sources, best_mics, turns)
+        return Conversation(setup, 0.03 * mixture.astype(np.float32), 0.03 * sources, best_mics, turns, has_walker)
+
+
+def _heard_from(sound: np.ndarray, poses: list[np.ndarray], at: np.ndarray) -> np.ndarray:
+    """(mics, samples and the echo). `at` is each sample's pose, and between two it fades from one to the next."""
+    n_taps = max(pose.shape[1] for pose in poses)
+    heard = np.zeros((len(poses[0]), len(sound) + n_taps), np.float32)
+    for number in range(int(at.min()), int(np.ceil(at.max())) + 1):
+        heard += convolve(np.pad(sound * (1 - abs(at - number)).clip(0), (0, n_taps)), poses[number])
+    return heard
 
 
 def _looped(source: noises.Source, rng: np.random.Generator, n_samples: int) -> np.ndarray:

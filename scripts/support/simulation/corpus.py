@@ -23,10 +23,12 @@ def data_folder() -> Path | None:
 
 
 def find_talkers(folder: Path) -> Talkers:
+    """In a folder that is gathered from several corpora, and so has a credits.tsv, each file is a talker."""
     talkers: Talkers = {}
+    is_gathered = (folder / "credits.tsv").exists()
     for path in sorted(folder.rglob("*")):
         if path.suffix.lower() in AUDIO_SUFFIXES:
-            talkers.setdefault(path.stem.split("-")[0], []).append(path)
+            talkers.setdefault(path.stem if is_gathered else path.stem.split("-")[0], []).append(path)
     if len(talkers) < 2:
         raise click.ClickException(f"{folder} holds fewer than two talkers: give it files named TALKER-*.flac")
     return talkers

@@ -75,6 +75,12 @@ def keyboard(rng: np.random.Generator, n_samples: int) -> np.ndarray:
     return _knocks(rng, n_samples, (0.06, 0.25), log_uniform(rng, 0.002, 0.015))
 
 
+def breaths(rng: np.random.Generator, n_samples: int) -> np.ndarray:
+    """Puffs and rustling, as a microphone beside a mouth hears them."""
+    puffs = (_wandering(rng, n_samples, log_uniform(rng, 1, 5)) - rng.uniform(0.3, 1.3)).clip(0) ** 2
+    return _coloured(rng, rng.standard_normal(n_samples)) * puffs
+
+
 def tones(rng: np.random.Generator, n_samples: int) -> np.ndarray:
     """A whine, a siren, beeps or chirps."""
     pitch = log_uniform(rng, 300, 4500)
@@ -117,6 +123,12 @@ def ventilation(room: QuickRoom, n_samples: int) -> np.ndarray:
     """Steady noise from everywhere, or traffic whose level drifts."""
     drift = np.exp(room.rng.choice([0, 0.5]) * _wandering(room.rng, STFT.n_frames(n_samples), 1.25 * STFT.hop))
     return room.diffuse(_colour(room.rng, HERTZ)[:, None, None] * drift, n_samples)
+
+
+def road(room: QuickRoom, n_samples: int) -> np.ndarray:
+    """The rumble within a moving car."""
+    slope = (1 + HERTZ / log_uniform(room.rng, 60, 300)) ** -room.rng.uniform(1, 2)
+    return room.diffuse((slope * smooth_curve(room.rng, 3))[:, None, None], n_samples)
 
 
 def random_noise(room: QuickRoom, sounds: Sounds, n_samples: int) -> np.ndarray:

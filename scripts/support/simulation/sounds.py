@@ -47,10 +47,16 @@ def find_noises(folder: Path | None) -> list[Path]:
 class Sounds:
     """Every tenth talker of each folder and every fourth noise are `held_out`. The rest are for training."""
 
-    def __init__(self, speech: Sequence[Path], noise: Path | None = None, held_out: bool = False) -> None:
+    def __init__(self, speech: Sequence[Path], *noises: Path | None, held_out: bool = False) -> None:
         folders = (list(find_talkers(folder).values()) for folder in speech)
         self.talkers = [paths for folder in folders for paths in _share(folder, _TALKERS_PER_HELD_OUT, held_out)]
-        self.noises = _share(find_noises(noise), _NOISES_PER_HELD_OUT, held_out)
+        self.noises = [path for noise in noises for path in _share(find_noises(noise), _NOISES_PER_HELD_OUT, held_out)]
+
+    @classmethod
+    def of_all(cls, data: Path, held_out: bool = False) -> "Sounds":
+        """Everything that the data folder has for training."""
+        speech = [data / name for name in ("speech-train", "accents-train", "talk-train")]
+        return cls(speech, data / "noise-train", data / "sounds-train", held_out=held_out)
 
     def _file(self, rng: np.random.Generator, talker: int | None) -> Path:
         paths = self.talkers[rng.integers(len(self.talkers)) if talker is None else talker]

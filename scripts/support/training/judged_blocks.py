@@ -1,5 +1,6 @@
 """Examples for the judges of `find_turns`: the tracks of drawn conversations, with what each of them holds."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,7 @@ class Example(NamedTuple):
     talkers: list[int]  # who has most of each place, and -1 where that is the noise
     purities: list[float]  # how much of it they have
     gains: list[float]  # of each track
+    has_walker: bool  # who is then talker 0
 
 
 def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray, encoder: VoiceEncoder) -> Example:
@@ -54,7 +56,16 @@ def _example(scene: Conversation, start: int, stop: int, is_live: np.ndarray, en
     places = [place for group in places_of(tracks, groups, is_live, encoder) for place in group]
     purities, talkers = torch.cat([purity(tracks.clear_frames * group) for group in groups]).max(1)
     labels = talkers.where(talkers < len(sizes) - 1, -1).tolist(), purities.tolist(), tracks.gains.tolist()
-    return Example(tracks.features().half(), speaks.bool(), places, groups.flatten(0, 1), *labels)
+    return Example(tracks.features().half(), speaks.bool(), places, groups.flatten(0, 1), *labels, scene.has_walker)
+
+
+def _one_place(scene: Conversation, rng: np.random.Generator) -> Conversation:
+    """One side of a call, or one microphone of any other scene, as if it were a place of its own."""
+    channel = len(scene.mixture) - 1 if scene.setup == "hybrid" else int(rng.integers(len(scene.mixture)))
+    is_there = [mic == channel or scene.setup not in ("call", "hybrid") for mic in scene.best_mics]
+    sources = scene.sources * np.array([*is_there, scene.setup != "hybrid"], np.float32)[:, None]
+    turns = [turn for turn in scene.turns if is_there[turn[0]]]
+    return replace(scene, setup="call", mixture=scene.mixture[[channel]], sources=sources, turns=turns)
 
 
 @torch.no_grad()
@@ -66,8 +77,11 @@ def draw_examples(maker: ConversationMaker, encoder: VoiceEncoder, rng: np.rando
     if style == "at once":
         lengths = [log_uniform(rng, 3, 40 if maker.is_hard else 20)]
     else:
-        lengths = [log_uniform(rng, 12, 30 if maker.is_hard else 64), log_uniform(rng, 6, 30)]
-    scene = maker.draw(rng, sum(lengths), style)
+        lengths = [log_uniform(rng, 8, 30 if maker.is_hard else 60), log_uniform(rng, 5, 24)]
+    has_walker = style != "at once" and maker.kind == "usual" and rng.random() < 0.12
+    scene = maker.draw(rng, sum(lengths), style, "array" if has_walker else None, has_walker=has_walker)
+    if rng.random() < {"call": 0.6, "hybrid": 0.6, "podcast": 0, "cabin": 0}.get(scene.setup, 0.05):
+        scene = _one_place(scene, rng)
     edges, examples = np.round(np.cumsum([0, *lengths]) * SAMPLE_RATE).astype(int), []
     for number in range(len(lengths)):
         is_live = np.array([channel.any() for channel in scene.mixture[:, edges[number] : edges[number + 1]]])

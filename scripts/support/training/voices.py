@@ -15,8 +15,8 @@ from torchgiva.signal.stft import Stft
 _STFT = Stft(1024, 512)
 _BINS = slice(*(round(edge * _STFT.n_fft / SAMPLE_RATE) for edge in BAND))
 _BANDS = band_means(torch.arange(_BINS.start, _BINS.stop) * SAMPLE_RATE / _STFT.n_fft, N_BANDS)
-_SPEEDS = (0.8, 0.87, 0.94, 1.0, 1.07, 1.15, 1.24)  # at each, a talker counts as another person
-_SECONDS, _TRACKS_PER_STEP, _FRAMES = 24, 96, 56
+_SPEEDS = (0.82, 0.91, 1.0, 1.1, 1.21)  # at each, a talker counts as another person
+_SECONDS, _TRACKS_PER_STEP, _FRAMES = 16, 128, 48
 _SCALE, _MARGIN = 20.0, 0.1  # of the cosines, in the loss
 
 

@@ -16,8 +16,10 @@ from torchgiva.dataset.reading.spans import SPAN_FIELDS
 from torchgiva.dataset.reading.turn_table import Listed, TurnTable, default_id
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
-from torchgiva.io.turns import Turn, checked_times, read_rttm, read_segments, rttm_files, speaker_name
+from torchgiva.io.labels import read_turns
+from torchgiva.io.turns import Turn, checked_times, read_segments, rttm_files, speaker_name
 from torchgiva.io.values import shown
+from torchgiva.meeting.files import stored_span
 from torchgiva.settings import AUTO
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.array_names import parse_array
@@ -52,6 +54,7 @@ def as_meeting(item: Item, listed: Listed, labels: str | None, claims: Claims | 
             listed.problems[0] if listed.problems else f"there are no turns in the span of {shown(item.id)}"
         )
     more: dict[str, Any] = {"other_turns": tuple(others) or None, "bad_turns": tuple(listed.problems) or None}
+    more["window"] = item.offset, item.duration and item.offset + item.duration
     return replace(item, turns=tuple(own), labels=labels, offset=0.0, duration=None, **more)
 
 
@@ -84,7 +87,7 @@ class Corpus(ExitStack):
         self.turn_file = rttm if isinstance(rttm, Path) else segments if self.has_segments else supervisions
         self.turns, self.claims = self.enter_context(closing(TurnTable())), self.enter_context(closing(Claims()))
         if isinstance(rttm, Path):
-            self.turns.add_files(read_rttm, rttm_files(rttm), encoding)
+            self.turns.add_files(read_turns, rttm_files(rttm), encoding)
         elif self.turn_file:
             self.turns.add_files(read_segments if self.has_segments else read_supervisions, [self.turn_file], encoding)
         if is_kaldi and not (rttm or supervisions):
@@ -219,6 +222,8 @@ class Corpus(ExitStack):
         if self.has_segments:  # the row is one of them, and the others say who else speaks meanwhile
             said, others, problems = [t for t in said if t.id == item.id], [t for t in said if t.id != item.id], []
             item = replace(item, other_turns=tuple(others) or None)
+        if item.mics is None and item.doa is None:  # nothing is known, so the speakers are found
+            return replace(item, finds_turns=True, labels=item.id)
         return replace(item, said=tuple(said) or None, bad_turns=tuple(problems) or None)
 
     def _meeting(self, row: Row, item: Item) -> Item:
@@ -227,7 +232,7 @@ class Corpus(ExitStack):
             return replace(item, finds_turns=True, labels=item.id)
         if own is not None:
             name, listed = turns_of_one(path := locate_file(str(own), self._folders(row)), item, self.encoding)
-            name = f"{path}\0{name}"
+            name, item = f"{path}\0{name}", replace(item, turns_span=stored_span(path))
         else:
             name, listed = self._listed(row, item)
         if not listed.turns and not listed.problems:

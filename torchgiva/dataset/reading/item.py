@@ -47,6 +47,9 @@ class Item:
     device_channels: int | None = None  # how many the array's device records
     labels: str | None = None  # names the list of turns, if its speakers' names may mean nothing outside it
     bad_turns: tuple[str, ...] | None = None  # what is wrong with the lines that were skipped
+    window: tuple[float, float | None] | None = None  # the seconds of its recording that a meeting's row is about
+    is_joined: bool | None = None  # its files follow each other in time
+    turns_span: tuple[int, int] | None = None  # as in `FoundTurns`
 
     @property
     def is_meeting(self) -> bool:
@@ -55,7 +58,7 @@ class Item:
     def essentials(self) -> "Item":
         """Without what cannot change the outputs, so that a finished item is known again."""
         is_wired = not self.channels and self.wiring and (self.wiring[0] or not self.device_channels)
-        unset: dict[str, Any] = dict.fromkeys(("has_own_doa", "device_channels", "labels", "bad_turns"))
+        unset: dict[str, Any] = dict.fromkeys(("has_own_doa", "device_channels", "labels", "bad_turns", "window"))
         return replace(self, audio=(), wiring=self.wiring if is_wired else None, **unset)
 
 

@@ -7,7 +7,8 @@ from pathlib import Path
 from torchgiva.dataset.reading.item import Item
 from torchgiva.dataset.reading.turn_table import Listed, TurnTable, as_key
 from torchgiva.errors import InputError
-from torchgiva.io.turns import Turn, read_rttm, rttm_files
+from torchgiva.io.labels import read_turns
+from torchgiva.io.turns import Turn, rttm_files
 from torchgiva.io.values import shown
 
 
@@ -35,7 +36,7 @@ def own_files(files: list[str], item: Item, name: str, has_namesake: bool) -> li
 def turns_of_one(path: Path, item: Item, encoding: str | None = None) -> tuple[str, Listed]:
     """From an RTTM or a folder of them, the item's turns or those of the only recording, and that one's name."""
     with closing(TurnTable()) as table:
-        table.add_files(read_rttm, rttm_files(path), encoding)
+        table.add_files(read_turns, rttm_files(path), encoding)
         every = table.recordings()
         names = [item.id, item.id.rpartition("/")[2], item.audio[0].stem, *(every if len(every) == 1 else ())]
         for name in names:

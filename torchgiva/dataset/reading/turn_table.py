@@ -119,7 +119,10 @@ class TurnTable:
         if strays and not n_named:
             raise InputError(str(strays[0]))
         if strays:
-            warn(f"skipped {n_strays} line{'s' * (n_strays > 1)} that name no recording, such as {strays[0]}")
+            warn(
+                "skipped turns",
+                f"skipped {n_strays} line{'s' * (n_strays > 1)} that name no recording, such as {strays[0]}",
+            )
 
     def add_kaldi_labels(self, folder: Path, encoding: str | None) -> None:
         """An utterance that is listed twice with different values gets neither."""

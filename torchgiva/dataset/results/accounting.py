@@ -10,18 +10,20 @@ from torchgiva.dataset.reading.manifest import Row
 from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.resume_log import ResumeLog, digest
 from torchgiva.dataset.results.row_table import RowTable
-from torchgiva.dataset.running.disk_to_disk import Outcome
+from torchgiva.dataset.running.disk_to_disk import Outcome, Record
 from torchgiva.errors import InputError, describe_error
 from torchgiva.io.output import require_no_input
+
+
+def _files_of(record: Record) -> set[str]:
+    return {entry["audio"] for entry in (*record["outputs"], record.get("rest")) if entry}
 
 
 class Accounts:
     """Decides which rows need work, and accounts for each one's outcome."""
 
-    def __init__(
-        self, index: RowTable, progress: ResumeLog, report: Console, failures: Path, needs_turns: bool
-    ) -> None:
-        self.needs_turns = needs_turns
+    def __init__(self, index: RowTable, progress: ResumeLog, report: Console, failures: Path, needs: set[str]) -> None:
+        self.needs = needs  # of "heard" and "rest": what a finished item's record has to have
         self.index, self.progress, self.report, self.failures = index, progress, report, failures
         failures.unlink(missing_ok=True)
 
@@ -30,7 +32,7 @@ class Accounts:
         stamps = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in item.audio if path.exists())]
         key, record = digest([item.essentials(), stamps]), self.index.record(item.id)
         is_done = not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record)
-        if is_done and (item.is_meeting or not self.needs_turns or "heard" in (record or ())):
+        if is_done and self.needs & {"rest" if item.is_meeting else "heard"} <= set(record or ()):
             self.report.skipped += 1
             self.report.blind += item.doa is None and not item.is_meeting
             self.report.advance()
@@ -50,8 +52,7 @@ class Accounts:
         else:
             self.progress.add(record)
             earlier = self.index.record(outcome.id)
-            current = {entry["audio"] for entry in record["outputs"]}
-            for name in {entry["audio"] for entry in (earlier["outputs"] if earlier else ())} - current:
+            for name in _files_of(earlier) - _files_of(record) if earlier else ():
                 path = (self.progress.output / name).resolve()
                 if path.is_relative_to(self.progress.output.resolve()) and not self.index.is_input(path):
                     path.unlink(missing_ok=True)

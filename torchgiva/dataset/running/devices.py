@@ -34,7 +34,7 @@ def _working(gpus: Iterable[torch.device], name: str, most: int | None) -> list[
         remedy = "update the driver, or install a build of PyTorch that suits it"
         if name == "cuda" and not working:
             raise InputError(f"{cause}: {remedy}, or pass --device cpu")
-        warn(f"{cause}, so the work goes to {', '.join(map(str, working)) or 'the CPU'}: {remedy}")
+        warn("device", f"{cause}, so the work goes to {', '.join(map(str, working)) or 'the CPU'}: {remedy}")
     return working
 
 

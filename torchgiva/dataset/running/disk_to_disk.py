@@ -9,14 +9,16 @@ from torch import Tensor
 
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.heard_turns import HeardTurns
-from torchgiva.dataset.running.meeting_job import MeetingJob
+from torchgiva.dataset.running.meeting_job import separate_meeting, turns_with_files
 from torchgiva.dataset.running.on_device import Piece, Processor, directions_per_output
-from torchgiva.dataset.running.separator_spec import SeparatorSpec
 from torchgiva.dataset.running.transcripts import Transcripts
 from torchgiva.dataset.running.turn_files import finished_turns
-from torchgiva.errors import DISK_FULL, describe_error
-from torchgiva.io.output import stale_note, write_talkers
+from torchgiva.errors import DISK_FULL, describe_error, warn
+from torchgiva.io.output import Spool, warn_about_stale, write_talkers
 from torchgiva.machine.workers import Crew
+from torchgiva.meeting.files import rest_path
+from torchgiva.meeting.separator_spec import SeparatorSpec
+from torchgiva.meeting.tracks import REST, MeetingTracks
 
 Record = dict[str, Any]  # of a finished item
 
@@ -31,6 +33,7 @@ class WorkerSetup:
     sample_format: str
     block_seconds: float | None
     hears_turns: bool = False  # in a separation by directions, for the RTTM
+    keeps_rest: bool = False  # even where it holds no speech
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,13 @@ class Worker:
         )
 
     def process(self, jobs: list[Job]) -> list[Outcome]:
+        try:
+            return self._process(jobs)
+        finally:
+            for job in jobs:
+                job.recording.close()
+
+    def _process(self, jobs: list[Job]) -> list[Outcome]:
         outcomes, readable, waveforms = [], [], []
         for job in jobs:
             try:
@@ -69,6 +79,7 @@ class Worker:
                     outcomes.append(self._store(job, self._each_on_device(pieces), doa))
                 else:
                     waveforms.append(job.recording.read())
+                    job.recording.close()  # a batch may have more items than a process may have open files
                     readable.append(job)
             except Exception as error:
                 outcomes.append(failure(job, error))
@@ -94,7 +105,8 @@ class Worker:
     def _store(self, job: Job, pieces: Iterable[Tensor], doa: Any) -> Outcome:
         setup, recording, said = self.setup, job.recording, Transcripts(job)
         try:
-            heard = HeardTurns(job, self._processor) if setup.hears_turns else None
+            with recording.noting():
+                heard = HeardTurns(job, self._processor) if setup.hears_turns else None
             paths, gain = write_talkers(
                 said.energies.listen(heard.listen(pieces) if heard else pieces),
                 setup.output,
@@ -105,7 +117,8 @@ class Worker:
             )
             directions = directions_per_output(doa, len(paths))
             outputs = [self._entry(path, direction) for path, direction in zip(paths, directions, strict=True)]
-            carried = said.carried(directions) if outputs else []
+            with recording.noting():
+                carried = said.carried(directions) if outputs else []
         except Exception as error:
             return failure(job, error)
         record: Record = {"gain": gain, "samples": recording.kept.stop - recording.kept.start, "is_blind": doa is None}
@@ -113,31 +126,50 @@ class Worker:
         return self._outcome(job, outputs, record | ({"said": carried} if carried else {}))
 
     def _store_turns(self, job: Job) -> Outcome:
-        setup, recording, outputs = self.setup, job.recording, {}
-        ready = MeetingJob(job, self._processor)
-        paths = job.turn_paths(setup.output, ready.turns)
-        for index, spool in finished_turns(ready.pieces(), ready.spans, setup.scratch):
-            assert ready.meeting is not None
-            turn, span = ready.turns[index], ready.spans[index]
-            gain = spool.save([paths[index]], recording.sample_rate, setup.sample_format)
-            if not spool.peak and turn.text is not None:
-                recording.notes.append(f"the text of {turn.id!r} is left out, since nothing was recorded then")
-            report = ready.meeting.report_for(span.speaker, span)
-            doa, start = report.doa.get(span.speaker), round(turn.start + recording.first / recording.sample_rate, 9)
-            outputs[index] = self._entry(paths[index], doa and round(doa, 2)) | {
-                "turn": vars(turn) | {"start": start} | ({} if spool.peak else {"text": None}),
-                "samples": spool.n_samples,
-                "gain": gain,
-                "ref_mic": recording.channels[report.ref_mic[span.speaker]],
-                "left_out": sorted(recording.channels[fault.channel] for fault in report.left_out),
-            }
-        recording.notes += stale_note((setup.output / job.item.id).glob("*.wav"), paths)
-        more = {"samples": recording.n_samples, "recorders": ready.recorders(), "labels": job.item.labels}
+        setup, recording, outputs, rate = self.setup, job.recording, {}, job.recording.sample_rate
+        with recording.noting():
+            result = separate_meeting(job, self._processor, setup.scratch)
+            turns, spans = turns_with_files(job, result)
+            paths = job.turn_paths(setup.output, turns)
+            for index, spool in finished_turns(result.pieces(), spans, setup.scratch):
+                turn, span, gain = turns[index], spans[index], spool.save([paths[index]], rate, setup.sample_format)
+                if not spool.peak and turn.text is not None:
+                    warn("lost text", f"the text of {turn.id!r} is left out, since nothing was recorded then")
+                report = result.report_for(span.speaker, span)
+                doa, start = report.doa.get(span.speaker), round(turn.start + recording.first / rate, 9)
+                outputs[index] = self._entry(paths[index], doa and round(doa, 2)) | {
+                    "turn": vars(turn) | {"start": start} | ({} if spool.peak else {"text": None}),
+                    "samples": spool.n_samples,
+                    "gain": gain,
+                    "ref_mic": recording.channels[report.ref_mic[span.speaker]],
+                    "left_out": sorted(n for channel, n in enumerate(recording.channels) if channel not in report.used),
+                }
+            rest = self._store_rest(job, result)
+            result.warn(f"{job.item.id}.rest.wav")
+            warn_about_stale((setup.output / job.item.id).glob("*.wav"), paths)
+        recorders = [*result.channels.timeline.recorders, *result.strangers()]
+        more = {"samples": recording.n_samples, "labels": job.item.labels} | rest
+        more["recorders"] = [recorder.summary(rate, recording.channels) for recorder in recorders]
         return self._outcome(job, [outputs[index] for index in range(len(paths))], more)
+
+    def _store_rest(self, job: Job, result: MeetingTracks) -> Record:
+        setup, path = self.setup, rest_path(self.setup.output, job.item.id)
+        if not (result.left or setup.keeps_rest):
+            return {}
+        with Spool(setup.scratch) as spool:
+            for piece in result.whole([REST]):
+                spool.add(piece)
+            spool.save([path], job.recording.sample_rate, setup.sample_format)
+        return {"rest": {"audio": path.relative_to(setup.output).as_posix(), "speech": result.left}}
 
     def _entry(self, path: Path, doa: Any) -> Record:
         return {"audio": path.relative_to(self.setup.output).as_posix(), "doa": doa, "bytes": path.stat().st_size}
 
     def _outcome(self, job: Job, outputs: list[Record], more: Record) -> Outcome:
-        record = {"id": job.item.id, "key": job.key, "outputs": outputs, "warnings": job.recording.notes}
+        record = {
+            "id": job.item.id,
+            "key": job.key,
+            "outputs": outputs,
+            "warnings": list(map(str, job.recording.notes)),
+        }
         return Outcome(job.number, job.item.id, record | {"sample_rate": job.recording.sample_rate} | more)

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.on_device import Processor
 from torchgiva.dataset.running.transcripts import SpanEnergies
-from torchgiva.diarization.turns import diarize
-from torchgiva.errors import InputError, collected_warnings
-from torchgiva.recorders.grouping import InStep
+from torchgiva.errors import InputError, collected_warnings, warn
+from torchgiva.meeting.pipeline import Pipeline
+from torchgiva.meeting.separator_spec import SeparatorSpec
+from torchgiva.recorders.timeline import Sound
 
 _LEAST_SHARE = (
     0.1  # of the microphones' energy in a speaker's turns: with less on every output, they were not separated
@@ -23,13 +24,15 @@ class HeardTurns:
     def __init__(self, job: Job, processor: Processor) -> None:
         recording, read, crew = job.recording, job.recording.read, processor.crew
         first, length, rate = recording.kept.start, recording.kept.stop - recording.kept.start, recording.sample_rate
+        sound = Sound(
+            lambda a, b: read(first + a, first + b), [length] * len(recording.channels), rate, is_excerpt=True
+        )
         try:
-            kept = InStep(lambda start, stop: read(first + start, first + stop), len(recording.channels), length, rate)
             with collected_warnings():  # the directions have said how many there are
-                self.turns = diarize(kept, length, None, crew).turns
+                self.turns: list[tuple[str, float, float]] = Pipeline(sound, SeparatorSpec(), crew).run().listed
         except InputError as error:
             self.turns = []
-            recording.notes.append(f"no turns are exported, since {error}")
+            warn("no turns", f"no turns are exported, since {error}")
         self.energies = SpanEnergies(recording, [(start, end) for _, start, end in self.turns])
 
     def listen(self, pieces: Iterable[Tensor]) -> Iterator[Tensor]:

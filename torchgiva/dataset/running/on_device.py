@@ -1,6 +1,5 @@
 """Separating planned jobs on one device."""
 
-import re
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, TypeVar
@@ -12,12 +11,12 @@ from torch.nn.utils.rnn import pad_sequence
 from torchgiva.blocks import separate_blocks
 from torchgiva.dataset.planning import Job, count_directions
 from torchgiva.dataset.running.devices import resolve_devices as resolve_devices
-from torchgiva.dataset.running.separator_spec import SeparatorSpec
-from torchgiva.errors import InputError, collected_warnings
+from torchgiva.errors import Doubt, InputError, collected_warnings
 from torchgiva.inputs.localization import Survey, localize, survey
 from torchgiva.io.recording import Recording
 from torchgiva.live.following import follow_talkers
 from torchgiva.machine.workers import Crew
+from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import AUTO, FOLLOWED
 from torchgiva.spatial.array import MicArray
@@ -44,20 +43,11 @@ def survey_recording(
 def noting(pieces: Iterator[Piece], recording: Recording) -> Iterator[Piece]:
     """Put the warnings that computing the pieces gives among the recording's notes."""
     while True:
-        with collected_warnings() as doubts:
+        with recording.noting():
             piece = next(pieces, None)
-        _note(recording, [message for _, message in doubts])
         if piece is None:
             return
         yield piece
-
-
-def _note(recording: Recording, messages: list[str]) -> None:
-    def renumbered(match: re.Match[str]) -> str:
-        return f"channel {recording.channels[int(match[1])]}"
-
-    for message in (re.sub(r"\bchannel (\d+)", renumbered, message) for message in messages):
-        recording.notes += [] if message in recording.notes else [message]
 
 
 def _cut_to(pieces: Iterator[Tensor], kept: slice) -> Iterator[Tensor]:
@@ -116,7 +106,9 @@ class Processor:
         with collected_warnings() as doubts:
             talkers = separator(padded, **cues).cpu()
         for index, job in enumerate(jobs):
-            _note(job.recording, _without_echoes([text for item, text in doubts if item in (None, index)], job))
+            own = (doubt for item, doubt in doubts if item in (None, index))
+            # Directions that we found ourselves are not the user's mistake.
+            job.recording.note(doubt for doubt in own if not (doubt.kind == "radians" and first.doa == AUTO))
         return [(talkers[index, :, job.recording.kept], doa[index]) for index, job in enumerate(jobs)]
 
     def separate_in_blocks(self, job: Job) -> tuple[Iterator[Tensor], Any]:
@@ -135,16 +127,12 @@ class Processor:
         if isinstance(doa, Track) and recording.kept.start:
             doa = Track([time + recording.kept.start / recording.sample_rate for time in doa.times], doa.azimuth)
         if doa == []:
-            _note(recording, ["no talker was found, so nothing is written: check the recording, or pass --sources N"])
+            remedy = "check the recording, or pass --sources N"
+            recording.note([Doubt.of("nobody", f"no talker was found, so nothing is written: {remedy}")])
             return iter(()), doa
         cues = {"elevation": item.elevation, "doa_std": std}
         pieces = separate_blocks(separator, self.reader(job), recording.n_samples, doa, self.block_seconds, **cues)
         return noting((piece.cpu() for piece in _cut_to(pieces, recording.kept)), recording), doa
-
-
-def _without_echoes(messages: list[str], job: Job) -> list[str]:
-    """Directions that we found ourselves are not the user's mistake."""
-    return [message for message in messages if not isinstance(job.item.doa, str) or "radians" not in message]
 
 
 def directions_per_output(doa: Any, n_outputs: int) -> list[float | str | None]:

@@ -75,7 +75,7 @@ def ray_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
             )
         n_free = int(ray.available_resources().get("GPU" if uses_gpus else "CPU", 0))
         if not n_free:
-            warn("the Ray cluster is busy: waiting for one worker")
+            warn("busy", "the Ray cluster is busy: waiting for one worker")
         actor = ray.remote(
             num_cpus=1,
             num_gpus=int(uses_gpus),

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.reading.matching import overlap
+from torchgiva.errors import warn
 from torchgiva.io.recording import Recording
 from torchgiva.io.turns import Turn
 from torchgiva.io.values import try_number
@@ -90,11 +91,12 @@ class Transcripts:
         """The turns that have an output, timed from the item's start."""
         outputs = [self._output(index, directions) for index in range(len(self.said))]
         if unsure := [turn for turn, output in zip(self.said, outputs, strict=True) if output is None]:
-            self.job.recording.notes.append(
+            warn(
+                "unplaced text",
                 f"the text and speaker of {len(unsure)} turn{'s' * (len(unsure) > 1)}, such as {unsure[0].id!r}, "
                 "go with no output, since none is certain to hold all of it: "
                 "leave the directions out to get a file per turn, "
-                "or give each row only its own talker's doa"
+                "or give each row only its own talker's doa",
             )
         return [
             vars(turn)

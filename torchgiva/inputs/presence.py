@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_max_pool1d, avg_pool1d, interpolate, max_pool1d
 
-from torchgiva.signal.loudness import frame_power
 from torchgiva.signal.runs import runs
 
-_STEP_SECONDS = 0.008
+_STEP_SECONDS = 0.008  # about
 _LEVEL_STEPS = 16
 _AUDIBLE = 1e-3  # of the block's mean power: while all are quieter, a silent channel proves nothing
 _MUTED_SHARE, _MUTED_FLOOR, _MUTED_STEPS = 3e-3, 0.5, 60  # of its usual share of the sound, and of its own quietest
@@ -37,7 +36,7 @@ def faded(marks: Tensor, n_samples: int) -> Tensor:
     return interpolate(avg_pool1d(marks[None], 3, 1, 1, count_include_pad=False), n_samples, mode="linear")[0]
 
 
-def _is_off(power: Tensor) -> np.ndarray:
+def silent_steps(power: Tensor) -> np.ndarray:
     """(channels, steps): digitally silent, or muted to a hiss, while others hear something."""
     level = avg_pool1d(power, _LEVEL_STEPS + 1, 1, _LEVEL_STEPS // 2).numpy()
     loudest, is_zero = level.max(0), (power == 0).numpy()
@@ -63,9 +62,10 @@ def _is_off(power: Tensor) -> np.ndarray:
     return is_off
 
 
-def _is_a_line(power: Tensor, is_off: np.ndarray, alone: Tensor) -> np.ndarray:
+def is_a_line(power: Tensor, is_off: np.ndarray, alone: Tensor) -> np.ndarray:
     """(channels,): always silent while one speaker talks and never while another does, as each side of a call is."""
-    speech = (adaptive_max_pool1d(alone, power.shape[1]) * power.sum(0).sqrt()).numpy()
+    marks, sound = (adaptive_max_pool1d(rows, is_off.shape[1]) for rows in (alone, power.sum(0, keepdim=True)))
+    speech = (marks * (sound / (sound.max() + 1e-300)).sqrt()).numpy()
     shares = (speech @ is_off.T / (speech.sum(1, keepdims=True) + 1e-30))[speech.any(1)]
     return (shares > _ALWAYS).any(0) & (shares < _NEVER).any(0)
 
@@ -74,17 +74,10 @@ def _widened(marks: np.ndarray, steps: int) -> np.ndarray:
     return max_pool1d(torch.from_numpy(marks).float(), 2 * steps + 1, 1, steps).numpy() > 0
 
 
-def channel_sets(block: Tensor, sample_rate: int, alone: Tensor | None) -> list[Presence]:
-    """For (channels, samples) at the reference level. The sets' shares of the output add up to 1.
-
-    With `alone`, (speakers, steps), a channel that is only quiet while its person listens counts as running.
-    """
-    size = max(1, min(round(_STEP_SECONDS * sample_rate), block.shape[-1] - 1))
-    is_off = _is_off(power := frame_power(block, size))
-    if alone is not None and is_off.any():
-        is_off[_is_a_line(power, is_off, alone)] = False
+def channel_sets(is_off: np.ndarray, n_samples: int) -> list[Presence]:
+    """For the steps (channels, steps) of a block. The sets' shares of the output add up to 1."""
     if not is_off.any():
-        return [Presence(tuple(range(len(block))), None, None)]
+        return [Presence(tuple(range(len(is_off))), None, None)]
     is_near = _widened(is_off, _MARGIN_STEPS)
     is_near = np.where(is_near.all(0), is_off, is_near)  # as where one recorder takes over from another
     while len(np.unique(is_near, axis=1).T) > 2 * _MOST_SETS:  # the flakiest channel goes
@@ -95,18 +88,18 @@ def channel_sets(block: Tensor, sample_rate: int, alone: Tensor | None) -> list[
     for index in np.argsort(patterns.sum(0), kind="stable"):
         channels = tuple(np.flatnonzero(patterns[:, index]).tolist())
         fewer = [known for known in chosen if set(known) < set(channels) and len(known) > 1]
-        is_brief = (~is_off[list(channels)]).all(0).mean() < min(0.4, _LEAST_SECONDS * sample_rate / block.shape[-1])
+        is_brief = (~is_off[list(channels)]).all(0).mean() < min(0.4, _LEAST_SECONDS / _STEP_SECONDS / is_off.shape[1])
         channels = fewer[-1] if fewer and (is_brief or len(chosen) >= _MOST_SETS) else channels
         chosen[channels] = chosen.get(channels, False) | (which.ravel() == index)
 
     def ramped(marks: np.ndarray) -> Tensor | None:
         if marks.all():
             return None
-        steps = torch.from_numpy(np.pad(marks, (0, 1), "edge")).to(block).repeat_interleave(size)[: block.shape[-1]]
-        reach = _FADE_STEPS * size // 2
+        steps = interpolate(torch.from_numpy(marks)[None, None].double(), n_samples)[0, 0]
+        reach = _FADE_STEPS * n_samples // len(marks) // 2
         padded = torch.nn.functional.pad(steps[None], (reach + 1, reach), "replicate")[0]
         sums = padded.cumsum(0)
-        return (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]) / (2 * reach + 1)
+        return (sums[2 * reach + 1 :] - sums[: -2 * reach - 1]).float() / (2 * reach + 1)
 
     return [
         Presence(

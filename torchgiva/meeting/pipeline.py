@@ -1,0 +1,217 @@
+"""From a recording to a track for each speaker. Every way of separating by turns comes through here."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from torch import Tensor
+
+from torchgiva.diarization.diarizer import Diarizer, named_turns
+from torchgiva.diarization.pieces import SHORTEST_SECONDS
+from torchgiva.diarization.speakers import Speaker, Stretch, seconds_in, shared_seconds
+from torchgiva.errors import InputError, warn
+from torchgiva.inputs.channels import Channels
+from torchgiva.io.shelf import Shelf
+from torchgiva.machine.workers import Crew
+from torchgiva.meeting.leftover import leftover
+from torchgiva.meeting.microphones import Seating, seating_of, speakers_by_place
+from torchgiva.meeting.plan import Block, Span, plan_blocks
+from torchgiva.meeting.seats import speak_together
+from torchgiva.meeting.separation import BlockSeparator, Report
+from torchgiva.meeting.separator_spec import SeparatorSpec
+from torchgiva.meeting.tracks import MeetingTracks, Separated
+from torchgiva.meeting.turns import FoundTurns, Listed, Turns, checked_turns
+from torchgiva.recorders.timeline import Sound, Timeline
+from torchgiva.spatial.array import MicArray
+
+_BLOCK_SECONDS, _SHORTEST_BLOCK_SECONDS = 60.0, 15.0
+_BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
+_MISHEARD = 0.25  # of a speaker's turns: with more left at another microphone, that is theirs
+
+
+class Pipeline:
+    """For one recording. `scratch` is the folder in which long tracks wait."""
+
+    def __init__(
+        self,
+        sound: Sound,
+        spec: SeparatorSpec,
+        crew: Crew,
+        mics: MicArray | None = None,
+        block_seconds: float | None = None,
+        scratch: Path | None = None,
+    ) -> None:
+        spec.check()
+        self.sound, self.spec, self.crew, self.mics, self.rate = sound, spec, crew, mics, sound.sample_rate
+        self._block_seconds, self._shelf = block_seconds, Shelf(scratch)
+
+    def run(
+        self, turns: Sequence[Listed] | None = None, n_speakers: int | None = None, n_unread: int = 0
+    ) -> MeetingTracks:
+        """Without `turns` it finds them. `n_unread` counts the lines that could not be read as turns."""
+        timeline = self._align(turns)
+        self._inspect(timeline, n_speakers)
+        people = self._find() if turns is None else None
+        first = self._separate(
+            named_turns(people or []) if turns is None else turns, n_unread if turns is not None else None
+        )
+        return self._check(first, people)
+
+    def _align(self, turns: Sequence[Listed] | None) -> Timeline:
+        """Given turns count from the first channel's start, unless they are found ones that say otherwise."""
+        timeline = Timeline(self.sound, self.crew.host)
+        if turns is None or (isinstance(turns, FoundTurns) and turns.span == timeline.whole_span()):
+            timeline.span = timeline.whole_span()
+        else:
+            last = round(max((end for _, _, end in turns if end is not None and end < 1e9), default=0) * self.rate)
+            timeline.span = 0, max(timeline.n_samples, min(last, timeline.whole_span()[1]))
+        return timeline
+
+    def _inspect(self, timeline: Timeline, n_speakers: int | None) -> None:
+        self.channels = Channels(timeline, self.mics is not None, self.crew.host)
+        self._diarizer = Diarizer(self.channels, self.crew, n_speakers)
+        self._separator = BlockSeparator(self.channels, self.spec, self.mics, self.crew.device)
+
+    def _find(self) -> list[Speaker]:
+        if (
+            self.channels.faults
+            and all(fault.kind == "copy" for fault in self.channels.faults)
+            and not self.channels.kept[1:]
+        ):
+            raise InputError(
+                "all channels are copies of one, so nothing tells where a voice comes from: "
+                "record with two or more microphones, or pass the turns"
+            )
+        return self._diarizer.people()
+
+    def _separate(
+        self, listed: Sequence[Listed], n_unread: int | None, earlier: MeetingTracks | None = None
+    ) -> MeetingTracks:
+        """The result rests on the sound and the turns alone, so found turns that are given back give the same."""
+        n_samples, n_mics = self.channels.n_samples, max(1, len(self.channels.kept))
+        is_empty = n_unread is None and not listed
+        turns = Turns([], {}, set()) if is_empty else checked_turns(list(listed), n_samples, self.rate, n_unread or 0)
+        fitting = min(_BLOCK_SECONDS, max(_SHORTEST_BLOCK_SECONDS, _BLOCK_SAMPLES / (n_mics * self.rate)))
+        seconds = fitting if self._block_seconds is None else self._block_seconds
+        blocks = plan_blocks(list(turns.spans.values()), n_samples, self.rate, seconds, max(2, n_mics))
+        seatings = []
+        for place, speakers in zip(
+            self.channels.places, speakers_by_place(self.channels, blocks, len(turns.speakers)), strict=True
+        ):
+            blocks = self._with_leads(blocks, place, speakers)
+            how = self._separator.settings.ref_mic, self.spec.chooses_mics, self._separator.is_compact
+            seatings.append(seating_of(self.channels, place, [block.of(speakers) for block in blocks], *how))
+        planned = MeetingTracks(
+            self.channels, FoundTurns(listed, self.channels.timeline.span), turns, seatings, [], self._shelf
+        )
+        return self._with_tracks(planned, blocks, earlier)
+
+    def _with_leads(self, blocks: list[Block], place: list[int], speakers: list[int]) -> list[Block]:
+        """Where people talk at once for much of the time, their turns do not say which sound is whose."""
+        own = [block.of(speakers) for block in blocks]
+        crowded = [block for block in own if block.turns and speak_together(block.activity(self.rate)).any()]
+        if not crowded or len(place) < 2:
+            return blocks
+        spans = {span for block in own for span in block.turns}
+        turns = [[(a / self.rate, b / self.rate) for who, a, b in spans if who == speaker] for speaker in speakers]
+        found = self._diarizer.leads(
+            place, turns, [(block.start / self.rate, block.stop / self.rate) for block in crowded]
+        )
+        leads = [
+            Span(who, round(a * self.rate), round(b * self.rate))
+            for who, led in zip(speakers, found, strict=True)
+            for a, b in led
+        ]
+        whole, starts = Block(0, 0, [], leads), {block.start for block in crowded}
+        return [
+            block._replace(leads=[*block.leads, *whole.within(block.start, block.stop).leads])
+            if block.start in starts
+            else block
+            for block in blocks
+        ]
+
+    def _with_tracks(self, planned: MeetingTracks, blocks: list[Block], earlier: MeetingTracks | None) -> MeetingTracks:
+        """A block that is as it was in an `earlier` result is not separated again."""
+        known = (
+            {done.block.start: done for done in earlier.blocks}
+            if earlier and earlier.seatings == planned.seatings
+            else {}
+        )
+        new = [block for block in blocks if block.start not in known or known[block.start].block != block]
+        read = self.crew.host.map(lambda block: (block, self.channels.read(block.start, block.stop)), new)
+        separated = self.crew.compute.map(partial(self._separate_block, planned.seatings), read)
+        known |= {
+            done.block.start: done for done in self.crew.host.map(partial(self._listen, planned.seatings), separated)
+        }
+        return replace(planned, blocks=[known[block.start] for block in blocks])
+
+    def _separate_block(
+        self, seatings: list[Seating], job: tuple[Block, Tensor]
+    ) -> tuple[Block, Tensor, Tensor, list[Report]]:
+        (block, audio), reports = job, []
+        tracks = audio.new_zeros(len(block.speakers) + 1, audio.shape[1])
+        for seating in seatings:
+            if (own := block.of(seating.preferences)).turns:
+                tracks[list(map(block.speakers.index, own.speakers))], more = self._separator.separate(
+                    audio, own, seating
+                )
+                reports += more
+        return block, audio, tracks, reports
+
+    def _listen(self, seatings: list[Seating], job: tuple[Block, Tensor, Tensor, list[Report]]) -> Separated:
+        """To what is left of each place: at its speakers' microphones, and at any that hears something of its own."""
+        (block, audio, tracks, reports), left = job, dict[int, list[Stretch]]()
+        for seating in seatings:
+            place, rows = seating.place, list(map(block.speakers.index, block.of(seating.preferences).speakers))
+            heard_at = [mic for report in reports for mic in report.ref_mic.values() if mic in place]
+            watched = list(dict.fromkeys([*(heard_at or place[:1]), *self.channels.prominent(place)]))
+            found = leftover(self.channels, watched, audio, tracks[rows], block.start)
+            tracks[-1] += found.rest * self.channels.signs[watched[0]]
+            left |= found.speech
+        return Separated(block, self._shelf.put(tracks), reports, left)
+
+    def _check(self, result: MeetingTracks, people: list[Speaker] | None) -> MeetingTracks:
+        """Speech that is left is a wrong microphone, a missed turn or a missed talker. A mend stays if less is left."""
+        result = self._with_right_microphones(result)
+        if people is not None and result.left_seconds:
+            turns = named_turns(self._diarizer.with_missed(people, result.left_by_channel))
+            if turns != result.listed:
+                mended = self._with_right_microphones(self._separate(turns, None, result))
+                result = min(result, mended, key=lambda found: found.left_seconds)
+        if people is not None:
+            self._warn_about_count(len(result.turns.speakers))
+        return result
+
+    def _with_right_microphones(self, result: MeetingTracks) -> MeetingTracks:
+        seatings = [self._reseated(seating, result) for seating in result.seatings]
+        if seatings == result.seatings:
+            return result
+        mended = self._with_tracks(replace(result, seatings=seatings), [done.block for done in result.blocks], None)
+        return min(result, mended, key=lambda found: found.left_seconds)
+
+    def _reseated(self, seating: Seating, result: MeetingTracks) -> Seating:
+        if self._separator.settings.ref_mic in seating.place or not result.left_seconds:
+            return seating
+        for speaker, (usual, *others) in seating.preferences.items():
+            turns = [(a / self.rate, b / self.rate) for who, a, b in result.turns.spans.values() if who == speaker]
+            left = {mic: shared_seconds(turns, result.left_by_channel.get(mic, [])) for mic in (usual, *others)}
+            mic = max(left, key=left.__getitem__)
+            is_free = all(mics[0] != mic for mics in seating.preferences.values())
+            if is_free and left[mic] > _MISHEARD * seconds_in(turns):
+                seating = seating.with_own(speaker, mic)
+        return seating
+
+    def _warn_about_count(self, count: int) -> None:
+        wanted = self._diarizer.n_speakers
+        if (seconds := self.channels.n_samples / self.rate) < SHORTEST_SECONDS:
+            warn(
+                "too short",
+                f"the recording is too short to find its speakers, at {seconds:.2f} s: give at least a second",
+            )
+        elif wanted and count < wanted:
+            warn(
+                "count", f"only {count} of the {wanted} speakers were found: the others are too brief, or share a place"
+            )
+        elif not count:
+            warn("nobody", "no speaker was found, so there is no track: check the recording")

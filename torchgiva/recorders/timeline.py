@@ -1,0 +1,123 @@
+"""A recording's one time line: all of its recorders in step, and where its time begins and ends."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgiva.errors import warn
+from torchgiva.io.recording import Recording
+from torchgiva.machine.workers import INLINE, Workers
+from torchgiva.recorders.clock import Read, padded, read_in_step
+from torchgiva.recorders.echo import find_echoes
+from torchgiva.recorders.grouping import find_recorders
+from torchgiva.signal.loudness import idle_channels, loudness
+
+_NEGLIGIBLE_SECONDS, _PIECE_SECONDS = 0.5, 8
+
+
+class Sound(NamedTuple):
+    """A recording on the host, as it was stored."""
+
+    read: Read
+    lengths: Sequence[int]  # of each channel, in samples
+    sample_rate: int
+    is_excerpt: bool = False  # then its ends were chosen, and stay where they are
+
+    @property
+    def samples_per_second(self) -> int:
+        return len(self.lengths) * self.sample_rate
+
+    @classmethod
+    def of(cls, signal: Tensor, sample_rate: int) -> "Sound":
+        """Of (channels, samples) in memory."""
+        held = signal.cpu()
+        return cls(lambda start, stop: held[:, start:stop], [held.shape[1]] * len(held), sample_rate)
+
+    @classmethod
+    def of_files(cls, recording: Recording) -> "Sound":
+        return cls(recording.read, recording.channel_lengths(), recording.sample_rate, bool(recording.first))
+
+
+class Timeline:
+    """Where all recorders are in step, the sound is read as it is.
+
+    `span` is what the time line covers, in the samples of the first channel's recorder. `read` counts from its start.
+    """
+
+    def __init__(self, sound: Sound, host: Workers = INLINE) -> None:
+        read, lengths, self.sample_rate, _ = self._sound = sound
+        self.n_channels, self.span, self._read = len(lengths), (0, max(lengths)), partial(padded, read, max(lengths))
+        busy = self._busy_channels(host)
+        self.echoes = find_echoes(read, busy, self.n_samples, self.sample_rate)
+        self.recorders = [
+            recorder
+            for recorder in find_recorders(read, busy, self.n_samples, self.sample_rate, host)
+            if not any((echo.source in recorder.channels) != (echo.target in recorder.channels) for echo in self.echoes)
+        ]
+
+    def _busy_channels(self, host: Workers) -> list[int]:
+        """Those that have any sound to compare."""
+        size = _PIECE_SECONDS * self.sample_rate
+
+        def power(start: int) -> Tensor:
+            piece = self._sound.read(start, min(start + size, self.n_samples))
+            peak = torch.maximum(piece.max(), -piece.min()) + 1e-30
+            return loudness(piece / peak, self.sample_rate) * peak.double().square()
+
+        idle = idle_channels(torch.cat(list(host.map(power, range(0, self.n_samples, size))), 1))
+        return [channel for channel in range(self.n_channels) if channel not in idle]
+
+    @property
+    def n_samples(self) -> int:
+        return self.span[1] - self.span[0]
+
+    @property
+    def is_shifted(self) -> bool:
+        return self.span != (0, max(self._sound.lengths))
+
+    def whole_span(self) -> tuple[int, int]:
+        """From the first recorder's start to the last one's end. A moment more, or mere silence, changes nothing."""
+        _, lengths, rate, is_excerpt = self._sound
+        n_stored, clocks = max(lengths), {c: recorder.clock for recorder in self.recorders for c in recorder.channels}
+
+        def shift(channel: int, at: int) -> int:
+            return int(clock.shift(np.array(float(at)))) if (clock := clocks.get(channel)) else 0
+
+        def is_worth(start: int, stop: int) -> bool:
+            return (
+                stop - start > _NEGLIGIBLE_SECONDS * rate and not is_excerpt and bool(self._in_step(start, stop).any())
+            )
+
+        start = min(-shift(channel, 0) for channel in range(self.n_channels))
+        stop = max(length - shift(channel, length) for channel, length in enumerate(lengths))
+        start = start if is_worth(start, 0) else 0
+        return start, stop if is_worth(n_stored, stop) or (start and stop < n_stored) else n_stored
+
+    def warn(self) -> None:
+        for recorder in self.recorders:
+            recorder.doubt(self.sample_rate, ". It was brought into step").warn()
+        if self.span[0]:
+            warn(
+                "origin",
+                f"one recorder began {-self.span[0] / self.sample_rate:.3f} s before the first file or channel, "
+                "so the tracks and the turns count from its start",
+            )
+
+    def read(self, start: int, stop: int) -> Tensor:
+        """(channels, samples), and zeros where a recorder did not run."""
+        return self._in_step(start + self.span[0], stop + self.span[0])
+
+    def _in_step(self, start: int, stop: int) -> Tensor:
+        samples = self._read(start, stop).clone() if self.recorders else self._read(start, stop)
+        for recorder in self.recorders:
+            assert recorder.clock is not None
+            own = partial(self._channels, list(recorder.channels))
+            samples[list(recorder.channels)] = read_in_step(own, recorder.clock, self.sample_rate, start, stop)
+        return samples
+
+    def _channels(self, channels: list[int], start: int, stop: int) -> Tensor:
+        return self._read(start, stop)[channels]
