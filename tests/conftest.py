@@ -1,8 +1,11 @@
 import os
+import warnings
 
 import pytest
 import torch
 from hypothesis import settings
+
+from torchgiva import InputWarning
 
 settings.register_profile("quick", derandomize=True, max_examples=15, deadline=None, database=None)
 settings.load_profile("quick")
@@ -10,6 +13,21 @@ settings.load_profile("quick")
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    """A false warning is a fault. A test names the kinds that it may get, with the mark `warns`, or catches them."""
+    expected = {kind for mark in item.iter_markers("warns") for kind in mark.args}
+    with warnings.catch_warnings(record=True) as caught:
+        result = yield
+    for warning in caught:
+        if not isinstance(warning.message, InputWarning):
+            warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+    ours = {own.message.kind: own.message for own in caught if isinstance(own.message, InputWarning)}
+    if unexpected := {kind: str(message) for kind, message in ours.items() if kind not in expected}:
+        pytest.fail(f"unexpected warnings: {unexpected}", pytrace=False)
+    return result
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])

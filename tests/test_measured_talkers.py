@@ -6,9 +6,9 @@ import warnings
 import pytest
 import torch
 from helpers import RATE, array_of, bursts, error_db, plane_waves, spoken, write_audio
-from torchgiva.diarization.turns import diarize
 
 import torchgiva as tg
+from torchgiva.diarization.diarizer import Diarizer
 from torchgiva.inputs.measuring import measure_blindly
 from torchgiva.signal.level import normalize_level
 from torchgiva.spatial.delays import Phases, measure_talkers
@@ -111,13 +111,12 @@ def test_a_louder_source_within_reach_does_not_take_a_direction(doa):
     assert error_db(found[0], images[0]) < -5
 
 
-@pytest.mark.parametrize("name", ["speaker0", "speaker1"])
-def test_a_speaker_who_is_never_the_clearest_gets_their_own_delays(monkeypatch, name):
-    def without_one(*arguments):
-        found = diarize(*arguments)
-        return found._replace(leads=[lead for lead in found.leads if lead[0] != name])
+@pytest.mark.parametrize("speaker", [0, 1])
+def test_a_speaker_who_is_never_the_clearest_gets_their_own_delays(monkeypatch, speaker):
+    def without_one(*arguments, leads=Diarizer.leads):
+        return [[] if number == speaker else own for number, own in enumerate(leads(*arguments))]
 
-    monkeypatch.setattr("torchgiva.meeting.in_memory.diarize", without_one)
+    monkeypatch.setattr(Diarizer, "leads", without_one)
     mixture, images = spoken(MICS, DOA, 5)
     found = tg.separate(mixture, RATE).waveform
     assert min(error_db(order, images) for order in (found, found.flip(0))) < -15

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from torchgiva.blocks import separate_long
     from torchgiva.inputs.localization import localize
     from torchgiva.meeting.in_memory import Speakers, find_turns, separate, separate_turns
+    from torchgiva.postfilter.standalone import PostFilter
     from torchgiva.separator import GuidedIVA
     from torchgiva.spatial.array import MicArray
     from torchgiva.spatial.track import Track
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "InputWarning",
     "MicArray",
+    "PostFilter",
     "Speakers",
     "Stream",
     "Track",
@@ -41,6 +43,7 @@ __all__ = [
 _HOMES = {
     "GuidedIVA": "separator",
     "MicArray": "spatial.array",
+    "PostFilter": "postfilter.standalone",
     "Speakers": "meeting.in_memory",
     "Stream": "streaming",
     "Track": "spatial.track",

@@ -32,7 +32,7 @@ class Separator(Protocol):
     sample_rate: int
     settings: Settings
     stft: Stft
-    positions: Tensor
+    positions: Any  # None without a geometry
 
     @property
     def separate(self) -> Callable[..., Any]: ...
@@ -199,7 +199,7 @@ def separate_long(
         >>> tg.separate_long(separator, torch.randn(2, 48000), [45, 135]).shape
         torch.Size([2, 48000])
     """
-    batch = as_batch(waveform, None, len(separator.positions))
+    batch = as_batch(waveform, None, None if separator.positions is None else len(separator.positions))
     if batch.shape:
         raise InputError(f"the waveform has shape {tuple(waveform.shape)}: pass one recording, (mics, samples)")
     if cues.get("lengths") is not None and int(cues.pop("lengths")) != batch.waveform.shape[-1]:

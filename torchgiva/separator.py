@@ -6,20 +6,21 @@ from copy import deepcopy
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.stateless import _reparametrize_module
 
 from torchgiva.backends import choose_stft
-from torchgiva.errors import SAMPLE_RATES, InputError, require_number, warn
+from torchgiva.errors import SAMPLE_RATES, InputError, collected_warnings, require_number, warn
 from torchgiva.export.compiled import description_of, runs_as_operator, separate_as_operator, state_of
 from torchgiva.export.tracing import with_traced_shape
 from torchgiva.inputs.cues import Cues, collect_cues, require_separable
 from torchgiva.inputs.health import warn_about_recording, warn_about_size
 from torchgiva.inputs.observation import Array, Observation
-from torchgiva.inputs.waveform import as_batch
+from torchgiva.inputs.ragged import Alike, alike_items, reassembled
+from torchgiva.inputs.waveform import Batch, as_batch
 from torchgiva.linear import demixing, guidance
 from torchgiva.linear.dereverb import dereverberate
 from torchgiva.linear.schedule import schedule_for
@@ -38,12 +39,13 @@ from torchgiva.settings import (
     with_settings_described,
 )
 from torchgiva.signal.channels import channel_power, first_live
-from torchgiva.signal.level import normalize_level
-from torchgiva.spatial.array import MicArray, as_array, as_real_tensor
+from torchgiva.signal.level import clear_padding, normalize_level
+from torchgiva.spatial.array import MAX_MICS, MicArray, as_array, as_real_tensor
 from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.opaque import as_one_operation, is_transformed
 from torchgiva.tensors.precision import recomputed
 from torchgiva.tensors.shapes import has_data, on_own_device, restore_batch
+from torchgiva.updates.own import own_update
 
 _CPU_GROUP_ELEMENTS = 1 << 20  # of spectrogram per thread at a time: beyond the cache, a larger group is only slower
 
@@ -55,6 +57,7 @@ class Separation:
     doa: Tensor | None  # (..., talkers): the azimuths after refinement
     cost: Tensor | None  # (..., n_iter + 1)
     cost_without_prior: Tensor | None
+    iterations: Tensor | None = None  # (n_iter, ..., talkers, samples): the linear stage's output after each
 
 
 def _is_plain_export(waveform: Tensor) -> bool:
@@ -63,17 +66,32 @@ def _is_plain_export(waveform: Tensor) -> bool:
     return is_traced and all(isinstance(size, int) for size in waveform.shape)
 
 
+def _require_enough_mics(settings: Settings, n_mics: int) -> None:
+    require_number("ref_mic", settings.ref_mic or 0, 0, n_mics - 1)
+    if (settings.n_sources or 0) > n_mics:
+        raise InputError(f"more sources ({settings.n_sources}) than microphones ({n_mics}): ask for at most {n_mics}")
+
+
+class _Wanted(NamedTuple):
+    """What one call asks for."""
+
+    n_iter: int | None
+    return_cost: bool
+    return_iterations: bool
+
+
 @runs_as_operator
 @with_settings_described(DECLARED)
 class GuidedIVA(nn.Module):
     """Independent vector analysis whose output k is the talker at `doa[k]`.
 
     Args:
-        mics: The array. Its rows are in the order of the waveform's channels.
+        mics: The array. Its rows are in the order of the waveform's channels. With None it takes any number of
+            channels, and is guided by `activity` or `steering`, or is blind.
         sample_rate: In Hz.
-        source_model: "band", "laplace", "gauss", "nmf", a module, or a list with one of them per iteration.
+        source_model: "band", "laplace", "gauss", "student", "nmf", a module, or a list with one of them per iteration.
         prior_strength: 1/σ². A number, (freq,) or (n_iter, freq or 1); a parameter is learnt.
-        **more_settings: Any of the settings below.
+        **more_settings: Any of the settings below. `update` and `postfilter` also take a module of your own.
         <settings>
 
     Raises:
@@ -85,12 +103,12 @@ class GuidedIVA(nn.Module):
         torch.Size([3, 2, 16000])
     """
 
-    positions: Tensor
+    positions: Any  # (mics, 3) in metres, or None
     prior_strength: Tensor
 
     def __init__(
         self,
-        mics: MicArray,
+        mics: MicArray | None,
         sample_rate: int = 16_000,
         *,
         n_sources: int | None = None,
@@ -98,29 +116,39 @@ class GuidedIVA(nn.Module):
         n_fft: int | None = None,
         hop_length: int | None = None,
         source_model: ModelChoice = "band",
-        update: str = Settings.update,
+        update: str | nn.Module = Settings.update,
         prior_strength: Any = PRIOR_STRENGTH,
         dereverb: bool = Settings.dereverb,
-        postfilter: str = Settings.postfilter,
+        postfilter: str | nn.Module = Settings.postfilter,
         backward: str = Settings.backward,
         backend: str = Settings.backend,
         **more_settings: Any,
     ) -> None:
         super().__init__()
-        named = {"n_sources": n_sources, "n_fft": n_fft, "hop_length": hop_length, "update": update}
-        named |= {"dereverb": dereverb, "postfilter": postfilter, "backward": backward, "backend": backend}
+        named: dict[str, Any] = {"n_sources": n_sources, "n_fft": n_fft, "hop_length": hop_length, "dereverb": dereverb}
+        named |= {"backward": backward, "backend": backend}
+        named["update"] = Settings.update if isinstance(update, nn.Module) else update
+        named["postfilter"] = "off" if isinstance(postfilter, nn.Module) else postfilter
+        self.own_update = update if isinstance(update, nn.Module) else None
+        self.own_postfilter = postfilter if isinstance(postfilter, nn.Module) else None
         self._keywords = named | more_settings | ({} if n_iter is None else {"n_iter": n_iter})
         self.sample_rate: int = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
-        mics, strength = as_array(mics), as_real_tensor(prior_strength, "prior_strength")
-        self._hold("positions", mics.positions)
-        self._hold("prior_strength", strength)
-        self._shape = shape_of(mics.positions)
+        positions: Any = None if mics is None else as_array(mics).positions
+        strength, most_mics = (
+            as_real_tensor(prior_strength, "prior_strength"),
+            MAX_MICS if mics is None else len(positions),
+        )
+        # The positions are no buffer, since DistributedDataParallel would give every rank the first one's.
+        self.positions = positions if positions is None or positions.requires_grad else positions.clone()
+        if isinstance(strength, nn.Parameter):
+            self.prior_strength = strength
+        else:  # a copy, so that loading a state dict cannot change the caller's tensor
+            self.register_buffer("prior_strength", strength if strength.requires_grad else strength.clone())
+        self._shape = None if positions is None else shape_of(positions)
         self._configure(source_model)
 
         settings, n_bins = self.settings, self.stft.n_bins
-        require_number("ref_mic", settings.ref_mic or 0, 0, len(mics) - 1)
-        if (settings.n_sources or 0) > len(mics):
-            raise InputError(f"more sources ({n_sources}) than microphones ({len(mics)}): ask for at most {len(mics)}")
+        _require_enough_mics(settings, most_mics)
         models = model_per_iteration(source_model, settings.n_iter)
         self.source_model = nn.ModuleList(models) if isinstance(source_model, list | tuple) else source_model
         if strength.shape not in ((), (1,), (n_bins,), (settings.n_iter, 1), (settings.n_iter, n_bins)):
@@ -136,8 +164,9 @@ class GuidedIVA(nn.Module):
     def _configure(self, source_model: ModelChoice) -> None:
         """Derive from the constructor's keywords all that a revision decides."""
         is_named = isinstance(source_model, str)
-        learns, before = not is_named or self.prior_strength.ndim == 2, getattr(self, "settings", None)
-        self.settings = settings = Settings.from_keywords(self._keywords, learns, len(self.positions))
+        self._learns, before = not is_named or self.prior_strength.ndim == 2, getattr(self, "settings", None)
+        n_mics = 0 if self.positions is None else len(self.positions)
+        self.settings = settings = Settings.from_keywords(self._keywords, self._learns, n_mics)
         self.stft = settings.stft(self.sample_rate)
         self._version = settings.revision  # of the state dict
         suits = is_named and settings.method.auto_postfilter and settings.scale != "none"
@@ -147,16 +176,16 @@ class GuidedIVA(nn.Module):
         has_one = getattr(self, "postfilter", None) is not None
         # Learnt weights stay, since an optimiser may hold them.
         if not (is_wanted and has_one and (settings.learn_postfilter or before == settings)):
-            self.postfilter = PostFilter(settings).to(self.positions.device) if is_wanted else None
-
-    def _hold(self, name: str, tensor: Tensor) -> None:
-        if isinstance(tensor, nn.Parameter):
-            self.register_parameter(name, tensor)
-        else:  # a copy, so that loading a state dict cannot change the caller's tensor
-            self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+            self.postfilter = PostFilter(settings).to(self.prior_strength.device) if is_wanted else None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
+        super().__setstate__({"own_update": None, "own_postfilter": None} | state)
+        for name in ("own_update", "own_postfilter"):
+            if name in self._modules:
+                del self.__dict__[name]
+        if "positions" in self._buffers:  # as before release 0.5
+            self.__dict__["positions"] = self._buffers.pop("positions")
+        self._learns = not isinstance(self.source_model, str) or self.prior_strength.ndim == 2
         if "_keywords" not in state:  # pickled by the first release
             self._keywords, self._shape = of_first_release(asdict(self.settings)), shape_of(self.positions)
             self._configure(self.source_model)
@@ -164,36 +193,94 @@ class GuidedIVA(nn.Module):
             self._keywords = self._keywords | {"revision": self.settings.revision}
         self._description = description_of(self)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A setting that is assigned later would be ignored without a word, so it takes effect or is refused."""
+        if name == "n_iter":
+            if (
+                self.prior_log_gain is not None
+                or self.prior_strength.ndim == 2
+                or isinstance(self.source_model, nn.ModuleList)
+            ):
+                raise InputError("this separator has weights for each iteration: call separate(..., n_iter=N) instead")
+            self.settings = replace(self.settings, n_iter=value)
+            self._keywords = self._keywords | {"n_iter": value}
+            self._description = description_of(self)
+        elif name in DECLARED and not (name == "postfilter" and isinstance(value, PostFilter | None)):
+            raise InputError(f"{name} cannot be changed once the separator is built: pass it to the constructor")
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations. It may be assigned."""
+        return self.settings.n_iter
+
     @property
     def _has_default_iterations(self) -> bool:
-        """Whether their number is an array's default, which neither the caller nor anything learnt has fixed."""
-        return "n_iter" not in self._keywords and self.settings.n_iter == self.settings.method.array_defaults.get(
-            "n_iter"
-        )
+        """Whether their number follows that of the microphones, since neither the caller nor any weights fixed it."""
+        is_fixed = "n_iter" in self._keywords or self._learns or self.settings.learn_prior
+        return not is_fixed and "n_iter" in self.settings.method.array_defaults
+
+    def _stored_settings(self) -> dict[str, Any]:
+        return asdict(self.settings) | ({"n_iter": None} if self._has_default_iterations else {})
+
+    def _own_stages(self) -> dict[str, nn.Module]:
+        """Those of the user's own, by the constructor's keyword."""
+        stages = {"update": self.own_update, "postfilter": self.own_postfilter}
+        return {name: stage for name, stage in stages.items() if stage is not None}
 
     def _changed_settings(self) -> list[str]:
-        """Those that an earlier revision could not do justice to, if it did not know them."""
+        """Settings that differ from their defaults and did not exist in the first revision."""
         names = ("learn_postfilter", *LATER_SETTINGS)
         return [name for name in names if getattr(self.settings, name) != getattr(Settings, name)]
+
+    @property
+    def _holds_positions(self) -> bool:
+        """Whether it has positions that `nn.Module` does not look after."""
+        return self.positions is not None and not isinstance(self.positions, nn.Parameter)
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        if self._holds_positions:
+            destination[prefix + "positions"] = self.positions if keep_vars else self.positions.detach()
+        super()._save_to_state_dict(destination, prefix, keep_vars)
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *more: Any) -> None:
         stored, needed = metadata.get("version"), earliest_with(self._changed_settings())
         if stored in range(needed, LATEST) and "revision" not in self._keywords:
             self._keywords = self._keywords | {"revision": stored}
             self._configure(self.source_model)
+            warn(
+                "revision",
+                f"the state dict is from torchgiva 0.{stored}, so the separator now has revision={stored}, with that "
+                f"release's defaults and post-filter: build it with revision={stored} to keep this, or with "
+                f"revision={LATEST} for today's",
+            )
+        if not isinstance(self.positions, nn.Parameter):
+            self._load_positions(state.pop(prefix + "positions", None), prefix, more[-1])
         super()._load_from_state_dict(state, prefix, metadata, *more)
-        if has_data(self.positions):
-            before, self._shape = self._shape, shape_of(self.positions)
-            moved = (
-                torch.tensor(before.points) - torch.tensor(self._shape.points)
-            ).abs().max() > 1e-3 * before.aperture
-            if moved and not isinstance(self.positions, nn.Parameter):
-                warn(
-                    "other array",
-                    "the state dict holds another array, whose positions now replace yours: "
-                    "to keep yours, use GuidedIVA.load, or drop 'positions' and pass strict=False",
-                )
+        if self.positions is not None and has_data(self.positions):
+            self._shape = shape_of(self.positions)
         self._description = description_of(self)
+
+    def _load_positions(self, stored: Tensor | None, prefix: str, errors: list[str]) -> None:
+        """Either side may have no geometry."""
+        if stored is None or self._shape is None:
+            return
+        if stored.shape != self.positions.shape:
+            errors.append(
+                f"size mismatch for {prefix}positions: {len(stored)} microphones, and not {len(self.positions)}"
+            )
+            return
+        if (
+            has_data(stored)
+            and (stored.cpu() - torch.tensor(self._shape.points)).abs().max() > 1e-3 * self._shape.aperture
+        ):
+            warn(
+                "other array",
+                "the state dict holds another array, whose positions now replace yours: "
+                "to keep yours, use GuidedIVA.load, or drop 'positions' and pass strict=False",
+            )
+        self.positions = stored.detach().clone().to(self.positions if has_data(self.positions) else stored)
 
     def _apply(self, convert: Callable[[Tensor], Tensor], recurse: bool = True) -> "GuidedIVA":
         def narrowing(tensor: Tensor) -> Tensor:
@@ -202,6 +289,8 @@ class GuidedIVA(nn.Module):
             except TypeError:  # Apple's GPUs have no float64
                 return convert(tensor.float())
 
+        if self._holds_positions:
+            self.positions = narrowing(self.positions)
         return super()._apply(narrowing, recurse)
 
     @classmethod
@@ -267,10 +356,7 @@ class GuidedIVA(nn.Module):
         """Write the settings and what was learnt, but not the array, for `load` and the command line's `--model`.
 
         Args:
-            path: The file to write.
-
-        Raises:
-            InputError: If the source model is a class of your own. Use `state_dict` for that.
+            path: The file to write. Of a stage of your own class, it holds the weights and no code.
 
         Examples:
             >>> tg.GuidedIVA(tg.MicArray.linear(2, 0.2), n_iter=5).save("model.pt")
@@ -280,13 +366,14 @@ class GuidedIVA(nn.Module):
         save_separator(Path(path), self)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], mics: MicArray, **overrides: Any) -> "GuidedIVA":
+    def load(cls, path: str | os.PathLike[str], mics: MicArray | None = None, **overrides: Any) -> "GuidedIVA":
         """Read what `save` wrote, for any array.
 
         Args:
             path: The model file.
-            mics: The array to use it with.
-            **overrides: Keywords of the constructor.
+            mics: The array to use it with, if directions are to guide it.
+            **overrides: Keywords of the constructor. Pass an instance for each stage that was of your own class, as
+                `source_model`, `update` or `postfilter`. It gets the stored weights.
 
         Returns:
             The separator, with the revision that it was saved with.
@@ -303,9 +390,13 @@ class GuidedIVA(nn.Module):
 
         return load_separator(Path(path), partial(cls, mics), overrides)
 
-    def _variant(self, mics: MicArray, **overrides: Any) -> "GuidedIVA":
+    def _variant(self, mics: MicArray | None, **overrides: Any) -> "GuidedIVA":
         """For another array or other settings, with a copy of what this one has learnt."""
-        own = {"source_model": deepcopy(self.source_model), "prior_strength": self.prior_strength.detach()}
+        own: dict[str, Any] = {
+            "source_model": deepcopy(self.source_model),
+            "prior_strength": self.prior_strength.detach(),
+        }
+        own |= deepcopy(self._own_stages())
         if isinstance(own["source_model"], nn.ModuleList):
             own["source_model"] = list(own["source_model"])
         keywords: dict[str, Any] = {"sample_rate": self.sample_rate} | self._keywords | own | overrides
@@ -320,7 +411,8 @@ class GuidedIVA(nn.Module):
         return variant
 
     def extra_repr(self) -> str:
-        return f"{len(self.positions)} mics, {self.sample_rate} Hz, {self.stft}, n_iter={self.settings.n_iter}"
+        mics = "any" if self.positions is None else len(self.positions)
+        return f"{mics} mics, {self.sample_rate} Hz, {self.stft}, n_iter={self.settings.n_iter}"
 
     def forward(
         self,
@@ -332,6 +424,8 @@ class GuidedIVA(nn.Module):
         doa_std: Any = None,
         steering: Tensor | None = None,
         activity: Tensor | None = None,
+        n_mics: Any = None,
+        n_talkers: Any = None,
     ) -> Tensor:
         """Separate a batch.
 
@@ -343,6 +437,9 @@ class GuidedIVA(nn.Module):
             doa_std: How far the azimuths may be off, in degrees.
             steering: Complex (..., talkers, mics, freq), in place of `doa`.
             activity: From 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
+            n_mics: How many of the channels are each item's own, (...,). The others may hold anything.
+            n_talkers: How many of the talkers are, (...,). The outputs beyond them are zero. Keep both counts on the
+                CPU, or a GPU has to wait for them.
 
         Returns:
             (..., talkers, samples): each talker as the reference microphone hears them, or their beam with `beam`.
@@ -357,6 +454,7 @@ class GuidedIVA(nn.Module):
             False
         """
         cues = {"elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
+        cues |= {name: value for name, value in (("n_mics", n_mics), ("n_talkers", n_talkers)) if value is not None}
         if torch.compiler.is_compiling() and not _is_plain_export(waveform):
             return separate_as_operator(self, waveform, {"doa": doa, "lengths": lengths} | cues)
         return self.separate(waveform, doa, lengths=lengths, **cues).waveform
@@ -375,6 +473,10 @@ class GuidedIVA(nn.Module):
         start: Tensor | None = None,
         return_cost: bool = False,
         ref_mics: Any = None,
+        n_mics: Any = None,
+        n_talkers: Any = None,
+        n_iter: int | None = None,
+        return_iterations: bool = False,
     ) -> Separation:
         """`forward`, with the demixing matrices and more.
 
@@ -386,12 +488,18 @@ class GuidedIVA(nn.Module):
             doa_std: How far the azimuths may be off, in degrees.
             steering: Complex (..., talkers, mics, freq), in place of `doa`.
             activity: From 0 to 1, (..., talkers, steps) or, with all of the batch's axes, (..., talkers, freq, steps).
+            n_mics: How many of the channels are each item's own, (...,). The others may hold anything.
+            n_talkers: How many of the talkers are, (...,). The outputs beyond them are zero. Keep both counts on the
+                CPU, or a GPU has to wait for them.
             start: An earlier result's `demix`, to start from.
             return_cost: Whether to work out the cost after each iteration.
             ref_mics: A list with the microphone that hears each output, in place of `ref_mic` and `beam`.
+            n_iter: The number of iterations for this call. What was learnt for each is stretched over them.
+            return_iterations: Whether to return the linear stage's waveform after each iteration, with gradients.
 
         Returns:
-            Its `waveform`, `demix` (..., freq, sources, mics), refined `doa`, `cost` and `cost_without_prior`.
+            Its `waveform`, `demix` (..., freq, sources, mics), refined `doa`, `cost` and `cost_without_prior`, and its
+            `iterations`, (n_iter, ..., talkers, samples).
 
         Raises:
             InputError: If a shape does not fit, or a value is NaN or infinite.
@@ -402,30 +510,79 @@ class GuidedIVA(nn.Module):
             torch.Size([6])
         """
         given = {"doa": doa, "elevation": elevation, "doa_std": doa_std, "steering": steering, "activity": activity}
+        given |= {"start": start, "ref_mics": ref_mics}
+        wanted = _Wanted(n_iter, return_cost, return_iterations)
         if is_transformed():
-            more = {"lengths": lengths, "start": start, "return_cost": return_cost, "ref_mics": ref_mics}
+            more = {"lengths": lengths, "n_mics": n_mics, "n_talkers": n_talkers} | wanted._asdict()
             return as_one_operation(self._with_state, state_of(self), waveform, **given, **more)
-        check = self.settings.check_values
-        batch = as_batch(with_traced_shape(waveform), lengths, len(self.positions), check)
-        array = self._array(batch.waveform)
-        cues = collect_cues(batch, array.shape, self.stft, check, given | {"start": start, "ref_mics": ref_mics})
-        require_separable(cues, len(self.positions), self.settings.n_sources, self.postfilter is not None)
+        if n_mics is None and n_talkers is None:
+            n_channels = None if self.positions is None else len(self.positions)
+            batch = as_batch(with_traced_shape(waveform), lengths, n_channels, self.settings.check_values)
+            shape, fields = batch.shape, self._separate_alike(batch, given, wanted)
+        else:
+            groups, shape, n_rows = alike_items(waveform, lengths, given, n_mics, n_talkers, self.settings.check_values)
+            talkers, *others = zip(
+                *(self._separate_group(group, wanted, shape.numel()) for group in groups), strict=True
+            )
+            fields = [reassembled(talkers, groups, (n_rows or 1, waveform.shape[-1]))]
+            fields += [reassembled(parts, groups) for parts in others]
+            if (history := fields[-1]) is not None and fields[0] is not None:
+                missing = (fields[0].shape[-axis] - history.shape[-axis] for axis in (1, 2))
+                fields[-1] = nn.functional.pad(history, [n for count in missing for n in (0, count)])
+        *fields, history = (None if field is None else restore_batch(field, shape) for field in fields)
+        return Separation(*fields, None if history is None else history.movedim(-3, 0))  # type: ignore[arg-type, call-arg]
+
+    def _settings_for(self, n_mics: int, n_iter: int | None) -> Settings:
+        if n_iter is None and self._has_default_iterations:
+            n_iter = self.settings.method.array_defaults["n_iter"] if n_mics > 2 else Settings.n_iter
+        return self.settings if n_iter in (None, self.settings.n_iter) else replace(self.settings, n_iter=n_iter)  # type: ignore[arg-type]
+
+    def _separate_group(self, group: Alike, wanted: _Wanted, n_items: int) -> list[Tensor | None]:
+        """Part of a ragged batch. One channel cannot be separated, so each of its talkers gets it as it is."""
+        items, waveform, lengths, given, n_talkers = group
+        if waveform.shape[1] == 1 or n_talkers == 0:
+            sound = clear_padding(waveform[:, :1], None if lengths is None else lengths.to(waveform.device))
+            return [sound.expand(-1, 1 if n_talkers is None else n_talkers, -1), *[None] * 5]
+        if self.positions is not None and waveform.shape[1] > len(self.positions):
+            raise InputError(
+                f"item {items[0]} has more channels than the array's {len(self.positions)}: correct n_mics"
+            )
+        with collected_warnings() as doubts:
+            batch = as_batch(waveform, lengths, waveform.shape[1], self.settings.check_values)
+            fields = self._separate_alike(batch, given, wanted, n_talkers, trims=True)
+        for item, doubt in doubts:
+            for own in items if item is None else [items[item]]:
+                doubt.warn(own, n_items)
+        return fields
+
+    def _separate_alike(
+        self, batch: Batch, given: dict[str, Any], wanted: _Wanted, n_talkers: int | None = None, trims: bool = False
+    ) -> list[Tensor | None]:
+        """The fields of a `Separation`, with one batch axis first. It `trims` the padding that all items have."""
+        waveform, array = batch.waveform, self._array(batch.waveform)
+        settings = self._settings_for(waveform.shape[1], wanted.n_iter)
+        cues = collect_cues(batch, None if array is None else array.shape, self.stft, settings.check_values, given)
+        if n_talkers and not cues.is_guided:
+            settings = replace(settings, n_sources=n_talkers)
+        _require_enough_mics(settings, waveform.shape[1])
+        require_separable(cues, waveform.shape[1], settings.n_sources, self.postfilter is not None)
+        if trims and batch.host_lengths:
+            waveform = waveform[..., : max(1, *batch.host_lengths)]
+            n_frames = self.stft.n_frames(waveform.shape[-1])
+            cues = replace(cues, activity=None if cues.activity is None else cues.activity[..., :n_frames])
         results = [
             self._run(
                 array,
-                batch.waveform[items],
-                None if batch.lengths is None else batch.lengths[items],
+                replace(batch, waveform=waveform).select(items),
                 cues.select(items),
-                return_cost,
-                (items.start or 0, len(batch.waveform)),
+                settings,
+                wanted,
+                (items.start or 0, len(waveform)),
             )
-            for items in self._groups(batch.waveform)
+            for items in self._groups(waveform)
         ]
-        joined = (
-            None if parts[0] is None else restore_batch(parts[0] if len(parts) == 1 else torch.cat(parts), batch.shape)
-            for parts in zip(*(vars(result).values() for result in results), strict=True)
-        )
-        return Separation(*joined)  # type: ignore[arg-type]
+        parts = zip(*(vars(result).values() for result in results), strict=True)
+        return [own[0] if own[0] is None or len(own) == 1 else torch.cat(own) for own in parts]
 
     def _with_state(self, state: dict[str, Tensor], *arguments: Any, **keywords: Any) -> Separation:
         with _reparametrize_module(self, state):
@@ -440,47 +597,55 @@ class GuidedIVA(nn.Module):
         size = max(1, _CPU_GROUP_ELEMENTS * torch.get_num_threads() // n_elements)
         return [slice(first, first + size) for first in range(0, n_items, size)]
 
-    def _array(self, waveform: Tensor) -> Array:
+    def _array(self, waveform: Tensor) -> Array | None:
+        """An item with fewer channels has the array's first microphones."""
+        if self._shape is None:
+            return None
         # Reading positions back would make a GPU wait, and a trace cannot read them at all.
         is_readable = self.positions.device.type == "cpu" and has_data(self.positions.detach())
         shape = shape_of(self.positions) if is_readable else self._shape
         positions = self.positions if waveform.is_cpu else self.positions.to(waveform.dtype)
+        if (n_mics := waveform.shape[1]) < len(positions):
+            positions, shape = positions[:n_mics], shape_of(torch.tensor(shape.points[:n_mics], device="cpu"))
         return Array(positions, shape, self.settings.speed_of_sound)
 
+    def _tied_to_all_weights(self, gain: Tensor) -> Tensor:
+        """DistributedDataParallel fails on a parameter that a step did not use, as a prior without directions is."""
+        if not (torch.is_grad_enabled() and torch.distributed.is_available() and torch.distributed.is_initialized()):
+            return gain
+        firsts = [weight.flatten()[:1].to(gain) for weight in self.parameters() if weight.requires_grad]
+        return gain + 0 * torch.cat(firsts).sum() if firsts else gain
+
     def _run(
-        self,
-        array: Array,
-        waveform: Tensor,
-        lengths: Tensor | None,
-        cues: Cues,
-        return_cost: bool,
-        place: tuple[int, int],
+        self, array: Array | None, batch: Batch, cues: Cues, settings: Settings, wanted: _Wanted, place: tuple[int, int]
     ) -> Separation:
         """The stages, on a flat and checked group. `place` is its first item's number, and the batch's size."""
-        settings = self.settings
         are_talkers = cues.is_guided or (settings.n_sources and guidance.finds_talkers(cues, settings))
         postfilter = self.postfilter if are_talkers or settings.postfilter == "neural" else None
-        waveform, gain = normalize_level(waveform, lengths)
-        observed = Observation(
-            waveform, lengths, self.sample_rate, array, choose_stft(settings.backend, self.stft, waveform)
-        )
+        lengths, (waveform, gain) = batch.lengths, normalize_level(batch.waveform, batch.lengths)
+        stft, gain = choose_stft(settings.backend, self.stft, waveform), self._tied_to_all_weights(gain)
+        observed = Observation(waveform, lengths, self.sample_rate, array, stft)
         if is_checked := settings.check_values and has_data(waveform):
             faulty = warn_about_recording(observed, cues, settings.ref_mic, *place)
         reference = first_live(channel_power(waveform, lengths)) if settings.ref_mic is None else settings.ref_mic
         reference = reference if cues.ref_mics is None else cues.ref_mics
         if settings.dereverb:
-            observed = replace(observed, waveform=dereverberate(waveform, lengths, self.sample_rate, settings))
+            dry = dereverberate(waveform, lengths, self.sample_rate, settings, batch.host_lengths)
+            observed = replace(observed, waveform=dry)
         cues = guidance.refined(cues, observed, settings)
         guide = guidance.guide_for(cues, observed, settings)
         if is_checked and guide.measured is not None and cues.elevation is not None:
-            warn_about_size(array, guide.measured, cues.elevation, faulty, *place)
+            warn_about_size(observed.array, guide.measured, cues.elevation, faulty, *place)
         schedule = schedule_for(observed, settings, self.source_model, self.prior_strength, self.prior_log_gain)
-        iterations = demixing.Iterations(settings, schedule, return_cost)
-        result, demix, *costs = demixing.separate(
-            observed, guide, reference, iterations, with_others=postfilter is not None
+        update = None if self.own_update is None else partial(own_update, self.own_update)
+        iterations = demixing.Iterations(settings, schedule, wanted.return_cost, wanted.return_iterations, update)
+        result, demix, *costs, history = demixing.separate(
+            observed, guide, reference, iterations, postfilter is not None
         )
+        history = None if history is None else history * gain[:, None]
         if postfilter is None:
-            return Separation(result.talkers * gain, demix, cues.azimuth, *costs)
+            talkers = result.talkers if self.own_postfilter is None else self._own_filtered(result.talkers, observed)
+            return Separation(talkers * gain, demix, cues.azimuth, costs[0], costs[1], history)
         low = low_band(observed) if settings.method.refits and result.beams is None else None
         observed = replace(observed)  # without its spectrogram, to make room
 
@@ -490,4 +655,14 @@ class GuidedIVA(nn.Module):
             return limited(filtered, result.talkers, settings.max_attenuation) * gain
 
         talkers = recomputed(filter_talkers, result.talkers, *postfilter.parameters())
-        return Separation(talkers, demix, cues.azimuth, *costs)
+        return Separation(talkers, demix, cues.azimuth, costs[0], costs[1], history)
+
+    def _own_filtered(self, talkers: Tensor, observed: Observation) -> Tensor:
+        assert self.own_postfilter is not None
+        filtered = self.own_postfilter(talkers, observed.waveform)
+        if not isinstance(filtered, Tensor) or filtered.shape != talkers.shape:
+            found = tuple(filtered.shape) if isinstance(filtered, Tensor) else type(filtered).__name__
+            raise InputError(
+                f"the post-filter returned {found} for talkers of shape {tuple(talkers.shape)}: keep that shape"
+            )
+        return limited(clear_padding(filtered.to(talkers), observed.lengths), talkers, self.settings.max_attenuation)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Kind = TypeVar("Kind", bound=type)
 
-SOURCE_MODELS = ("laplace", "gauss", "band", "nmf")
+SOURCE_MODELS = ("laplace", "gauss", "band", "nmf", "student")
 BACKWARD_MODES = ("unrolled", "checkpoint")
 PRIOR_STRENGTH = 0.25
 CONTEXT_SECONDS = 5.0  # heard on each side of a dataset row's span

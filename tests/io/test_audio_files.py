@@ -58,7 +58,7 @@ def test_a_truncated_file_is_noted(tmp_path, kind):
     path = write_audio(tmp_path / "a.wav", TONES, subtype="PCM_16", format=kind)
     path.write_bytes(path.read_bytes()[:-4000])
     recording = Recording([path])
-    assert error_db(recording.read(), TONES[:, :7000]) < -75 and "truncated" in recording.notes[0]
+    assert error_db(recording.read(), TONES[:, :7000]) < -75 and recording.notes[0].kind == "truncated"
 
 
 def test_channels_span_and_one_file_per_microphone(tmp_path):
@@ -130,7 +130,7 @@ def test_the_flag_in_the_warning_undoes_ffmpegs_order(tmp_path, codec, n_channel
     signal = torch.sin(torch.arange(16_000) / 40) * torch.arange(1, n_channels + 1)[:, None] / 10
     source = write_audio(tmp_path / "a.wav", signal, subtype="PCM_16")
     subprocess.run(["ffmpeg", "-v", "error", "-i", source, "-c:a", codec, tmp_path / "a.ogg"], check=True)
-    (note,) = Recording([tmp_path / "a.ogg"]).notes
+    (note,) = map(str, Recording([tmp_path / "a.ogg"]).notes)
     undone = Recording([tmp_path / "a.ogg"], parse_channels(note.split("--channels ")[1].split()[0]))
     assert undone.read().std(1).argsort().tolist() == list(range(n_channels)) and not undone.notes
     assert not Recording([write_audio(tmp_path / "b.ogg", signal, subtype="VORBIS")]).notes
@@ -138,4 +138,4 @@ def test_the_flag_in_the_warning_undoes_ffmpegs_order(tmp_path, codec, n_channel
 
 def test_numbered_files_in_alphabetical_order_are_pointed_out(tmp_path):
     paths = [write_audio(tmp_path / f"Tr{number}.wav", torch.zeros(1, 9)) for number in (1, 2, 10)]
-    assert "alphabetical order" in Recording(sorted(paths)).notes[0] and not Recording(paths).notes
+    assert "alphabetical order" in str(Recording(sorted(paths)).notes[0]) and not Recording(paths).notes

@@ -106,7 +106,7 @@ def test_in_a_folder_a_damaged_or_silent_file_costs_only_its_row(tmp_path, cli):
 def test_a_cut_file_that_can_be_read_says_so(tmp_path):
     path = write_media(tmp_path / "a.webm", "libopus", tones(2, 6))
     path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    assert "truncated" in Recording([path]).notes[0]
+    assert Recording([path]).notes[0].kind == "truncated"
 
 
 @pytest.mark.parametrize("rate", [8000, 44_100])

@@ -16,10 +16,10 @@ from support.evaluation.field_scores import diarization_error, exact_diarization
 from support.evaluation.turn_evaluation import held_out_conversations
 from support.simulation.noises import clatter, door, keyboard, machine, music
 from support.simulation.quick_rooms import QuickRoom, convolve
-from torchgiva.diarization.turns import _counted
 
 import torchgiva as tg
 from torchgiva.cli.demo import CONVERSATION
+from torchgiva.diarization.diarizer import _counted
 from torchgiva.diarization.speakers import Speaker
 from torchgiva.io.turns import read_rttm
 

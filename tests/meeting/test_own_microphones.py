@@ -13,7 +13,7 @@ from support.evaluation.field_scores import filtered_sdr
 from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
-from torchgiva.recorders.grouping import InStep
+from torchgiva.recorders.timeline import Sound, Timeline
 
 TURNS = [(0, 0.5, 4.5), (1, 4.0, 8.0), (0, 8.5, 12.0), (1, 11.0, 15.5)]
 
@@ -106,7 +106,7 @@ def test_a_faint_background_that_repeats_moves_no_channel(level):
         / background.std()
         * torch.stack([background[: 60 * RATE], background[27 * RATE : 87 * RATE]])
     )
-    assert not InStep.of(dry(turns, 60) + background, RATE).is_moved
+    assert not Timeline(Sound.of(dry(turns, 60) + background, RATE)).recorders
 
 
 def test_the_order_of_two_phones_drops_no_speech_and_copies_none(tmp_path, cli):

@@ -15,7 +15,8 @@ from support.evaluation.field_scenes import field_scenes
 import torchgiva as tg
 from torchgiva.dataset import separate_dataset
 from torchgiva.recorders.clock import Clock, Jump
-from torchgiva.recorders.grouping import InStep, Recorder
+from torchgiva.recorders.grouping import Recorder
+from torchgiva.recorders.timeline import Sound, Timeline
 
 TURNS = [("abc"[index % 3], 0.5 + 3 * index, 5 + 3 * index) for index in range(9)]
 LINEAR = {"postfilter": "off", "n_fft": 2048}
@@ -36,7 +37,7 @@ def recorded(sound, ppm=0, late=0, losses=()):
 
 
 def in_step(sound):
-    return InStep(lambda start, stop: sound[:, start:stop], *sound.shape, RATE)
+    return Timeline(Sound.of(sound, RATE))
 
 
 def separated(sound, images):
@@ -94,7 +95,7 @@ def test_a_microphone_that_hears_mostly_the_room_is_still_in_step():
 
 def test_a_sample_does_not_depend_on_the_span_that_it_is_read_in(room):
     recording = in_step(room[0][:, : 2 * RATE])
-    recording._moved = [([4, 5], Clock((0.0,), (-700.3,), 1e-4, (Jump(9000, -50),)))]
+    recording.recorders = [Recorder((4, 5), Clock((0.0,), (-700.3,), 1e-4, (Jump(9000, -50),)))]
     whole, part = recording.read(0, 20_000), recording.read(3333, 12_000)
     assert error_db(part, whole[:, 3333:12_000]) < -100 and not whole[4:, 8000:10_000].any()
 

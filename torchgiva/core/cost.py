@@ -53,12 +53,22 @@ def cost(
 
 
 def descend(
-    mixture: Mixture, state: State, schedule: Schedule, return_cost: bool, **options: Any
+    mixture: Mixture,
+    state: State,
+    schedule: Schedule,
+    return_cost: bool,
+    **options: Any,
 ) -> tuple[State, tuple[Tensor | None, Tensor | None]]:
-    """`iterate` to the end. The costs, with and without the prior, are (..., n_iter + 1) if asked for."""
+    """`iterate` to the end. The costs, with and without the prior, are (..., n_iter + 1) if asked for.
+
+    The state after each iteration is added to the list `kept`, if that is among the options.
+    """
+    kept = options.pop("kept", None)
     costs = []
-    states = chain([state], iterate(mixture, state, schedule, **options))
+    start, states = state, chain([state], iterate(mixture, state, schedule, **options))
     for state, (model, gain) in zip(states, [*schedule[:1], *schedule], strict=False):
+        if kept is not None and state is not start:
+            kept.append(State(state.rows))
         if return_cost:
             costs.append(torch.stack([cost(mixture, state, model, strength=value) for value in (gain, 0.0)]))
     with_prior, without_prior = torch.stack(costs, -1) if costs else (None, None)

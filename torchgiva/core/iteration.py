@@ -11,7 +11,8 @@ from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError
 from torchgiva.matrices import lanes
 from torchgiva.models import as_source_model
-from torchgiva.models.base import Memory, Resolution
+from torchgiva.models.base import Memory, Resolution, Signals
+from torchgiva.signal.stft import Stft
 from torchgiva.tensors.gradients import cap_gradient
 from torchgiva.tensors.precision import no_grad
 from torchgiva.tensors.shapes import flatten_batch
@@ -156,6 +157,14 @@ def _heed_activity(mixture: Mixture, state: State, weights: Tensor, activity: Te
     return raised * (total / (raised * power).sum(-1, keepdim=True))
 
 
+def _signals(mixture: Mixture, state: State, iteration: int) -> Signals:
+    """A spectrogram that came without its transform is taken to overlap by three quarters."""
+    n_fft, origin = 2 * (mixture.n_bins - 1), mixture.origin
+    gains = mixture.gains_at(state.rows, "inverse", origin.reference)
+    stft = origin.stft or Stft(n_fft, n_fft // 4)
+    return Signals(mixture.apply(state.rows * gains), mixture.spec, iteration, stft, origin.lengths, origin.n_samples)
+
+
 def step(
     mixture: Mixture,
     state: State,
@@ -165,18 +174,20 @@ def step(
     strength: float | Tensor = 1.0,
     activity: Tensor | None = None,
     present: Tensor | None = None,
+    iteration: int = 0,
 ) -> State:
     """One iteration: weigh the frames by the source model, then update every output's filter once.
 
     Args:
         mixture: From `prepare`.
         state: From `initial_state` or `step`.
-        source_model: "laplace", "gauss", "band", "nmf" or a module.
+        source_model: "laplace", "gauss", "band", "nmf", "student" or a module.
         update: "ip", "iss", "ip2" or "gradient".
         strength: Multiplies the prior. A number, or (freq,).
         activity: From 0 (silent) to 1, for the first outputs. (..., sources, time) or (..., sources, freq, time), with
             all of the batch's axes.
         present: Boolean (..., sources). An output marked False models stationary background instead of a talker.
+        iteration: Its number, for a source model that `wants_signals`.
 
     Returns:
         The next state.
@@ -190,7 +201,13 @@ def step(
         >>> state = tg.functional.initial_state(mixture)
         >>> state = tg.functional.step(mixture, state, "gauss")
     """
-    weights, memory = mixture.weigh(as_source_model(source_model), state.rows, state.band_power, state.memory)
+    model = as_source_model(source_model)
+    if model.wants_signals:
+        power, cells = mixture.power_of(state.rows, state.band_power, model.resolution), mixture.cells[model.resolution]
+        weights, memory = model(power, cells, state.memory, _signals(mixture, state, iteration))
+        weights = weights.to(power.dtype) * mixture.frame_share
+    else:
+        weights, memory = mixture.weigh(model, state.rows, state.band_power, state.memory)
     if activity is not None:
         weights = _heed_activity(mixture, state, weights, activity)
     if present is not None:
@@ -213,17 +230,19 @@ def iterate(
 ) -> Iterator[State]:
     """Yield the state after each (source model, prior strength) of the schedule."""
 
-    def advance(state: State, model: nn.Module, strength: float | Tensor) -> State:
-        return step(mixture, state, model, update=update, strength=strength, activity=activity, present=present)
+    def advance(state: State, model: nn.Module, strength: float | Tensor, index: int) -> State:
+        return step(
+            mixture, state, model, update=update, strength=strength, activity=activity, present=present, iteration=index
+        )
 
     n_untracked = 0 if grad_iters is None else len(schedule) - grad_iters
     for index, (model, strength) in enumerate(schedule):
         if index < n_untracked:
             with no_grad():
-                state = advance(state, model, strength)
+                state = advance(state, model, strength, index)
         elif backward == "checkpoint" and torch.is_grad_enabled():
             lean = State(state.rows, state.memory)  # its power is larger than it, and can be computed again
-            state = checkpoint(advance, lean, model, strength, use_reentrant=False)
+            state = checkpoint(advance, lean, model, strength, index, use_reentrant=False)
         else:
-            state = advance(state, model, strength)
+            state = advance(state, model, strength, index)
         yield state

@@ -6,6 +6,7 @@ products, so the outputs' powers and the weighted covariances are each one real 
 
 from contextlib import AbstractContextManager
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,10 +19,11 @@ from torchgiva.matrices.algebra import PLAIN, Algebra
 from torchgiva.models.base import BAND_BINS, Cells, Memory, Resolution, SourceModel, bins_per_cell
 from torchgiva.priors.base import Prior
 from torchgiva.priors.penalty import Penalty
+from torchgiva.signal.stft import Stft
 from torchgiva.tensors.constants import number
 from torchgiva.tensors.gradients import gradient_by
 from torchgiva.tensors.precision import exact_matmul, needs_grad, no_grad, own_graph, recomputed, widen
-from torchgiva.tensors.shapes import flatten_batch, prefix_mask
+from torchgiva.tensors.shapes import flatten_batch, pick, prefix_mask
 from torchgiva.updates import UpdateRule, on_algebra
 
 _BLOCK_ELEMENTS = 1 << 18  # of a spectrogram, converted at a time on a CPU: temporaries then stay in the cache
@@ -74,12 +76,23 @@ def updated_rows(
     return rows * norm.abs().rsqrt()
 
 
+class Origin(NamedTuple):
+    """How a spectrogram was made, as far as that is known, and which of its channels hears the outputs."""
+
+    stft: Stft | None = None
+    lengths: Tensor | None = None
+    n_samples: int | None = None
+    reference: int | Tensor = 0
+
+
 class Mixture:
     """What the iterations read. Make it with `functional.prepare`.
 
     A back end is a subclass that overrides some of `covariance`, `power`, `weigh`, `sweep` and `apply`, and calls
     this class for what it does not cover. Rows are whitened demixing filters wᴴ, (batch, outputs, M, bins).
     """
+
+    origin = Origin()
 
     def __init__(self, spec: Tensor, frames: Tensor | None, prior: Prior | None, floors: Floors) -> None:
         self.batch_shape, self.is_tracked = spec.shape[:-3], needs_grad(spec)
@@ -203,6 +216,14 @@ class Mixture:
     def demixing(self, rows: Tensor) -> Tensor:
         """The rows as filters on the microphones."""
         return self.algebra.matmul(rows, self.whitening.inverse, rows.dtype)
+
+    def gains_at(self, rows: Tensor, scale: str, ref_mic: int | Tensor) -> Tensor:
+        """What brings each output to a microphone: (batch, outputs, 1, bins)."""
+        # The whitened channels have unit covariance, so neither rule needs another pass over the data.
+        images = self.algebra.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
+        if isinstance(ref_mic, Tensor):
+            ref_mic = flatten_batch(ref_mic, self.batch_shape, 0, "ref_mic")
+        return self.algebra.matmul(images, lanes.transpose(pick(self.whitening.factor, ref_mic)), rows.dtype)
 
     def apply(self, rows: Tensor) -> Tensor:
         """The outputs' spectrogram: (batch, outputs, bins, frames)."""

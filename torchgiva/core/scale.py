@@ -6,19 +6,14 @@ from torchgiva.core.iteration import State
 from torchgiva.core.mixture import Mixture
 from torchgiva.errors import InputError, require_choice
 from torchgiva.matrices import lanes
-from torchgiva.tensors.shapes import flatten_batch, pick, restore_batch
+from torchgiva.tensors.shapes import restore_batch
 
 SCALES = ("inverse", "least_squares", "none")
 
 
 def output_gains(mixture: Mixture, state: State, scale: str, ref_mic: int | Tensor) -> Tensor:
     """What brings each output to the microphone: (batch, outputs, 1, bins)."""
-    rows = state.rows
-    # The whitened channels have unit covariance, so neither rule needs another pass over the data.
-    images = mixture.algebra.dual_basis(rows) if scale == "inverse" else rows.conj() / lanes.norm2(rows)
-    if isinstance(ref_mic, Tensor):
-        ref_mic = flatten_batch(ref_mic, mixture.batch_shape, 0, "ref_mic")
-    return mixture.algebra.matmul(images, lanes.transpose(pick(mixture.whitening.factor, ref_mic)), rows.dtype)
+    return mixture.gains_at(state.rows, scale, ref_mic)
 
 
 def mixing_vectors(mixture: Mixture, state: State) -> Tensor:

@@ -10,36 +10,35 @@ import threading
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torchgiva.errors import InputError, collected_warnings
-from torchgiva.models.description import describe, rebuild
+from torchgiva.errors import collected_warnings
+from torchgiva.models.description import describe, own_classes, rebuild
 from torchgiva.spatial.array import MicArray
 from torchgiva.tensors.opaque import item_by_item, pull_back
 
 Kind = TypeVar("Kind", bound=type[nn.Module])
-CUES = ("doa", "lengths", "elevation", "doa_std", "steering", "activity")
+CUES = ("doa", "lengths", "elevation", "doa_std", "steering", "activity", "n_mics", "n_talkers")
 _SEPARATORS: weakref.WeakValueDictionary[int, nn.Module] = weakref.WeakValueDictionary()
 _lock = threading.RLock()
 
 
-def state_of(separator: nn.Module) -> dict[str, Tensor]:
-    return dict(separator.named_parameters()) | dict(separator.named_buffers())
+def state_of(separator: Any) -> dict[str, Tensor]:
+    held = {} if separator.positions is None else {"positions": separator.positions}
+    return held | dict(separator.named_parameters()) | dict(separator.named_buffers())
 
 
 def description_of(separator: Any) -> str:
-    """All but its tensors. A source model of the user's own cannot be put in words, so that module is looked up."""
-    try:
-        known = {"source_model": describe(separator.source_model), "settings": asdict(separator.settings)}
-        return json.dumps(known | {"sample_rate": separator.sample_rate, "points": separator._shape.points})
-    except InputError:
+    """All but its tensors. A stage of the user's own cannot be put in words, so that module is looked up."""
+    if separator._own_stages() or own_classes(model := describe(separator.source_model)):
         _SEPARATORS[id(separator)] = separator
         return json.dumps({"living": id(separator)})
+    known = {"source_model": model, "settings": separator._stored_settings(), "sample_rate": separator.sample_rate}
+    return json.dumps(known | {"points": separator._shape and separator._shape.points})
 
 
 def _fake_separate(description: str, names: str, tensors: Sequence[Tensor], n_outputs: int) -> Tensor:
@@ -99,7 +98,7 @@ def runs_as_operator(kind: Kind) -> Kind:
     def built(description: str) -> nn.Module:
         known = json.loads(description)
         with torch.random.fork_rng([]), torch.inference_mode(False), collected_warnings():
-            mics, model = MicArray(known["points"]), rebuild(known["source_model"])
+            mics, model = known["points"] and MicArray(known["points"]), rebuild(known["source_model"])
             return kind(mics, known["sample_rate"], source_model=model, **known["settings"])
 
     def run(description: str, names: str, *tensors: Tensor) -> tuple[Tensor]:
@@ -132,7 +131,9 @@ def _as_tensor(values: Any, name: str) -> Tensor:
     return (
         values
         if isinstance(values, Tensor)
-        else torch.tensor(values, dtype=torch.int64 if name == "lengths" else torch.float64, device="cpu")
+        else torch.tensor(
+            values, dtype=torch.int64 if name in ("lengths", "n_mics", "n_talkers") else torch.float64, device="cpu"
+        )
     )
 
 

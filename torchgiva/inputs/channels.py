@@ -32,8 +32,8 @@ from torchgiva.signal.loudness import (
 )
 from torchgiva.spatial.polarity import polarity
 
-_CLEAR_PEAK = 7.0  # standard deviations of a correlation between two channels: chance reaches about 5
-_ALIKE = 0.5  # correlation of their levels
+_CLEAR_PEAK = 6.0  # standard deviations of a correlation between two channels: chance reaches about 5
+_ALIKE = 3.5  # the same for the changes of their levels, which faint bleed still follows
 _LEAST_SHARED_FRAMES = 48
 _PROMINENT_DB = 10.0
 
@@ -64,11 +64,17 @@ class Channels:
         """The loudness, (channels, frames)."""
         return self._survey.power
 
+    def _share_sound(self) -> Tensor:
+        """Boolean (channels, channels)."""
+        changes = levels(self.power).diff().clamp(-3, 3)
+        changes = torch.nn.functional.normalize(changes - changes.mean(1, keepdim=True))
+        return (self._survey.sharing > _CLEAR_PEAK) | (changes @ changes.T * changes.shape[1] ** 0.5 > _ALIKE)
+
     def _faults(self) -> list[Fault]:
         """Those that leave a channel with nothing of its own."""
         power, products = self.power, self._survey.products
         idle = idle_channels(power)
-        is_alone = (self._survey.sharing.clone().fill_diagonal_(0) < _CLEAR_PEAK).all(1)
+        is_alone = ~self._share_sound().fill_diagonal_(False).any(1)
         is_faint, faults = ~live_channels(power.mean(1)[None])[0], list[Fault]()
         is_copy = products.square() > COPY_CORRELATION * products.diagonal() * products.diagonal()[:, None]
         for channel, own in enumerate(power):
@@ -130,13 +136,11 @@ class Channels:
         if self._is_array or len(self.kept) < 2:
             return [self.kept or [0]]
         power = self.power[self.kept]
-        is_shared = self._survey.sharing[self.kept][:, self.kept] > _CLEAR_PEAK
+        is_shared = self._share_sound()[self.kept][:, self.kept]
         # Channels that hardly run at the same time, as when one recorder takes over, cannot show whether they share.
         has_begun = ((power > 0).cumsum(1) > 0) & ((power > 0).flip(1).cumsum(1) > 0).flip(1)
         is_unknown = has_begun.double() @ has_begun.double().T < _LEAST_SHARED_FRAMES
         is_shared |= is_unknown | torch.eye(len(power), dtype=torch.bool)
-        if power.shape[1] >= _LEAST_SHARED_FRAMES:
-            is_shared |= torch.corrcoef(levels(power)) > _ALIKE
         for _ in range(len(power).bit_length()):
             is_shared = is_shared.double() @ is_shared.double() > 0
         return sorted(map(list, {tuple(np.array(self.kept)[row.numpy()].tolist()) for row in is_shared}))

@@ -43,11 +43,16 @@ class Cues:
         return Cues(**{name: None if cue is None else cue[items] for name, cue in given.items()})
 
 
-def direction_cues(batch: Batch, shape: Shape, doa: Any, elevation: Any, std: Any, check_values: bool) -> Cues:
+def direction_cues(batch: Batch, shape: Shape | None, doa: Any, elevation: Any, std: Any, check_values: bool) -> Cues:
     if doa is None:
         if elevation is not None or std is not None:
             raise InputError("elevation and doa_std describe the directions in doa: pass doa too")
         return Cues()
+    if shape is None:
+        raise InputError(
+            "directions need the array's geometry, and this separator has none: "
+            "build it with a MicArray, or guide it by activity or steering"
+        )
     azimuth = as_angles(doa, "doa", batch, check_values)
     count = azimuth.shape[1]
     height = (
@@ -99,7 +104,7 @@ def activity_cue(batch: Batch, activity: Any, stft: Stft, check_values: bool) ->
     return values
 
 
-def collect_cues(batch: Batch, shape: Shape, stft: Stft, check_values: bool, given: dict[str, Any]) -> Cues:
+def collect_cues(batch: Batch, shape: Shape | None, stft: Stft, check_values: bool, given: dict[str, Any]) -> Cues:
     """From the keywords of `GuidedIVA.separate`."""
     cues = direction_cues(batch, shape, given["doa"], given["elevation"], given["doa_std"], check_values)
     if given["steering"] is not None:

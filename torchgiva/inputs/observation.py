@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchgiva.signal.stft import Stft
@@ -18,6 +19,11 @@ class Array:
     shape: Shape
     speed_of_sound: float
 
+    @property
+    def gaps(self) -> Tensor:
+        """The seconds that sound takes between each two microphones, (1, mics, mics)."""
+        return torch.linalg.vector_norm(self.positions[:, None] - self.positions, dim=-1)[None] / self.speed_of_sound
+
 
 @dataclass(frozen=True)
 class Observation:
@@ -26,8 +32,14 @@ class Observation:
     waveform: Tensor  # (batch, mics, samples), zero on padding
     lengths: Tensor | None  # (batch,)
     sample_rate: int
-    array: Array
+    geometry: Array | None
     stft: Stft
+
+    @property
+    def array(self) -> Array:
+        """For the stages that work from directions, which are refused without a geometry."""
+        assert self.geometry is not None
+        return self.geometry
 
     @cached_property
     def spec(self) -> Tensor:

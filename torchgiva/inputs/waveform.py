@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchgiva.errors import Doubt, InputError, warn
 from torchgiva.signal.level import clear_padding
-from torchgiva.spatial.array import as_real_tensor
+from torchgiva.spatial.array import MAX_MICS, as_real_tensor
 from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import path_leads
 from torchgiva.tensors.precision import no_grad
@@ -27,6 +27,11 @@ class Batch:
     waveform: Tensor  # (batch, mics, samples), float32 or float64, zero on padding
     lengths: Tensor | None  # (batch,)
     shape: torch.Size  # the caller's leading axes
+    host_lengths: list[int] | None = None  # the same lengths, where they can be known without waiting for a GPU
+
+    def select(self, items: slice) -> "Batch":
+        lengths, on_host = (None if values is None else values[items] for values in (self.lengths, self.host_lengths))
+        return Batch(self.waveform[items], lengths, self.shape, on_host)  # type: ignore[arg-type]
 
 
 def as_float(waveform: Any) -> Tensor:
@@ -81,8 +86,20 @@ def _check_lengths(lengths: Tensor, n_samples: int) -> None:
         warn("lengths", f"the longest item fills {counts.max():g} of {n_samples} samples: give lengths in samples")
 
 
-def as_batch(waveform: Any, lengths: Any, n_mics: int, check_values: bool = True) -> Batch:
-    signal = as_float(waveform)
+def _own_channels(shape: torch.Size) -> int:
+    """For a separator without a geometry."""
+    if len(shape) < 2 or shape[-2] == 1:
+        raise InputError(f"the waveform {tuple(shape)} is mono: pass one channel for each microphone")
+    if shape[-2] > MAX_MICS:
+        remedy = "transpose it to (channels, samples)" if shape[-1] <= MAX_MICS else "pick some of them"
+        raise InputError(f"the waveform {tuple(shape)} has more channels than the limit of {MAX_MICS}: {remedy}")
+    return shape[-2]
+
+
+def as_batch(waveform: Any, lengths: Any, n_mics: int | None, check_values: bool = True) -> Batch:
+    """An `n_mics` of None accepts any array."""
+    signal, host_lengths = as_float(waveform), None
+    n_mics = n_mics or _own_channels(signal.shape)
     _check_layout(signal.shape, n_mics)
     shape, n_samples = signal.shape[:-2], signal.shape[-1]
     if lengths is not None:
@@ -90,11 +107,12 @@ def as_batch(waveform: Any, lengths: Any, n_mics: int, check_values: bool = True
         lengths = flatten_batch(lengths if shape else lengths.squeeze(), shape, 0, "lengths")
         if check_values and has_data(lengths):
             _check_lengths(lengths, n_samples)
+        host_lengths = lengths.long().tolist() if lengths.is_cpu and has_data(lengths) else None
         lengths = lengths.to(signal.device, torch.int64)
     signal = clear_padding(signal.reshape(-1, n_mics, n_samples), lengths)
     if check_values:
         require_finite(signal, shape, "the waveform")
-    return Batch(signal, lengths, shape)
+    return Batch(signal, lengths, shape, host_lengths)
 
 
 def as_recording(waveform: Any, n_mics: int | None) -> Tensor:

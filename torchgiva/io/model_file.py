@@ -9,12 +9,12 @@ from torchgiva.errors import InputError
 from torchgiva.io.atomic import atomic_path
 from torchgiva.io.text import require_file
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3  # it added stages of the user's own classes
 
 
 def write_model(path: Path, content: dict[str, Any]) -> None:
     with atomic_path(path) as partial, partial.open("wb") as file:
-        torch.save({"format": MODEL_FORMAT} | content, file)
+        torch.save({"format": MODEL_FORMAT if "own" in content else 2} | content, file)
 
 
 def read_model(path: Path) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from torchgiva.tensors.shapes import pick
 
 # White noise beside the diffuse field. Less rejects more of the room, and magnifies errors in gain and position.
 _LOADING = 0.05
+_SIGN_ITERATIONS = 28  # enough for eigenvalues down to a thousandth of the loading
 _COHERENCE_HZ = 20.0  # the steps in which the diffuse field's coherence is inverted
 _SLACK, _SLACK_SHARE = 5e-5, 0.25  # how far a delay may be from the geometry's: seconds, and a share of the aperture
 
@@ -29,10 +30,22 @@ class Beams:
     gaps: Tensor  # (batch or 1, mics, mics): between the microphones, in seconds
 
 
+def absolute_by_iteration(matrices: Tensor) -> Tensor:
+    """Symmetric (..., M, M) with entries up to 1, with their eigenvalues made positive, by Newton and Schulz."""
+    signs = matrices / matrices.shape[-1]
+    for _ in range(_SIGN_ITERATIONS):
+        signs = torch.add(1.5 * signs, exact_matmul(exact_matmul(signs, signs.mT), signs), alpha=-0.5)
+    return exact_matmul(signs.mT, matrices)
+
+
 def _inverse_coherence(gaps: Tensor, hertz: Tensor) -> Tensor:
     """(batch, mics, mics, freq). Estimated gaps need not fit one geometry, so the eigenvalues are kept positive."""
-    values, vectors = torch.linalg.eigh(torch.sinc(2 * hertz[:, None, None] * gaps[:, None]).cpu())
-    return exact_matmul(vectors / (values.abs() + _LOADING).unsqueeze(-2), vectors.mT).movedim(1, -1).to(gaps.device)
+    coherence = torch.sinc(2 * hertz[:, None, None] * gaps[:, None])
+    if not gaps.is_cpu:  # where `eigh` would wait for the host
+        identity = lanes.eye(gaps.shape[-1], gaps)[..., 0]
+        return lanes.solve_batched(absolute_by_iteration(coherence) + _LOADING * identity, identity).movedim(1, -1)
+    values, vectors = torch.linalg.eigh(coherence)
+    return exact_matmul(vectors / (values.abs() + _LOADING).unsqueeze(-2), vectors.mT).movedim(1, -1)
 
 
 @no_grad()
@@ -41,16 +54,18 @@ def aim_beams(observed: Observation, mixing: Tensor, reference: int | Tensor, ex
 
     `expected` are the direct sound's delays in seconds, (batch, talkers, mics), where the geometry is known.
     """
-    mixing, array, bin_width = mixing.detach(), observed.array, observed.sample_rate / observed.stft.n_fft
+    mixing, bin_width = mixing.detach(), observed.sample_rate / observed.stft.n_fft
     hertz = counting(mixing, 0, mixing.shape[-1], 1, bin_width)
     if expected is None:
         delays = direct_delays(mixing, bin_width, reference)
         gaps = microphone_gaps(mixing, delays, bin_width)
     else:
         expected = (expected - pick(expected.transpose(1, 2), reference).transpose(1, 2)).detach().to(hertz)
-        slack = _SLACK + _SLACK_SHARE * array.shape.aperture / array.speed_of_sound
-        delays, positions = direct_delays(mixing, bin_width, reference, expected, slack), array.positions.detach()
-        gaps = (torch.linalg.vector_norm(positions[:, None] - positions, dim=-1) / array.speed_of_sound).to(hertz)[None]
+        slack = _SLACK + _SLACK_SHARE * observed.array.shape.aperture / observed.array.speed_of_sound
+        delays, gaps = (
+            direct_delays(mixing, bin_width, reference, expected, slack),
+            observed.array.gaps.detach().to(hertz),
+        )
     steering = delayed(delays, hertz)
     direct, diffuse = direct_and_diffuse_sizes(mixing, steering, bin_width)
     direct = steering * (direct * direct.square().mean(2, keepdim=True).rsqrt())

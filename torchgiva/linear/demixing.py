@@ -1,5 +1,6 @@
 """The linear stage: a demixing matrix per bin, and the waveforms that it gives."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeGuard
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchgiva.backends import choose_backend
 from torchgiva.core.cost import descend
 from torchgiva.core.iteration import Schedule, State, demixing_matrices, initial_state
-from torchgiva.core.mixture import Mixture
+from torchgiva.core.mixture import Mixture, Origin
 from torchgiva.core.scale import mixing_vectors, outputs
 from torchgiva.core.whitening import Floors
 from torchgiva.errors import InputError
@@ -29,6 +30,7 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.tensors.constants import counting
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.precision import exact_matmul, no_grad
+from torchgiva.updates import UpdateRule
 from torchgiva.updates.gradient import natural_gradient
 
 
@@ -46,6 +48,15 @@ class _Run(NamedTuple):
     state: State
     n_kept: int  # of its first rows
     costs: tuple[Tensor | None, Tensor | None]
+    history: list[State]  # after each iteration, if that was asked for
+
+
+class Demixed(NamedTuple):
+    linear: Linear
+    demix: Tensor  # (batch, bins, rows, mics)
+    cost: Tensor | None
+    cost_without_prior: Tensor | None
+    iterations: Tensor | None  # (batch, iterations, outputs, samples)
 
 
 @dataclass(frozen=True)
@@ -55,6 +66,8 @@ class Iterations:
     settings: Settings
     schedule: Schedule
     return_cost: bool
+    keeps_history: bool = False
+    own_update: UpdateRule | None = None
 
     def run(self, mixture: Mixture, guide: Guide, wideness: float, n_kept: int) -> _Run:
         settings, n_bins = self.settings, mixture.n_bins
@@ -63,19 +76,22 @@ class Iterations:
         start, normalize = build_start(settings, guide, mixture, amplitude)
         is_gradient = settings.update == "gradient"
         sweeps = settings.method.single_direction_sweeps if guide.present is not None and guide.n_rows > 2 else 1
+        history: list[State] = []
+        rule = partial(natural_gradient, step_size=settings.step_size) if is_gradient else settings.update
         state, costs = descend(
             mixture,
             initial_state(mixture, guide.n_rows, start, normalize=normalize),
             [step for step in self.schedule for _ in range(sweeps)],
             self.return_cost,
-            update=partial(natural_gradient, step_size=settings.step_size) if is_gradient else settings.update,
+            kept=history if self.keeps_history else None,
+            update=self.own_update or rule,
             backward=settings.backward,
             grad_iters=settings.grad_iters and settings.grad_iters * sweeps,
             activity=guide.activity,
             present=guide.present,
         )
         with_prior, without_prior = (None if cost is None else cost[..., ::sweeps] for cost in costs)
-        return _Run(state, n_kept, (with_prior, without_prior))
+        return _Run(state, n_kept, (with_prior, without_prior), history[sweeps - 1 :: sweeps])
 
 
 def _whitened(spec: Tensor, observed: Observation, settings: Settings) -> Mixture:
@@ -137,19 +153,18 @@ def _on_beams(
 
 def separate(
     observed: Observation, guide: Guide, reference: int | Tensor, iterations: Iterations, with_others: bool
-) -> tuple[Linear, Tensor, Tensor | None, Tensor | None]:
-    """The waveforms, the demixing matrices (batch, bins, rows, mics), and the cost with and without the prior.
-
-    `reference` is the microphone that hears the outputs, or one per item, or (batch, outputs).
-    """
+) -> Demixed:
+    """`reference` is the microphone that hears the outputs, or one per item, or (batch, outputs)."""
     spec, basis, settings = observed.spec, None, iterations.settings
     is_measured = settings.method.measures_delays and settings.refine  # then a wide array's vectors need no correction
-    wideness = 0 if is_measured else observed.array.shape.wideness
+    wideness = 0 if is_measured or observed.geometry is None else observed.array.shape.wideness
     n_mics, reduced, channel = spec.shape[1], guide, reference
     if settings.method.reduces_channels and (count := channels_to_keep(n_mics, guide.n_rows)) < n_mics:
         basis, spec = principal_channels(spec, reference[:, 0] if _is_per_output(reference) else reference, count)
         reduced, channel = _in_basis(guide, basis), 0
     mixture = _whitened(spec, observed, settings)
+    first = channel[:, 0] if _is_per_output(channel) else channel
+    mixture.origin = Origin(observed.stft, observed.lengths, observed.waveform.shape[-1], first)
     is_wide_pair = wideness and guide.delays is not None and guide.delays.shape[1:] == (2, 2) and guide.activity is None
     if is_wide_pair and settings.method.checks_wide_pairs:
         with no_grad():
@@ -161,22 +176,26 @@ def separate(
         runs = [iterations.run(mixture, single, wideness, 1) for single in one_guide_each(reduced, n_mics)]
     else:
         runs = [iterations.run(mixture, reduced, wideness, guide.n_rows)]
-    demix = joined([demixing_matrices(mixture, run.state)[:, :, : run.n_kept] for run in runs], 2)
-    demix = demix if basis is None else exact_matmul(demix, basis)
     costs = [
         None if parts[0] is None else torch.stack(parts).sum(0) for parts in zip(*(r.costs for r in runs), strict=True)
     ]
-    if settings.beam or _is_per_output(reference):
-        mixing = joined([mixing_vectors(mixture, run.state)[:, : run.n_kept] for run in runs], 1)
-        if basis is not None:
-            mixing = exact_matmul(mixing.movedim(-1, 1), basis.conj()).movedim(1, -1)
-        algebra = mixture.algebra
-        del mixture, runs  # its copy of the data makes room for the waveforms
-        return _on_beams(observed, guide, reference, mixing, demix, algebra, with_others), demix, costs[0], costs[1]
-    most = guide.n_rows if with_others else guide.n_outputs
-    sources = [
-        outputs(mixture, run.state, scale=settings.scale, ref_mic=channel, n_outputs=min(run.n_kept, most))
-        for run in runs
-    ]
-    del mixture, runs
-    return _at_microphone(observed, guide, joined(sources, 1)), demix, costs[0], costs[1]
+    counts, last = [run.n_kept for run in runs], [run.state for run in runs]
+
+    def read_out(mixture: Mixture, states: Sequence[State], with_others: bool) -> tuple[Tensor, Callable[[], Linear]]:
+        """The demixing matrices, and what makes the waveforms without the mixture."""
+        kept = list(zip(states, counts, strict=True))
+        demix = joined([demixing_matrices(mixture, state)[:, :, :count] for state, count in kept], 2)
+        demix = demix if basis is None else exact_matmul(demix, basis)
+        if settings.beam or _is_per_output(reference):
+            mixing = joined([mixing_vectors(mixture, state)[:, :count] for state, count in kept], 1)
+            if basis is not None:
+                mixing = exact_matmul(mixing.movedim(-1, 1), basis.conj()).movedim(1, -1)
+            return demix, partial(_on_beams, observed, guide, reference, mixing, demix, mixture.algebra, with_others)
+        most, at = guide.n_rows if with_others else guide.n_outputs, {"scale": settings.scale, "ref_mic": channel}
+        sources = [outputs(mixture, state, n_outputs=min(count, most), **at) for state, count in kept]  # type: ignore[arg-type]
+        return demix, partial(_at_microphone, observed, guide, joined(sources, 1))
+
+    history = [read_out(mixture, states, False)[1]().talkers for states in zip(*(r.history for r in runs), strict=True)]
+    demix, waveforms = read_out(mixture, last, with_others)
+    del mixture, runs, last  # its copy of the data makes room for the waveforms
+    return Demixed(waveforms(), demix, costs[0], costs[1], torch.stack(history, 1) if history else None)

@@ -12,7 +12,7 @@ from torchgiva.signal.level import clear_padding
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.precision import widen
-from torchgiva.tensors.shapes import has_data, is_capturing
+from torchgiva.tensors.shapes import has_data, is_capturing, rows_of
 
 _HALF_TAPS = {2: 2, 5: 2, 10: 5, 14: 5, 20: 10}  # the choices are few, since each is a kernel of its own
 # Above it a room rings for less long, and a filter that is chosen for the user has half the taps. Lower is faster:
@@ -32,7 +32,13 @@ def taps_for(n_samples: int, n_mics: int, sample_rate: int, settings: Settings) 
     return settings.dereverb_taps or max(taps for taps in _HALF_TAPS if taps <= max(most, 2))
 
 
-def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, settings: Settings) -> Tensor:
+def dereverberate(
+    waveform: Tensor,
+    lengths: Tensor | None,
+    sample_rate: int,
+    settings: Settings,
+    host_lengths: list[int] | None = None,
+) -> Tensor:
     """WPE on (batch, channels, samples), with an STFT of its own: the separation's window hides most reverberation."""
     stft = choose_stft(settings.backend, _stft(sample_rate, settings), waveform)
     n_items, n_mics, n_samples = waveform.shape
@@ -51,9 +57,11 @@ def dereverberate(waveform: Tensor, lengths: Tensor | None, sample_rate: int, se
 
     if settings.dereverb_taps or lengths is None or not has_data(lengths) or is_capturing(lengths):
         return run(waveform, lengths, taps_for(n_samples, n_mics, sample_rate, settings))
-    taps = [taps_for(length, n_mics, sample_rate, settings) for length in lengths.tolist()]
-    result = torch.empty_like(waveform)
+    taps = [taps_for(length, n_mics, sample_rate, settings) for length in host_lengths or lengths.tolist()]
+    if len(set(taps)) == 1:
+        return run(waveform, lengths, taps[0])
+    results: dict[int, Tensor] = {}
     for count in set(taps):
         items = [item for item in range(n_items) if taps[item] == count]
-        result[items] = run(waveform[items], lengths[items], count)
-    return result
+        results |= dict(zip(items, run(rows_of(waveform, items), rows_of(lengths, items), count), strict=True))
+    return torch.stack([results[item] for item in range(n_items)])

@@ -10,7 +10,7 @@ from torchgiva.inputs.cues import Cues
 from torchgiva.inputs.measuring import Measured, measure_blindly, measure_given
 from torchgiva.inputs.observation import Array, Observation
 from torchgiva.settings import Settings
-from torchgiva.spatial.direct import delayed
+from torchgiva.spatial.direct import delayed, direct_delays, implied_gaps
 from torchgiva.spatial.dominance import dominance
 from torchgiva.spatial.locate import find_others
 from torchgiva.spatial.polarity import polarity
@@ -39,6 +39,7 @@ class Guide:
         None  # (batch, the first rows, mics): of the direct sound in seconds, where directions are given
     )
     measured: Measured | None = None
+    gaps: Tensor | None = None  # (batch, mics, mics) in seconds, where there is `steering` and no geometry
 
 
 def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> int:
@@ -120,8 +121,17 @@ def finds_talkers(cues: Cues, settings: Settings) -> bool:
     return settings.method.measures_delays and settings.refine and not cues.is_guided
 
 
+def with_gaps(guide: Guide, observed: Observation) -> Guide:
+    """Without a geometry, the vectors say how large the array is, and so how much diffuse sound a beam passes."""
+    if guide.steering is None or observed.geometry is not None:
+        return guide
+    vectors = guide.steering.detach()
+    delays = direct_delays(vectors, observed.sample_rate / observed.stft.n_fft, 0)
+    return replace(guide, gaps=implied_gaps(delays, (vectors[..., 1] != 0).any(-1)))
+
+
 def guide_for(cues: Cues, observed: Observation, settings: Settings) -> Guide:
-    array, n_mics, method = observed.array, len(observed.array.positions), settings.method
+    n_mics, method = observed.waveform.shape[1], settings.method
     n_outputs = settings.n_sources or cues.n_guided or (n_mics if cues.activity is None else cues.activity.shape[1])
     n_rows = count_rows(settings, cues, n_outputs, n_mics)
     guide = Guide(n_rows, n_outputs, cues.steering, cues.std, activity=cues.activity, start=cues.start)
@@ -133,8 +143,7 @@ def guide_for(cues: Cues, observed: Observation, settings: Settings) -> Guide:
         steering = delayed(delays, observed.frequencies) * signs[:, None]
         guide = replace(guide, steering=steering * is_heard[:, :, None, None])
     if guide.steering is None or not method.corrects_steering:
-        return guide
-    steering = guide.steering.to(observed.spec.dtype)
-    return replace(
-        guide, steering=steering, dominance=dominance(observed.probe, steering, array.positions, array.speed_of_sound)
-    )
+        return with_gaps(guide, observed)
+    guide = with_gaps(replace(guide, steering=(steering := guide.steering.to(observed.spec.dtype))), observed)
+    gaps = observed.array.gaps if guide.gaps is None else guide.gaps
+    return replace(guide, dominance=dominance(observed.probe, steering, gaps))

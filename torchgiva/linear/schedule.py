@@ -29,18 +29,28 @@ def _fade(like: Tensor, n_iter: int, n_fading: int, is_pair: bool, n_bins: int, 
     return (1 - steps / span).clamp(0, 1).square()
 
 
+def _stretched(rows: Tensor, count: int) -> Tensor:
+    return rows if len(rows) == count else rows[torch.arange(count, device=rows.device) * len(rows) // count]
+
+
 def schedule_for(
     observed: Observation, settings: Settings, source_model: ModelChoice, strength: Tensor, log_gain: Tensor | None
 ) -> Schedule:
-    """`strength` and the learnt `log_gain` broadcast to (n_iter, freq)."""
+    """`strength` and the learnt `log_gain` broadcast to (n_iter, freq).
+
+    What is given per iteration for another number of them is stretched, so that it keeps its course.
+    """
     like, n_fft, n_bins = observed.waveform, observed.stft.n_fft, observed.stft.n_bins
-    strength = strength.to(like).clamp_min(0).expand(settings.n_iter, n_bins)
+    strength = (_stretched(strength, settings.n_iter) if strength.ndim == 2 else strength).to(like)
+    strength = strength.clamp_min(0).expand(settings.n_iter, n_bins)
     n_fading = min(settings.n_iter, settings.method.most_fading_iterations or settings.n_iter)
     if settings.fade:
         is_pair = like.shape[1] == 2 and settings.method.early_pair_fade
         strength = strength * _fade(like, settings.n_iter, n_fading, is_pair, n_bins, observed.sample_rate / n_fft)
     if log_gain is not None:
-        strength = strength * log_gain.to(like).clamp_max(20).exp()
+        strength = strength * _stretched(log_gain, settings.n_iter).to(like).clamp_max(20).exp()
     n_heard_bins = settings.model_bandwidth * n_fft / observed.sample_rate
+    if isinstance(source_model, list | tuple | torch.nn.ModuleList):
+        source_model = [source_model[index * len(source_model) // settings.n_iter] for index in range(settings.n_iter)]
     models = model_per_iteration(source_model, settings.n_iter, n_fading)
     return [(limit_bandwidth(model, n_heard_bins, n_bins), row) for model, row in zip(models, strength, strict=True)]

@@ -16,9 +16,9 @@ def _group_folders(controller: str) -> Iterator[Path]:
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             groups |= {group} if not controllers or controller in controllers.split(",") else set()
-    for group in map(PurePosixPath, groups):
+    for path in map(PurePosixPath, groups):
         yield from (
-            root.joinpath(*own.parts[1:]) for own in (group, *group.parents) for root in (_ROOT, _ROOT / controller)
+            root.joinpath(*own.parts[1:]) for own in (path, *path.parents) for root in (_ROOT, _ROOT / controller)
         )
 
 

@@ -16,6 +16,10 @@ from torchgiva.tensors.precision import exact_matmul
 _WINDOW_SECONDS = 0.064
 _BAND_BINS = 16
 _RINGING_FRAMES, _RINGING = 8, 0.45  # for which a sound still bleeds, and the share that is left after each
+_CLEAN_DB = (
+    6.0,
+    14.0,
+)  # of a speaker over the rest at their microphone: from where it counts, to where it counts fully
 _ALLOWANCE = 4.0  # of the expected power, since a single cell scatters about it
 
 
@@ -51,10 +55,13 @@ def kept_clean(tracks: Tensor, microphones: Tensor, activity: Tensor, alone: Ten
     n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
     stft = Stft(n_fft, n_fft // 2, "sine")
     heard, removed = (stft.analyze(signals).mT for signals in (microphones, microphones - tracks))
-    unwanted = _ALLOWANCE * unwanted_power(
-        lanes.abs2(heard), *(adaptive_max_pool1d(marks, heard.shape[1]) for marks in (activity, alone))
-    )
+    power = lanes.abs2(heard)
+    speaks, is_alone = (adaptive_max_pool1d(marks, heard.shape[1]) for marks in (activity, alone))
+    unwanted = unwanted_power(power, speaks, is_alone)
+    spoken, bled = ((values.sum(-1) * speaks).sum(-1, keepdim=True) + 1e-20 for values in (power, unwanted))
+    trust = ((10 * (spoken / bled).log10() - _CLEAN_DB[0]) / (_CLEAN_DB[1] - _CLEAN_DB[0])).clamp(0, 1)
+    unwanted = _ALLOWANCE * unwanted
     removed = removed * torch.clamp_max(unwanted / (lanes.abs2(removed) + 1e-20), 1).sqrt()
     # A Wiener gain on the microphone errs in other ways than the separation does, so their mean is better than either.
     masked = heard * (unwanted / (lanes.abs2(heard - removed) + unwanted + 1e-20))
-    return microphones - stft.synthesize(((removed + masked) / 2).mT, tracks.shape[-1])
+    return torch.lerp(tracks, microphones - stft.synthesize(((removed + masked) / 2).mT, tracks.shape[-1]), trust)

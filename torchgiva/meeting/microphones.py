@@ -55,9 +55,11 @@ def _clarity(channels: Channels, place: list[int], block: Block) -> tuple[list[i
     counts = ~is_off[runs].any(0) if (~is_off[runs].any(0)).any() else torch.ones_like(is_off[0])
     running = np.array(place)[runs.numpy()].tolist()
     power, speaks, alone = (x[:, counts] for x in (channels.power[running, channels.frames(*block[:2])], speaks, alone))
-    power = power + 1e-6 * power.mean(1, keepdim=True) + 1e-300
-    own, other = (share @ power.T / share.sum(1, keepdim=True) for share in (alone, 1.001 - speaks))
-    return running, 10 * (own / (0.1 * other + percentile(power, 0.1).T)).log10(), alone.sum(1, keepdim=True)
+    # A mean of decibels, so that a few frames in which a microphone's owner speaks after all count little.
+    own, quiet = alone @ levels(power).T / alone.sum(1, keepdim=True), 1 - speaks
+    other = quiet @ power.T / (quiet.sum(1, keepdim=True) + _ENOUGH_FRAMES)
+    unwanted = 0.1 * other + percentile(power, 0.05).T + 1e-6 * power.mean(1) + 1e-300
+    return running, own - 10 * unwanted.log10(), alone.sum(1, keepdim=True)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ _ENOUGH_FRAMES = 40  # of 16 ms, in which a speaker is alone
 _OTHER_SEAT = 12.0  # degrees
 _DOUBT = 10.0  # degrees, for a speaker who is never alone
 _PROPOSALS = 200
-_RISE, _FARTHEST = 0.002, 2.5  # metres
 _THROUGHOUT = 0.85  # of a block
 _TOGETHER = 0.3  # of a block's speech, from which two speakers' turns hardly tell them apart
 
@@ -45,14 +44,3 @@ def measured_delays(block: Tensor, activity: Tensor, sample_rate: int) -> Tensor
     phases = Phases.of(block[None], sample_rate)
     frames = adaptive_max_pool1d(activity.to(block), phases.pairs.shape[1])[None]
     return measure_talkers(phases, phases.proposals(_PROPOSALS), len(activity), frames)[0][0]
-
-
-def implied_positions(delays: Tensor, speed_of_sound: float) -> Tensor:
-    """Metres, (mics, 3): a flat array that talkers all around it would reach with about these `delays`.
-
-    The post-filter needs the gaps, to know how much diffuse sound a beam passes. A slight rise keeps the points apart.
-    """
-    paths = (delays - delays.mean(1, keepdim=True)).T.cpu().double() * speed_of_sound * (2 / len(delays)) ** 0.5
-    axes, sizes, _ = torch.linalg.svd(paths, full_matrices=False)
-    flat = (axes * sizes)[:, :2].clamp(-_FARTHEST, _FARTHEST)
-    return torch.cat([flat, _RISE * torch.arange(1, 1 + len(flat))[:, None]], 1)

@@ -1,6 +1,6 @@
 """Separating one place's speakers in one block."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
@@ -11,12 +11,14 @@ from torch import Tensor
 from torchgiva.blocks import cross_faded, within_memory
 from torchgiva.errors import InputError
 from torchgiva.inputs.channels import Channels
+from torchgiva.inputs.cues import Cues
 from torchgiva.inputs.presence import channel_sets, faded
 from torchgiva.linear.dereverb import dereverberate
+from torchgiva.linear.guidance import count_rows
 from torchgiva.meeting.bleed import kept_clean
 from torchgiva.meeting.microphones import Seating
 from torchgiva.meeting.plan import Block
-from torchgiva.meeting.seats import find_seats, hardly_pauses, implied_positions, measured_delays, speak_together
+from torchgiva.meeting.seats import find_seats, hardly_pauses, measured_delays, speak_together
 from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.level import normalize_level
@@ -28,6 +30,11 @@ from torchgiva.tensors.memory import joined
 
 _TURN_ITERATIONS = 5  # in place of an array's default: turns settle the filters sooner than directions do
 _LINE_SLACK = 0.4  # seconds around their turns, for which somebody's own line is kept
+_OWN_WINDOWS, _OWN_FRAMES = (0.128, 0.192, 0.256, 0.384), 150  # seconds, and how many of them a block should hold
+_FIXING_THE_WINDOW = {"n_fft", "hop_length", "window_seconds", "source_model", "prior_strength", "learn_prior"}
+
+Guides = dict[str, Any]  # keywords of `GuidedIVA.separate`
+Builder = Callable[..., GuidedIVA]
 
 
 @dataclass
@@ -54,19 +61,21 @@ class BlockSeparator:
 
     def __init__(self, channels: Channels, spec: SeparatorSpec, mics: MicArray | None, device: torch.device) -> None:
         self.channels, self.rate, self.device = channels, channels.sample_rate, device
-        self.is_placed = mics is not None and not channels.timeline.recorders  # a moved channel has lost its true delay
-        self._positions = (mics or MicArray.linear(max(2, len(channels.power)), 0.01)).positions.detach()
-        self.is_compact = self.is_placed and not shape_of(self._positions).wideness
-        whole = spec.build(MicArray(self._positions), self.rate)
+        # A channel that was moved has lost its true delay.
+        self._positions = None if mics is None or channels.timeline.recorders else mics.positions.detach()
+        self.is_compact = self._positions is not None and not shape_of(self._positions).wideness
+        whole = spec.build(None, self.rate)
         self.settings, self._has_postfilter = whole.settings, whole.postfilter is not None
         if self.settings.n_sources:
             raise InputError("the turns decide how many outputs there are: leave n_sources (--sources) out")
         self._by_turns = {"n_iter": _TURN_ITERATIONS} if whole._has_default_iterations else {}
+        self._has_free_window = spec.model is None and _FIXING_THE_WINDOW.isdisjoint(spec.settings)
         plain = {"dereverb": False, "check_values": False}
 
         @lru_cache(8)
-        def separator(points: tuple[tuple[float, ...], ...], mic: int, **more: Any) -> GuidedIVA:
-            return spec.build(MicArray(points), whole.sample_rate, ref_mic=mic, **plain, **more).to(device)
+        def separator(used: tuple[int, ...], mic: int, **more: Any) -> GuidedIVA:
+            array = None if self._positions is None else MicArray(self._positions[list(used)])
+            return spec.build(array, whole.sample_rate, ref_mic=mic, **plain, **more).to(device)
 
         self._separator = separator
 
@@ -118,12 +127,14 @@ class BlockSeparator:
             tracks[list(map(block.speakers.index, span.speakers))] = self._separate_channels(audio, span, report)
         return tracks
 
-    def _guides(self, audio: Tensor, block: Block, report: Report) -> tuple[dict[str, Any], Tensor]:
-        """What the separator is told of the speakers' places, beside their turns, and where its microphones are."""
+    def _guides(self, audio: Tensor, block: Block, report: Report) -> Guides:
+        """What the separator is told of the speakers' places, beside their turns."""
         activity, count, guides = block.activity(self.rate), len(block.speakers), dict[str, Any]()
-        frames, positions = block.alone(self.rate) if block.leads else activity, self._positions[report.used]
-        if self.is_placed:
-            seats = find_seats(audio, frames, shape_of(positions), self.rate, self.settings.speed_of_sound)
+        frames = block.alone(self.rate) if block.leads else activity
+        if self._positions is not None:
+            seats = find_seats(
+                audio, frames, shape_of(self._positions[report.used]), self.rate, self.settings.speed_of_sound
+            )
             report.doa |= dict(zip(block.speakers, seats.azimuth.tolist(), strict=True))
             guides = {"doa": seats.azimuth, "doa_std": seats.std} if count > 1 else {}
         needs_delays = speak_together(activity).any() or hardly_pauses(activity).any()  # turns then say too little
@@ -132,36 +143,57 @@ class BlockSeparator:
             delays = measured_delays(audio, frames + 0.01 * activity, self.rate)
             hertz = self.settings.stft(self.rate).frequencies(self.rate, audio.device)
             guides = {"steering": delayed(delays, hertz.to(delays))}
-            if count > 1 and not self.is_placed:
-                positions = implied_positions(delays, self.settings.speed_of_sound)
-        return guides if count <= len(audio) or self._has_postfilter else {}, positions
+        return guides if count <= len(audio) or self._has_postfilter else {}
 
     def _separate_channels(self, audio: Tensor, block: Block, report: Report) -> Tensor:
-        activity, count = block.activity(self.rate), len(block.speakers)
-        references = [report.used.index(report.ref_mic[speaker]) for speaker in block.speakers]
+        count, references = len(block.speakers), [report.used.index(report.ref_mic[k]) for k in block.speakers]
         if len(audio) < 2:
-            return audio * faded(block.activity(self.rate, _LINE_SLACK) if count == 1 else activity, audio.shape[-1])
+            marks = block.activity(self.rate, _LINE_SLACK) if count == 1 else block.activity(self.rate)
+            return audio * faded(marks, audio.shape[-1])
         audio = audio.to(self.device)
-        guides, positions = self._guides(audio, block, report)
-        sooner = self._by_turns if len(audio) > 2 and not guides else {}
+        guides = self._guides(audio, block, report)
         if self.settings.dereverb:
             audio = dereverberate(audio[None], None, self.rate, self.settings)[0]
         if count == 1 and not self._has_postfilter:  # a linear stage could only split them
             return audio[references].cpu()
+        separator_with = partial(self._separator, tuple(report.used), references[0])
+        way = self._at_own_microphones if report.is_apart else self._at_an_array
+        return way(audio, block, references, guides, separator_with).cpu()
+
+    def _activity(self, block: Block) -> Tensor:
+        """For a lone speaker, a second output takes what is heard outside their turns."""
+        activity = block.activity(self.rate)
+        return activity if len(activity) > 1 else torch.cat([activity, torch.zeros_like(activity)])
+
+    def _at_an_array(
+        self, audio: Tensor, block: Block, references: list[int], guides: Guides, separator_with: Builder
+    ) -> Tensor:
+        sooner, activity = self._by_turns if len(audio) > 2 and not guides else {}, self._activity(block)
         if "steering" in guides:  # among people who talk at once, a pause that is marked wrongly costs several dB
             activity = activity.maximum(speak_together(activity)[:, None])
-        if count == 1:  # a second output takes what is heard outside the turns
-            guides["activity"] = torch.cat([activity, torch.zeros_like(activity)])
-        elif "steering" not in guides or not activity.all():
+        if "steering" not in guides or not activity.all():
             guides["activity"] = activity
-        if len(set(references)) > 1 and (report.is_apart or not self.settings.beam):
+        if len(set(references)) > 1 and not self.settings.beam:
             guides["ref_mics"] = references
-        points = tuple(map(tuple, positions.tolist()))
-        separator = self._separator(points, references[0], **({"beam": False} if report.is_apart else sooner))
-        tracks = separator.separate(audio, **guides).waveform[:count]
-        if (
-            report.is_apart and self._has_postfilter and self.settings.max_attenuation is None
-        ):  # it is not linear either
-            marks = torch.stack([activity, block.alone(self.rate)]).to(audio)
-            tracks = kept_clean(tracks, torch.stack([audio[mic] for mic in references]), marks[0], marks[1], self.rate)
-        return tracks.cpu()
+        return separator_with(**sooner).separate(audio, **guides).waveform[: len(references)]
+
+    def _at_own_microphones(
+        self, audio: Tensor, block: Block, references: list[int], guides: Guides, separator_with: Builder
+    ) -> Tensor:
+        """Each filter starts as its speaker's microphone alone. Near a mouth a short window is enough."""
+        window = min(_OWN_WINDOWS, key=lambda seconds: abs(seconds * _OWN_FRAMES * self.rate - audio.shape[1]))
+        separator = separator_with(beam=False, **({"window_seconds": window} if self._has_free_window else {}))
+        guides["activity"] = activity = self._activity(block)
+        if len(set(references)) > 1:
+            guides["ref_mics"] = references
+        if len(set(references)) == len(references) and "doa" not in guides:
+            mics = [*references, *(mic for mic in range(len(audio)) if mic not in references)]
+            rows = torch.eye(len(audio), device=audio.device)[
+                mics[: count_rows(self.settings, Cues(), len(activity), len(audio))]
+            ]
+            guides["start"] = (rows + 0j).expand(separator.stft.n_bins, -1, -1)
+        tracks = separator.separate(audio, **guides).waveform[: len(references)]
+        if not self._has_postfilter or self.settings.max_attenuation is not None:  # it is not linear either
+            return tracks
+        marks = torch.stack([block.activity(self.rate), block.alone(self.rate)]).to(audio)
+        return kept_clean(tracks, torch.stack([audio[mic] for mic in references]), marks[0], marks[1], self.rate)

@@ -2,7 +2,6 @@
 
 import hashlib
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,6 @@ from torchgiva.separator import GuidedIVA
 from torchgiva.settings import BEST_MIC, MOVING
 from torchgiva.spatial.array import MicArray
 
-_ANY_ARRAY = partial(MicArray.circular, 64, 1.0)
 _NO_EFFECT_ON_RESULTS = ("backend", "backward", "grad_iters", "check_values")
 
 
@@ -30,25 +28,25 @@ class SeparatorSpec:
         return self.settings | ({"ref_mic": None} if self.chooses_mics else {})
 
     def build(
-        self, mics: MicArray, sample_rate: int, n_sources: int | None = None, moving: bool = False, **more: Any
+        self, mics: MicArray | None, sample_rate: int, n_sources: int | None = None, moving: bool = False, **more: Any
     ) -> GuidedIVA:
         keywords: dict[str, Any] = {"sample_rate": sample_rate} | ({"n_sources": n_sources} if n_sources else {}) | more
         keywords = (MOVING if moving and self.model is None else {}) | self._own_settings | keywords
         return self._built(mics, keywords).eval()
 
-    def _built(self, mics: MicArray, keywords: dict[str, Any]) -> GuidedIVA:
+    def _built(self, mics: MicArray | None, keywords: dict[str, Any]) -> GuidedIVA:
         if isinstance(self.model, GuidedIVA):
             return self.model._variant(mics, **keywords)
         return GuidedIVA(mics, **keywords) if self.model is None else GuidedIVA.load(self.model, mics, **keywords)
 
     def check(self) -> None:
         """Refuse settings that suit no array, before any work is done."""
-        self._built(_ANY_ARRAY(), self._own_settings)
+        self._built(None, self._own_settings)
 
     def describe(self) -> dict[str, Any]:
         """Everything that changes the result, with the defaults filled in. Refuses settings that suit no array."""
         assert not isinstance(self.model, GuidedIVA)
-        built = self._built(_ANY_ARRAY(), self._own_settings)
+        built = self._built(MicArray.circular(64, 1.0), self._own_settings)
         described = {name: value for name, value in asdict(built.settings).items() if name not in _NO_EFFECT_ON_RESULTS}
         if built.settings.method.array_defaults and self.model is None:
             described["n_iter"] = self.settings.get("n_iter")  # its default depends on the array

@@ -7,17 +7,25 @@ from torch import nn
 from torchgiva.errors import InputError, require_choice
 from torchgiva.models.adapter import PlainModule
 from torchgiva.models.band import Band
-from torchgiva.models.base import Cells, SourceModel
+from torchgiva.models.base import Cells, Signals, SourceModel
+from torchgiva.models.enhancer import FromEnhancer
 from torchgiva.models.gauss import Gauss
 from torchgiva.models.laplace import Laplace
 from torchgiva.models.neural import Neural
 from torchgiva.models.nmf import NMF
+from torchgiva.models.student import Student
 
-__all__ = ["NMF", "Band", "Cells", "Gauss", "Laplace", "Neural", "SourceModel"]
+__all__ = ["NMF", "Band", "Cells", "FromEnhancer", "Gauss", "Laplace", "Neural", "Signals", "SourceModel", "Student"]
 
 ModelChoice = str | nn.Module | Sequence[str | nn.Module]
 
-NAMED_MODELS: dict[str, SourceModel] = {"laplace": Laplace(), "gauss": Gauss(), "band": Band(), "nmf": NMF()}
+NAMED_MODELS: dict[str, SourceModel] = {
+    "laplace": Laplace(),
+    "gauss": Gauss(),
+    "band": Band(),
+    "nmf": NMF(),
+    "student": Student(),
+}
 
 
 def as_source_model(model: str | nn.Module) -> SourceModel:

@@ -13,8 +13,10 @@ class Band(SourceModel):
     The contrast stays concave in the power, so the updates descend it. Bands where a talker is quiet weigh more,
     and the common mean keeps the bands on the same talker.
 
-    It takes no arguments. `forward` maps the power of each band, (batch, sources, bands, frames), to weights of that
-    shape, p^(−¾) / mean(p^¼), and keeps no memory.
+    This is the default of `GuidedIVA`, which runs `Gauss` for the first half of the iterations. It has no arguments and
+    no parameters. `forward` maps the power p of each band of 16 bins, (batch, sources, bands, frames), to weights of
+    that shape, p^(−¾) / mean(p^¼), where the mean is over a frame's bands. It keeps no memory. `contrast` gives each
+    item's cost, which is the mean over the frames of 4·F·log(mean(p^¼)) for F bins, plus a constant.
 
     Examples:
         >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)

@@ -6,6 +6,8 @@ from typing import Literal
 from torch import Tensor, nn
 
 from torchgiva.errors import InputError
+from torchgiva.signal.level import clear_padding
+from torchgiva.signal.stft import Stft
 from torchgiva.tensors.constants import constant, counting
 
 BAND_BINS = 16  # one band is one vector of the CPU kernel
@@ -27,7 +29,7 @@ class Cells:
     Attributes:
         bins: Bins in each cell, (cells, 1).
         frame_share: 1 / frames of the item, and 0 on its padding, (batch, 1, 1, frames).
-        n_bins: Of the whole spectrum.
+        n_bins: The number of bins in the whole spectrum.
 
     Examples:
         >>> cells = tg.models.Cells(torch.full((1, 1), 65.0), torch.tensor([[[[0.5, 0.5, 0.0]]]]), 65)
@@ -62,14 +64,54 @@ class Cells:
         return values.unsqueeze(3).expand(-1, -1, -1, BAND_BINS, -1).flatten(2, 3)[:, :, : self.n_bins]
 
 
-class SourceModel(nn.Module):
-    """Turns the outputs' power into weights, which act as inverse variances.
+@dataclass(frozen=True)
+class Signals:
+    """What a source model gets besides the power, if it sets `wants_signals`.
 
-    A subclass defines `forward`, and `contrast` if the cost is wanted. It may have parameters, which are then learnt
+    Attributes:
+        outputs: Complex (batch, sources, freq, frames): each source as the reference microphone hears it.
+        mixture: Complex (batch, mics, freq, frames). In `GuidedIVA`, its waveform has been scaled to an RMS of 0.5.
+        iteration: The number of this iteration, from 0.
+        stft: The transform that made the mixture.
+        lengths: Samples per item, (batch,), if the batch is padded.
+        n_samples: The length of the mixture's waveform, if that is known.
+
+    Examples:
+        >>> class Masking(tg.models.SourceModel):
+        ...     resolution, wants_signals = "bin", True
+        ...     def forward(self, power, cells, memory, signals):
+        ...         mask = signals.outputs.abs() / (signals.outputs.abs().sum(1, keepdim=True) + 1e-6)
+        ...         return 1 / (mask + 0.1 / (1 + signals.iteration)), memory
+        >>> result = tg.functional.iva(torch.randn(2, 65, 40, dtype=torch.complex64), n_iter=2, source_model=Masking())
+    """
+
+    outputs: Tensor
+    mixture: Tensor
+    iteration: int
+    stft: Stft
+    lengths: Tensor | None = None
+    n_samples: int | None = None
+
+    def waveforms(self) -> Tensor:
+        """The outputs as (batch, sources, samples), with zeros on the padding."""
+        n_samples = self.n_samples or (self.outputs.shape[-1] - 1) * self.stft.hop
+        return clear_padding(self.stft.synthesize(self.outputs, n_samples), self.lengths)
+
+    def spectra(self, waveforms: Tensor) -> Tensor:
+        """The reverse: from (batch, sources, samples) to the shape of the outputs."""
+        return self.stft.analyze(clear_padding(waveforms, self.lengths), self.outputs.shape[-1])
+
+
+class SourceModel(nn.Module):
+    """What the iterations assume about a talker. It turns the outputs' power into weights, or inverse variances.
+
+    A large weight says that the talker is quiet in that cell, so their filter should let little through there. A
+    subclass defines `forward`, and `contrast` if the cost is wanted. It may have parameters, which are then learnt
     through the iterations.
 
     Attributes:
         resolution: Whether a cell of the power is a whole "frame", a "band" of 16 bins, or one "bin".
+        wants_signals: Whether `forward` takes a fourth argument, the `Signals`, with the complex outputs and more.
 
     Examples:
         >>> class HeavyTailed(tg.models.SourceModel):
@@ -80,6 +122,7 @@ class SourceModel(nn.Module):
     """
 
     resolution: Resolution = "frame"
+    wants_signals = False
 
     def forward(self, power: Tensor, cells: Cells, memory: Memory) -> tuple[Tensor, Memory]:
         """The weights of one iteration.
@@ -99,8 +142,8 @@ class SourceModel(nn.Module):
 
         Args:
             power: As for `forward`.
-            cells: Likewise.
-            memory: Likewise.
+            cells: As for `forward`.
+            memory: What the last `forward` returned.
 
         Returns:
             (batch,).
@@ -114,7 +157,7 @@ class SourceModel(nn.Module):
         """The amplitude per bin at which the outputs settle, which scales a start and a unit response.
 
         Args:
-            n_bins: Of the whole spectrum.
+            n_bins: The number of bins in the whole spectrum.
 
         Returns:
             1, unless a subclass says otherwise.

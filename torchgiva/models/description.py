@@ -4,8 +4,7 @@ from typing import Any
 
 from torch import nn
 
-from torchgiva.errors import InputError
-from torchgiva.models import NMF, Band, Gauss, Laplace, Neural
+from torchgiva.models import NMF, Band, Gauss, Laplace, Neural, Student
 
 # name -> class, and the attributes that rebuild it
 _MODELS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
@@ -13,11 +12,13 @@ _MODELS: dict[str, tuple[type[nn.Module], tuple[str, ...]]] = {
     "gauss": (Gauss, ()),
     "band": (Band, ()),
     "nmf": (NMF, ("n_bases",)),
+    "student": (Student, ("strength",)),
     "neural": (Neural, ("channels", "layers")),
 }
 
 
 def describe(model: Any) -> Any:
+    """A class of the user's own is only named."""
     if isinstance(model, str):
         return model
     if isinstance(model, nn.ModuleList):
@@ -25,7 +26,14 @@ def describe(model: Any) -> Any:
     for name, (kind, arguments) in _MODELS.items():
         if type(model) is kind:
             return {"name": name, "arguments": {argument: getattr(model, argument) for argument in arguments}}
-    raise InputError(f"{type(model).__name__} is not one of torchgiva's source models: save the state_dict() instead")
+    return {"own": type(model).__name__}
+
+
+def own_classes(description: Any) -> list[str]:
+    """The names of those that cannot be rebuilt."""
+    if isinstance(description, list):
+        return [name for entry in description for name in own_classes(entry)]
+    return [description["own"]] if isinstance(description, dict) and "own" in description else []
 
 
 def rebuild(description: Any) -> Any:

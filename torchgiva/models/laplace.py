@@ -6,10 +6,13 @@ from torchgiva.models.base import Cells, Memory, SourceModel
 
 
 class Laplace(SourceModel):
-    """G(r) = r for the frame's norm r. The updates descend twice its mean, so that is the contrast.
+    """The paper's model, a spherical Laplace distribution over a frame's bins.
+
+    Its contrast function is G(r) = r for the frame's norm r. The updates descend twice its mean.
 
     It takes no arguments. `forward` maps each frame's power r², (batch, sources, 1, frames), to the weights 1 / r, and
     keeps no memory. Those follow the level, so a prior of absolute strength needs input at a known level.
+    `contrast` gives each item's cost, and `output_amplitude` is the root of the number of bins.
 
     Examples:
         >>> spec = torch.randn(2, 65, 40, dtype=torch.complex64)

@@ -34,4 +34,5 @@ class LowBand(SourceModel):
 
 def limit_bandwidth(model: SourceModel, n_heard_bins: float, n_bins: int) -> SourceModel:
     n_bands = max(1, round(n_heard_bins / BAND_BINS))
-    return LowBand(model, n_bands) if model.resolution == "frame" and (n_bands + 1) * BAND_BINS < n_bins else model
+    is_per_frame = model.resolution == "frame" and not model.wants_signals
+    return LowBand(model, n_bands) if is_per_frame and (n_bands + 1) * BAND_BINS < n_bins else model

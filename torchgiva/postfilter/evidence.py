@@ -15,7 +15,7 @@ from torchgiva.postfilter.features import band_features, cell_features
 from torchgiva.postfilter.layers import PLAIN_STEPS, Steps
 from torchgiva.postfilter.parts import BeamParts, Parts, best_other, delay_and_sum
 from torchgiva.signal.stft import Stft, fft_size
-from torchgiva.spatial.steering import diffuse_coherence
+from torchgiva.spatial.direct import gap_coherence
 from torchgiva.tensors.constants import constant, counting, number
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.shapes import prefix_mask
@@ -86,11 +86,8 @@ def _beams(clip: Clip, guide: Guide) -> tuple[Tensor, Tensor] | tuple[None, None
     observed, mics, n_bins = clip.observed, clip.parts.mics, min(LAYOUT.n_bins, clip.stft.n_bins)
     vectors = steering[..., _nearest_bins(mics, n_bins, clip.stft.n_fft, observed.stft.n_fft)].to(mics.dtype)
     hertz = counting(mics, 0, n_bins, 1, observed.sample_rate / clip.stft.n_fft)
-    if clip.beams is None:
-        coherence = diffuse_coherence(observed.array.positions, hertz, observed.array.speed_of_sound)
-    else:
-        coherence = torch.sinc(2 * clip.beams.gaps[:, None, :, :, None] * hertz)
-    return delay_and_sum(vectors, coherence, clip.parts.bands)
+    gaps = clip.beams.gaps if clip.beams else observed.array.gaps if guide.gaps is None else guide.gaps
+    return delay_and_sum(vectors, gap_coherence(gaps, hertz), clip.parts.bands)
 
 
 def _activity(clip: Clip, activity: Tensor | None, like: Tensor) -> Tensor:

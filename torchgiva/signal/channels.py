@@ -21,7 +21,7 @@ class Fault(NamedTuple):
     original: int | None = None  # of a copy
 
     def doubt(self, ending: str) -> Doubt:
-        state = "far from the talkers" if self.kind == "far" else self.kind
+        state = "far from the talkers, or unused" if self.kind == "far" else self.kind
         parts = (state,) if self.original is None else ("a duplicate of channel ", Channel(self.original))
         return Doubt.of(self.kind, "channel ", Channel(self.channel), " is ", *parts, ending)
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 STEPS_PER_FRAME = 8
 _STEP_SECONDS = 0.008
-_STEADY_DB, _LIVELY_DB = 3.0, 8.0  # by which a channel's loudest moments stand out: of hiss, and of speech
+_STEADY_DB, _LIVELY_DB = 3.0, 10.0  # by which a channel's loudest moments stand out: of hiss, and of speech
 _STEADY_FRAMES = 16
 _ABOVE_QUIET, _BELOW_LOUD = 4.0, 0.01  # of power, for a frame that holds more than the background
 
@@ -43,9 +43,9 @@ def loud_frames(power: Tensor, loudest: Tensor | None = None) -> Tensor:
 
 
 def prominence(power: Tensor) -> Tensor:
-    """By how many dB each microphone is at times louder than usual against the rest, as somebody's own is."""
+    """By how many dB each microphone is louder against the rest at some times than at others, as somebody's own is."""
     shares = (level := levels(power)) - level.median(0).values
-    return (percentile(shares, 0.98) - percentile(shares, 0.5))[:, 0]
+    return (percentile(shares, 0.98) - percentile(shares, 0.1))[:, 0]
 
 
 def idle_channels(power: Tensor) -> list[int]:

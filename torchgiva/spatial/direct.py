@@ -107,3 +107,18 @@ def microphone_gaps(mixing: Tensor, delays: Tensor, bin_width: float) -> Tensor:
     at_least = (delays.unsqueeze(-1) - delays.unsqueeze(-2)).abs().amax(1).unsqueeze(-1)
     best = (explained.sum(1) + gaps * 1e-3 - (gaps < 0.9 * at_least.clamp_max(_LONGEST_GAP)) * 1e3).argmax(-1)
     return gaps[best] * (1 - lanes.eye(best.shape[-1], gaps)[..., 0])
+
+
+def implied_gaps(delays: Tensor, is_heard: Tensor) -> Tensor:
+    """In seconds, (batch, mics, mics): of a flat array that talkers all around it would reach with these `delays`.
+
+    They are (batch, talkers, mics), and only the talkers count that are marked as heard, (batch, talkers).
+    """
+    squares = (delays.unsqueeze(-1) - delays.unsqueeze(-2)).square() * is_heard[..., None, None]
+    gaps = (2 * squares.sum(1) / is_heard.sum(1).clamp_min(1)[:, None, None] + _SHORTEST_GAP**2).sqrt()
+    return gaps * (1 - lanes.eye(delays.shape[-1], gaps)[..., 0])
+
+
+def gap_coherence(gaps: Tensor, hertz: Tensor) -> Tensor:
+    """Of sound that comes from everywhere, (batch, 1, mics, mics, freq)."""
+    return torch.sinc(2 * gaps.to(hertz)[:, None, :, :, None] * hertz)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchgiva.matrices import lanes
 from torchgiva.matrices.algebra import Algebra
+from torchgiva.spatial.direct import gap_coherence
 from torchgiva.spatial.probe import Probe
-from torchgiva.spatial.steering import diffuse_coherence
 from torchgiva.tensors.constants import constant, counting, identity
 from torchgiva.tensors.precision import exact_matmul
 
@@ -29,16 +29,17 @@ def _weights(like: Tensor, n_mics: int, bin_width: float, *bins: int) -> Tensor:
     return (hertz.clamp_min(1000) / 1000).rsqrt() * (hertz < 5000) * (1 - lanes.eye(n_mics, hertz))
 
 
-def dominance(probe: Probe, steering: Tensor, positions: Tensor, speed_of_sound: float) -> Tensor:
+def dominance(probe: Probe, steering: Tensor, gaps: Tensor) -> Tensor:
     """From 0 to 1, (batch, talkers): how much of the direct sound is that of `steering` (batch, talkers, M, freq).
 
-    The cross-spectra of all probed bins are fitted at once, by a plane wave per talker and a diffuse field.
+    The cross-spectra of all probed bins are fitted at once, by a plane wave per talker and a diffuse field. `gaps`
+    are the seconds between the microphones, (batch or 1, M, M).
     """
-    mics, hertz = slice(0, None, -(-len(positions) // _MOST_MICS)), probe.frequencies
+    mics, hertz = slice(0, None, -(-steering.shape[2] // _MOST_MICS)), probe.frequencies
     spec = probe.spec[:, :, mics]
     covariance = exact_matmul(spec, spec.mH).movedim(1, -1)
     waves = lanes.outer(steering[:, :, mics, probe.bins].to(spec.dtype))
-    diffuse = diffuse_coherence(positions[mics], hertz, speed_of_sound).expand(len(spec), 1, -1, -1, -1)
+    diffuse = gap_coherence(gaps[:, mics, mics], hertz).expand(len(spec), 1, -1, -1, -1)
     observed = covariance / (lanes.mean_diagonal(covariance) + 1e-6)
     weight = _weights(hertz, spec.shape[2], probe.bin_width, probe.bins.start, probe.bins.stop, probe.bins.step)
     terms = torch.view_as_real(torch.cat([waves, diffuse, observed[:, None]], 1) * weight).flatten(2)

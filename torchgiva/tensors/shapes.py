@@ -48,6 +48,11 @@ def pick(tensor: Tensor, index: int | Tensor) -> Tensor:
     return tensor.gather(1, index.expand(-1, -1, *tensor.shape[2:]))
 
 
+def rows_of(tensor: Tensor, items: list[int]) -> Tensor:
+    """Some items of a batch, in rising order. An index tensor would have to be copied to a GPU."""
+    return tensor if len(items) == len(tensor) else torch.stack([tensor[item] for item in items])
+
+
 def has_data(tensor: Tensor) -> bool:
     """False for meta and fake tensors, whose values cannot be read, and in a trace, which would freeze them."""
     return not torch.jit.is_tracing() and not tensor.is_meta and tensor.untyped_storage().device.type != "meta"

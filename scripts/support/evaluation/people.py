@@ -115,7 +115,7 @@ def _wrong_characters(recording: People, found: tg.Speakers) -> tuple[int, int, 
 
     def heard(signal: np.ndarray) -> str:
         how = {"language": "zh", "prompt_ids": prompt, "max_new_tokens": 48, "num_beams": 1}
-        text = recognize((0.5 * signal / abs(signal).max()).astype(np.float32), generate_kwargs=how)["text"]
+        text = recognize((0.5 * signal / abs(signal).max()).astype(np.float32), generate_kwargs=how)["text"]  # type: ignore[call-overload]
         return "".join(re.findall(r"\w", text.replace("以下是普通话的句子", "")))
 
     def errors(text: str, guess: str) -> int:
@@ -210,7 +210,7 @@ def leftovers(count: int, seed: int) -> None:
             others = [turn for turn in scene.turns if turn[0] != last]
             times = np.arange(0, 40, 0.1)
             speaks = [sum((a < times) & (times < b) for k, a, b in scene.turns if (k == last) == own) for own in (1, 0)]
-            if others and ((speaks[0] > 0) & (speaks[1] == 0)).sum() > 20:
+            if others and np.sum((speaks[0] > 0) & (speaks[1] == 0)) > 20:
                 catches.append("left over" in separated(scene.mixture, others)[1])
         print(f"| {setup} | {sum(alarms)} of {len(alarms)} | {sum(catches)} of {len(catches)} |", flush=True)
 
