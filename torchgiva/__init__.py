@@ -11,6 +11,7 @@ from torchgiva.settings import RECOGNITION
 if TYPE_CHECKING:
     from torchgiva import functional, models, priors
     from torchgiva.blocks import separate_long
+    from torchgiva.diarization.enrolled import Voices
     from torchgiva.inputs.localization import localize
     from torchgiva.meeting.in_memory import Speakers, find_turns, separate, separate_turns
     from torchgiva.postfilter.standalone import PostFilter
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from torchgiva.spatial.track import Track
     from torchgiva.streaming import Stream
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "RECOGNITION",
     "GuidedIVA",
@@ -30,6 +31,7 @@ __all__ = [
     "Speakers",
     "Stream",
     "Track",
+    "Voices",
     "find_turns",
     "functional",
     "localize",
@@ -47,6 +49,7 @@ _HOMES = {
     "Speakers": "meeting.in_memory",
     "Stream": "streaming",
     "Track": "spatial.track",
+    "Voices": "diarization.enrolled",
     "find_turns": "meeting.in_memory",
     "localize": "inputs.localization",
     "separate": "meeting.in_memory",

@@ -15,16 +15,19 @@ from torchgiva.cli.batch import batch
 from torchgiva.cli.bench import bench
 from torchgiva.cli.check import check
 from torchgiva.cli.demo import demo
+from torchgiva.cli.enroll import enroll
 from torchgiva.cli.evaluate import evaluate
 from torchgiva.cli.locate import locate
+from torchgiva.cli.report import report
 from torchgiva.cli.separate import separate
 from torchgiva.cli.stream import stream
+from torchgiva.cli.transcribe import transcribe
 from torchgiva.errors import InputError, describe_error, is_out_of_memory, printable
 from torchgiva.machine.heap import reuse_freed_memory
 
 
 @click.group(
-    commands=[separate, batch, stream, check, locate, evaluate, bench, demo],
+    commands=[separate, transcribe, report, enroll, batch, stream, check, locate, evaluate, bench, demo],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__)

@@ -36,9 +36,10 @@ from torchgiva.settings import CONTEXT_SECONDS
 )
 @click.option(
     "--speakers",
-    type=choice(("auto", "corpus", "recording")),
+    type=choice(("auto", "corpus", "recording", "voice")),
     default="auto",
-    help="Where a speaker's name means one person.  [default: auto, the recording for an RTTM's numbered speakers]",
+    help="Where a speaker's name means one person. voice links numbered speakers by their voices.  "
+    "[default: auto, the recording for an RTTM's numbered speakers]",
 )
 @click.option("--encoding", help="Code page of a manifest that is not Unicode.  [default: cp1252]")
 @click.option("--engine", type=choice(ENGINE_NAMES), default="local", show_default=True, help="ray reads RAY_ADDRESS.")

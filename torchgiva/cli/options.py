@@ -83,7 +83,11 @@ separation_options = _all_of(
         "--doa", metavar="DEGREES", help="Azimuths such as 45,135, or auto. With --mics alone, it separates blindly."
     ),
     click.option("--track", metavar="PATH", help="Directions over time: a table of time and azimuths, or auto."),
-    click.option("--rttm", metavar="PATH", help="Who speaks when, in place of directions: a file, a folder, or auto."),
+    click.option(
+        "--rttm",
+        metavar="PATH",
+        help="Who speaks when, in place of directions: RTTM, labels, subtitles, a folder, or auto.",
+    ),
     click.option("--sources", type=int, metavar="N", help="Number of outputs. Without it, auto counts the talkers."),
     click.option("--elevation", metavar="DEGREES", help="For all talkers, or for each.  [default: 0]"),
     click.option("--doa-std", metavar="DEGREES", help="How far the directions may be off."),
@@ -104,8 +108,21 @@ separation_options = _all_of(
         type=float,
         help="Longer input goes in blocks.  [default: 30; less with a track, more with turns]",
     ),
+    click.option(
+        "--voices", type=PATH, metavar="FILE", help="From enroll. Speakers who are recognised get their names."
+    ),
     click.option("--rest", is_flag=True, help="Write what is in no speaker's track, even if it holds no speech."),
     click.option("--sample-format", type=choice(SAMPLE_FORMAT_NAMES), default="float32", show_default=True),
+)
+
+
+recording_options = _all_of(
+    click.argument("audio", type=PATH, nargs=-1, required=True),
+    array_options(required=False),
+    separation_options,
+    click.option("--join", is_flag=True, help="The files follow each other in time, as the parts of one long take do."),
+    click.option("--labels", is_flag=True, help="Also write who spoke when as Audacity's labels."),
+    click.option("--plot", type=PATH, metavar="PICTURE", help="Draw who spoke when, as PNG, SVG or PDF."),
 )
 
 

@@ -16,11 +16,13 @@ from torchgiva.dataset.results.accounting import Accounts
 from torchgiva.dataset.results.catalogue import SPEAKER_SCOPES, Catalogue
 from torchgiva.dataset.results.console import Console
 from torchgiva.dataset.results.exports import EXPORTS, MANIFEST_NAME, write_manifest
+from torchgiva.dataset.results.linking import linked
 from torchgiva.dataset.results.resume_log import ResumeLog, begun_revision, digest, is_from_first_release
 from torchgiva.dataset.results.row_table import RowTable
 from torchgiva.dataset.running.disk_to_disk import WorkerSetup
 from torchgiva.dataset.running.ranks import own_shard
 from torchgiva.dataset.running.scheduling import ENGINES, run_batches
+from torchgiva.diarization.enrolled import Voices
 from torchgiva.errors import InputError, require_choice, require_number
 from torchgiva.io.output import SAMPLE_FORMATS, require_writable
 from torchgiva.meeting.separator_spec import SeparatorSpec
@@ -92,6 +94,7 @@ def separate_dataset(
     context: float | None = None,
     speakers: str = "auto",
     rest: bool = False,
+    voices: Voices | PathLike | None = None,
 ) -> Summary:
     """`torchgiva batch` from Python: separate a whole dataset, resuming earlier work.
 
@@ -120,8 +123,10 @@ def separate_dataset(
         rttm: A file or folder with who speaks when, or "auto".
         supervisions: Lhotse's supervisions, for a `source` of its recordings.
         context: Seconds that are heard on each side of a row's span. Unset, 5.
-        speakers: Where a speaker's name means one person: "auto", "corpus" or "recording".
+        speakers: Where a speaker's name means one person: "auto", "corpus" or "recording". With "voice",
+            speakers who are only numbered are linked across the corpus by their voices.
         rest: Whether to write what is in no speaker's track to ID.rest.wav, even if that holds no speech.
+        voices: `Voices` or their file. Speakers who are found and recognised get their names.
 
     Returns:
         What was done. An item that fails is counted there, and listed in its `failures` file.
@@ -152,6 +157,8 @@ def separate_dataset(
     spec = SeparatorSpec(kept | dict(settings or {}), None if model is None else Path(model).absolute())
     described = spec.describe() | {name: digest(getattr(defaults, name)) for name in _ROW_DEFAULTS}
     described |= {"unit": unit, "block_seconds": block_seconds, "sample_format": sample_format, "context": context}
+    known = voices if voices is None or isinstance(voices, Voices) else Voices.load(voices)
+    described |= {"voices": digest(known.fingerprint())} if known else {}
     shard_number, n_shards, device = own_shard(shard, device, engine)
     memory = None if memory_mb is None else require_number("memory", memory_mb, 0, 1e9) * 2**20
     shard_name = f"-{shard_number}-of-{n_shards}" if n_shards > 1 else ""
@@ -176,7 +183,10 @@ def separate_dataset(
             report = Console(len(range(shard_number, n_rows, n_shards)), progress)
             for note in notes:
                 report.say(f"warning: {note}")
-            accounts = Accounts(table, stored, report, failures, {*["heard"] * ("rttm" in exports), *["rest"] * rest})
+            needs = {"heard": "rttm" in exports, "rest": rest, "voices": speakers == "voice"}
+            accounts = Accounts(
+                table, stored, report, failures, {name for name, is_needed in needs.items() if is_needed}
+            )
             plan = partial(plan_job, block_seconds=block_seconds, context=context)
 
             def jobs() -> Iterator[Job]:
@@ -188,14 +198,18 @@ def separate_dataset(
                     else:
                         yield from [job] if job else []
 
-            setup = WorkerSetup(spec, output, stored.scratch, sample_format, block_seconds, "rttm" in exports, rest)
+            setup = WorkerSetup(
+                spec, output, stored.scratch, sample_format, block_seconds, needs["heard"], rest, known, needs["voices"]
+            )
             with closing(report), ENGINES[engine](setup, device) as pool:
                 for outcome in run_batches(batches(jobs(), pool.memory if memory is None else memory), pool.submitters):
                     accounts.account(outcome)
             with stored.shared_lock:  # the last shard to finish lists them all
                 table.add_records(stored.records())
                 finished = lambda: filter(stored.is_intact, table.finished())  # noqa: E731
-                with closing(Catalogue(finished, output, stored.scratch, speakers)) as catalogue:
+                with closing(
+                    Catalogue(linked(finished) if needs["voices"] else finished, output, stored.scratch, speakers)
+                ) as catalogue:
                     for write in (write_manifest, *(EXPORTS[name] for name in exports)):
                         write(catalogue)
                     renamed = tuple(catalogue.notes()) if set(exports) - {"rttm"} else ()

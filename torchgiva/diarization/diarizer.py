@@ -12,6 +12,7 @@ from torchgiva.blocks import block_spans, within_memory
 from torchgiva.diarization.block import Heard, Piece, listen
 from torchgiva.diarization.moves import after_moves
 from torchgiva.diarization.pieces import listened_to, pieces_of
+from torchgiva.diarization.shared_line import Line, by_voice
 from torchgiva.diarization.speakers import SURE, Speaker, Stretch, at_most, joined, united
 from torchgiva.errors import warn
 from torchgiva.inputs.channels import Channels
@@ -110,6 +111,32 @@ class Diarizer:
         spans = [span for span in self._spans if ((edges[:, 0] < span[1]) & (edges[:, 1] > span[0])).any()]
         return chain.from_iterable(self._heard_in(spans))
 
+    def _line_of(self, speaker: Speaker) -> int | None:
+        """The channel, for a speaker who is heard in a place that has only one."""
+        first = self._listened[int(speaker.sources[0].place.is_live.argmax())]
+        return first if [first] in self._places else None
+
+    def _one_per_line(self, speakers: list[Speaker]) -> list[Speaker]:
+        """One channel has no places, so at first all of its speech is one speaker's."""
+        firsts: dict[int, Speaker] = {}
+        for speaker in (speaker for speaker in speakers if speaker.is_person > 0):
+            if (line := self._line_of(speaker)) is not None and firsts.setdefault(line, speaker) is not speaker:
+                firsts[line].absorb(speaker)
+                firsts[line].forget()
+                speakers = [other for other in speakers if other is not speaker]
+        return speakers
+
+    def _with_shared_lines(self, people: list[Speaker]) -> list[Speaker]:
+        on_lines = {speaker: line for speaker in people if (line := self._line_of(speaker)) is not None}
+        lines = [Line.of(speaker, self.channels, line) for speaker, line in on_lines.items()]
+        found, is_doubtful = by_voice(lines, self.n_speakers and self.n_speakers - len(people))
+        if is_doubtful:
+            warn(
+                "count",
+                "one of the channels may hold several people: if you know their number, pass --sources N (n_speakers)",
+            )
+        return [speaker for speaker in people if speaker not in on_lines] + found
+
     def people(self) -> list[Speaker]:
         speakers = list[Speaker]()
         for heard in chain.from_iterable(self._heard_in(self._spans)):
@@ -117,7 +144,7 @@ class Diarizer:
             speakers = at_most(joined(known, heard.speakers(self._at_least), SURE, self._at_least)[0], MOST_SPEAKERS)
             for speaker in speakers:
                 speaker.forget()
-        people = _counted(speakers, len(self._spans), self.n_speakers)
+        people = self._with_shared_lines(_counted(self._one_per_line(speakers), len(self._spans), self.n_speakers))
         if people and _hear_the_same(people):
             warn(
                 "same sound",

@@ -64,6 +64,11 @@ class Channels:
         """The loudness, (channels, frames)."""
         return self._survey.power
 
+    @property
+    def are_copies(self) -> bool:
+        """Whether there are several channels, and all hold one and the same sound."""
+        return len(self.kept) == 1 and {fault.kind for fault in self.faults} == {"copy"}
+
     def _share_sound(self) -> Tensor:
         """Boolean (channels, channels)."""
         changes = levels(self.power).diff().clamp(-3, 3)

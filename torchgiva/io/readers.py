@@ -71,3 +71,11 @@ def resampled(read: Reader, rate: int, new_rate: int) -> Reader:
         return (convert(samples) if samples.numel() else samples).numpy()[:, start - first * new : stop - first * new]
 
     return read_resampled
+
+
+def at_rate(signal: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
+    """Of float32 (samples,) on the host."""
+    if rate == new_rate:
+        return signal
+    read = resampled(lambda start, stop: signal[None, start:stop].numpy(), rate, new_rate)
+    return torch.from_numpy(read(0, len(signal) * new_rate // rate)[0])

@@ -63,7 +63,7 @@ class Recording:
         is_ragged: bool = False,
         is_joined: bool = False,
     ) -> None:
-        self.name = str(paths[0])
+        self.name, self.paths, self.is_joined = str(paths[0]), tuple(paths), is_joined
         with collected_warnings() as passed_over:
             sounds = joined_sounds(paths) if is_joined else _inspect(paths, channels)
         stored = [(file, index) for file in sounds for index in range(file.n_channels if file else 1)]

@@ -18,6 +18,8 @@ _OTHER_RTTM_TYPES = re.compile(
     r"SPKR-INFO|SEGMENT|NOSCORE|NO_RT_METADATA|(NON-)?LEXEME|NON-(LEX|SPEECH)|FILLER|EDIT|IP|SU|CB|A/P"
 )
 _UNSET = r"<?NA>?|[-+\d.,e]*"  # a field that holds nothing, or a number
+# As diarisers name their speakers.
+NUMBERED = re.compile(r"(speaker|spkr?|talker|cluster|s|)[-_ ]?(\d{1,2}|[a-z])", re.IGNORECASE)
 _RTTM_LINE = "SPEAKER recording 1 start duration <NA> <NA> speaker <NA> <NA>"
 _LONGEST_SECONDS, _ROUNDING_SECONDS = 1e6, 0.5
 

@@ -1,58 +1,48 @@
 """The files that a separated recording is written to."""
 
-import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 from torch import Tensor
 
 from torchgiva.errors import InputError, warn
 from torchgiva.io.atomic import atomic_path, write_lines
 from torchgiva.io.output import Spool, distinct_file_names, require_no_input, set_aside, talker_path, warn_about_stale
-from torchgiva.io.turns import Turn, write_rttm
-from torchgiva.meeting.turns import FoundTurns
+from torchgiva.io.text import numbered_lines
+from torchgiva.io.turns import rttm_line
+from torchgiva.meeting.summary import SUMMARY_SUFFIX, Summary
 
-_SPAN_FORMAT = 1
+SPAN_COMMENT = ";; torchgiva: keep this line. The times count within the first file's samples {} to {}"
 
 
 def rest_path(folder: Path, name: str) -> Path:
     return folder / f"{name}.rest.wav"
 
 
-def _span_path(turns_path: Path) -> Path:
-    return turns_path.with_suffix(".json")
-
-
-def keep_turns(path: Path, name: str, turns: FoundTurns, is_shifted: bool) -> None:
-    """Write found turns. Other ones that are there may have been corrected by hand, so they are kept.
-
-    If the turns do not count within the first file's own span, a small file beside them says so.
-    """
-    if turns or path.exists():
+def write_editable(path: Path, lines: list[str]) -> None:
+    """Write turns. Other ones that are there may have been corrected by hand, so they are kept."""
+    if lines or path.exists():
         with atomic_path(path) as fresh:
-            write_rttm(fresh, name, (Turn(str(speaker), start, end) for speaker, start, end in turns))
+            write_lines(fresh, lines)
             if path.exists() and path.read_bytes() != fresh.read_bytes():
                 kept = set_aside(path).name
                 warn("kept turns", f"{path} held other turns, now kept as {kept}: pass that to --rttm to use them")
-    if turns and is_shifted:
-        write_lines(_span_path(path), [json.dumps({"format": _SPAN_FORMAT, "span": turns.span})])
-    elif stored_span(path):
-        _span_path(path).unlink()
 
 
-def stored_span(turns_path: Path) -> tuple[int, int] | None:
-    """What `keep_turns` wrote beside a file of turns, or beside the one that it set aside."""
-    path = _span_path(turns_path.with_name(re.sub(r"\.old\d+$", "", turns_path.name)))
-    if not (path.name.endswith(".found.json") and path.is_file()):
-        return None
-    try:
-        content = json.loads(path.read_bytes())
-        start, stop = map(int, content["span"] if content["format"] == _SPAN_FORMAT else ())
-    except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} should say from when the turns count: delete it, or upgrade torchgiva") from error
-    return start, stop
+def stored_span(path: Path) -> tuple[int, int] | None:
+    """The `Timeline.span` of turns that we wrote: an RTTM states it, and labels and subtitles have their summary."""
+    summary = path.with_name(re.sub(r"\.(labels\.txt|srt|vtt)(\.old\d+)?$", SUMMARY_SUFFIX, path.name) or "_")
+    if summary != path and summary.is_file() and (span := Summary.read(summary).span):
+        return span[0], span[1]
+    with suppress(InputError):  # whoever reads the turns reports that
+        for _, line in islice(numbered_lines(path), 3):
+            if stated := re.match(r"\s*;;\s+torchgiva:.*samples\s+(-?\d+)\s+to\s+(\d+)", line):
+                return int(stated[1]), int(stated[2])
+    return None
 
 
 def earlier_tracks(folder: Path, name: str, inputs: Iterable[Path]) -> list[Path]:
@@ -61,26 +51,24 @@ def earlier_tracks(folder: Path, name: str, inputs: Iterable[Path]) -> list[Path
     return [path for path in folder.glob("*.wav") if named.fullmatch(path.name) and path.resolve() not in given]
 
 
-def write_tracks(
-    pieces: Iterable[Tensor],
-    folder: Path,
-    name: str,
-    speakers: Sequence[Any],
-    with_rest: bool,
-    sample_rate: int,
-    sample_format: str,
-    inputs: Sequence[Path],
-) -> tuple[list[Path], float]:
-    """From consecutive pieces (the speakers and perhaps the rest, samples). Returns the speakers' files and gain."""
-    labels = distinct_file_names(list(map(str, speakers)), max(32, 240 - len(name.encode(errors="replace"))))
-    paths = [talker_path(folder, name, label) for label in labels] + [rest_path(folder, name)] * with_rest
+def write_meeting(
+    summary: Summary, pieces: Iterable[Tensor], folder: Path, name: str, sample_format: str, keeps_rest: bool
+) -> tuple[Summary, float]:
+    """From consecutive pieces (the speakers and then the rest, samples). Returns what was written, and its gain."""
+    labels = distinct_file_names(list(map(str, summary.speakers)), max(32, 240 - len(name.encode(errors="replace"))))
+    tracks, inputs, gain = [talker_path(folder, name, label) for label in labels], list(map(Path, summary.inputs)), 1.0
+    paths = tracks + [rest_path(folder, name)] * (keeps_rest or bool(summary.rest_speech))
     require_no_input(paths, {path.resolve() for path in inputs}.__contains__)
-    gain = 1.0
-    if paths:
-        folder.mkdir(parents=True, exist_ok=True)
-        with Spool(folder) as spool:
-            for piece in pieces:
-                spool.add(piece)
-            gain = spool.save(paths, sample_rate, sample_format)
+    folder.mkdir(parents=True, exist_ok=True)
+    with Spool(folder) as spool:
+        for piece in pieces if paths else ():
+            spool.add(piece[: len(paths)])
+        gain = spool.save(paths, summary.sample_rate, sample_format)
     warn_about_stale(earlier_tracks(folder, name, inputs), paths)
-    return paths[: len(labels)], gain
+    if summary.are_found:
+        lines = [rttm_line(name, speaker, start, end - start) for speaker, start, end in summary.turns]
+        comment = [SPAN_COMMENT.format(*summary.span)] if summary.span and lines else []
+        write_editable(folder / f"{name}.found.rttm", comment + lines)
+    written = replace(summary, tracks=[path.name for path in tracks], rest=paths[-1].name if paths != tracks else None)
+    written.write(folder, name)
+    return written, gain

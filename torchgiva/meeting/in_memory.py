@@ -1,30 +1,35 @@
 """The pipeline from Python: a recording in, and its speakers' tracks in a tensor."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchgiva.errors import SAMPLE_RATES, InputError, require_choice, require_number
+from torchgiva.diarization.enrolled import Voices
+from torchgiva.errors import SAMPLE_RATES, InputError, collected_warnings, require_choice, require_number
 from torchgiva.inputs.waveform import as_recording
 from torchgiva.io.output import SAMPLE_FORMATS, as_file_name
 from torchgiva.io.recording import Recording
 from torchgiva.io.values import Wiring
 from torchgiva.machine.workers import Crew
-from torchgiva.meeting.files import keep_turns, write_tracks
+from torchgiva.meeting.files import write_meeting
 from torchgiva.meeting.pipeline import Pipeline
 from torchgiva.meeting.separator_spec import SeparatorSpec
+from torchgiva.meeting.summary import Summary
 from torchgiva.meeting.tracks import REST, MeetingTracks
-from torchgiva.meeting.turns import FoundTurns, Listed, as_listed
+from torchgiva.meeting.turns import Listed, as_listed
 from torchgiva.recorders.timeline import Sound
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import MOST_SPEAKERS
 from torchgiva.spatial.array import MicArray, as_array
+from torchgiva.tensors.memory import joined
 from torchgiva.tensors.shapes import on_own_device
+
+_OWN_KEYWORDS = ("mics", "block_seconds", "model", "voices", "join")  # all others are the separator's
 
 
 class _Tracks(NamedTuple):
@@ -58,8 +63,7 @@ class Speakers(_Tracks):
     sample_rate: int
     rest: Tensor
     rest_speech: list[tuple[float, float]]
-    _inputs: tuple[Path, ...] = ()
-    _is_found = _is_shifted = False
+    _summary: Summary
 
     def _replace(self, **changes: Any) -> "Speakers":  # type: ignore[override]
         changed = super()._replace(**changes)
@@ -91,19 +95,16 @@ class Speakers(_Tracks):
             ['talk_anna.wav']
         """
         require_choice("sample format", sample_format, SAMPLE_FORMATS)
-        name = as_file_name(name, 200) if name else self._inputs[0].stem if self._inputs else "recording"
-        folder, with_rest = Path(folder), rest or bool(self.rest_speech)
-        sound = torch.cat([self.waveform, self.rest[None]]) if with_rest else self.waveform
-        paths, _ = write_tracks(
-            [sound], folder, name, self.names, with_rest, self.sample_rate, sample_format, self._inputs
-        )
-        if self._is_found:
-            keep_turns(folder / f"{name}.found.rttm", name, as_found(self.turns), self._is_shifted)
-        return paths
-
-
-def as_found(turns: list[Any]) -> FoundTurns:
-    return turns if isinstance(turns, FoundTurns) else FoundTurns(turns)
+        summary = replace(self._summary, speakers=self.names, turns=self.turns, rest_speech=self.rest_speech)
+        if self.names != self._summary.speakers:  # they were renamed
+            names = dict(zip(self._summary.speakers, self.names, strict=True))
+            summary = replace(summary, turns=[(names.get(who, who), start, end) for who, start, end in self.turns])
+        name = as_file_name(name, 200) if name else Path(summary.inputs[0]).stem if summary.inputs else "recording"
+        sound = torch.cat([self.waveform, self.rest[None]])
+        return [
+            Path(folder, own)
+            for own in write_meeting(summary, [sound], Path(folder), name, sample_format, rest)[0].tracks
+        ]
 
 
 def _paths(recording: Any) -> tuple[Path, ...]:
@@ -111,70 +112,58 @@ def _paths(recording: Any) -> tuple[Path, ...]:
     return tuple(map(Path, given)) if all(isinstance(entry, str | os.PathLike) for entry in given) else ()
 
 
-class _Opened(NamedTuple):
-    sound: Sound
-    numbers: Sequence[int]  # of its channels, as the caller counts them
-    device: torch.device
-
-
-@contextmanager
-def _opened(given: Any, sample_rate: int | None, mics: MicArray | None, model: Any) -> Iterator[_Opened]:
-    """A file's sound is separated where the `model` is, and otherwise on the CPU."""
+def _opened(given: Any, sample_rate: int | None, mics: MicArray | None, join: bool) -> Recording | Tensor:
     if not (paths := _paths(given)):
         signal = as_recording(given, None if mics is None else len(mics))
         if sample_rate is None:
             raise InputError("a waveform needs its sample_rate: pass that too, or the path of its file")
-        rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
-        yield _Opened(Sound.of(signal, rate), range(len(signal)), signal.device)
-        return
-    recording = Recording(paths, wiring=None if mics is None else Wiring.of(mics), is_ragged=True)
+        return signal
+    recording = Recording(paths, wiring=None if mics is None else Wiring.of(mics), is_ragged=True, is_joined=join)
     recording.require_channels(None if mics is None else len(mics))
     if sample_rate not in (None, recording.sample_rate):
         raise InputError(f"{paths[0]} is at {recording.sample_rate} Hz, and not {sample_rate}: leave sample_rate out")
-    device = model.prior_strength.device if isinstance(model, GuidedIVA) else torch.device("cpu")
-    with recording.noting():
-        yield _Opened(Sound.of_files(recording), recording.channels, device)
-    for note in recording.notes:
-        note.warn()
+    return recording
 
 
 def _run(
-    recording: Any, sample_rate: int | None, turns: list[Listed] | None, n_speakers: Any, settings: dict[str, Any]
-) -> tuple[MeetingTracks, _Opened]:
-    mics, block_seconds, model = (settings.pop(name, None) for name in ("mics", "block_seconds", "model"))
+    given: Any, sample_rate: int | None, turns: list[Listed] | None, n_speakers: Any, settings: dict[str, Any]
+) -> tuple[MeetingTracks, Summary, torch.device]:
+    """A waveform is separated where it is. A file is separated where the `model` is, and otherwise on the CPU."""
+    mics, block_seconds, model, voices, join = (settings.pop(name, None) for name in _OWN_KEYWORDS)
     if not isinstance(model, GuidedIVA | str | os.PathLike | None):
         raise InputError(f"the model is a {type(model).__name__}: pass a GuidedIVA, or a file that its save wrote")
-    array = None if mics is None else as_array(mics)
+    array, voices = None if mics is None else as_array(mics), Voices.load(voices) if _paths(voices) else voices
     count = None if n_speakers is None else require_number("n_speakers", n_speakers, 1, MOST_SPEAKERS, whole=True)
     spec = SeparatorSpec(settings, model if model is None or isinstance(model, GuidedIVA) else Path(model))
-    with (
-        _opened(recording, sample_rate, array, model) as opened,
-        Crew(opened.device, False, opened.sound.samples_per_second) as crew,
-    ):
-        result = Pipeline(opened.sound, spec, crew, array, block_seconds).run(turns, count)
-        result.warn("the `rest` of tg.separate's result")
-    return result, opened
+    if isinstance(opened := _opened(given, sample_rate, array, bool(join)), Recording):
+        sound, recording = Sound.of_files(opened), opened
+        device = model.prior_strength.device if isinstance(model, GuidedIVA) else torch.device("cpu")
+    else:
+        rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
+        sound, recording, device = Sound.of(opened, rate), None, opened.device
+    with collected_warnings() as noted, Crew(device, False, sound.samples_per_second) as crew:
+        result = Pipeline(sound, spec, crew, array, block_seconds).run(turns, count, voices=voices)
+        result.warn("the `rest` of the result")
+    doubts = [doubt for _, doubt in noted]
+    if recording is not None:
+        recording.note(doubts)
+        recording.close()
+        doubts = recording.notes
+    for doubt in doubts:
+        doubt.warn()
+    return result, Summary.of(result, turns is None, recording, doubts), device
 
 
 def _speakers(
-    recording: Any, sample_rate: int | None, turns: list[Listed] | None, n_speakers: Any, settings: dict[str, Any]
+    given: Any, sample_rate: int | None, turns: list[Listed] | None, n_speakers: Any, settings: dict[str, Any]
 ) -> Speakers:
     has_array = settings.get("mics") is not None
-    result, (sound, numbers, device) = _run(recording, sample_rate, turns, n_speakers, settings)
-    speakers, rate = list(range(len(result.turns.speakers))), sound.sample_rate
-    tracks, reports = (
-        torch.cat(list(result.whole([*speakers, REST])), 1).to(device),
-        list(map(result.report_for, speakers)),
-    )
-    doa = [report.doa.get(k, float("nan")) for k, report in enumerate(reports)] if has_array else None
-    found = Speakers(result.turns.speakers, tracks[:-1], doa, [numbers[at.ref_mic[k]] for k, at in enumerate(reports)])
-    found.turns = FoundTurns([result.listed[place] for place in result.turns.spans], result.listed.span)
-    found.sample_rate, found.rest, found.rest_speech = rate, tracks[-1], result.left
-    found._inputs, found._is_found, found._is_shifted = (
-        _paths(recording),
-        turns is None,
-        result.channels.timeline.is_shifted,
-    )
+    result, summary, device = _run(given, sample_rate, turns, n_speakers, settings)
+    tracks = joined(list(result.whole([*range(len(summary.speakers)), REST])), 1).to(device)
+    doa = [float("nan") if azimuth is None else azimuth for azimuth in summary.doa] if has_array else None
+    found = Speakers(list(summary.speakers), tracks[:-1], doa, summary.ref_mic)
+    found.turns, found.sample_rate, found._summary = summary.turns, summary.sample_rate, summary
+    found.rest, found.rest_speech = tracks[-1], summary.rest_speech
     return found
 
 
@@ -186,7 +175,8 @@ def separate(waveform: Any, sample_rate: int | None = None, n_speakers: int | No
         waveform: The path of a file, a list with one for each microphone or recorder, or (mics, samples).
         sample_rate: In Hz, for a waveform.
         n_speakers: How many speak, if that is known.
-        **settings: Keywords of `separate_turns`, such as `model=` or `**RECOGNITION`.
+        **settings: Keywords of `separate_turns`, such as `model=` or `**RECOGNITION`. With `voices=`, speakers who
+            are recognised get their names. With `join=True`, the files follow each other in time.
 
     Returns:
         The `Speakers`. They are "speaker0" and so on, in the order of their first words, and none if nobody speaks.
@@ -262,4 +252,4 @@ def find_turns(
         >>> tg.find_turns(torch.randn(4, 48000), 16000)  # noise is no speaker
         []
     """
-    return _run(waveform, sample_rate, None, n_speakers, {"mics": mics})[0].listed
+    return _run(waveform, sample_rate, None, n_speakers, {"mics": mics})[1].turns

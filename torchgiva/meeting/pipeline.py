@@ -8,6 +8,7 @@ from pathlib import Path
 from torch import Tensor
 
 from torchgiva.diarization.diarizer import Diarizer, named_turns
+from torchgiva.diarization.enrolled import Voices
 from torchgiva.diarization.pieces import SHORTEST_SECONDS
 from torchgiva.diarization.speakers import Speaker, Stretch, seconds_in, shared_seconds
 from torchgiva.errors import InputError, warn
@@ -16,6 +17,7 @@ from torchgiva.io.shelf import Shelf
 from torchgiva.machine.workers import Crew
 from torchgiva.meeting.leftover import leftover
 from torchgiva.meeting.microphones import Seating, seating_of, speakers_by_place
+from torchgiva.meeting.naming import named
 from torchgiva.meeting.plan import Block, Span, plan_blocks
 from torchgiva.meeting.seats import speak_together
 from torchgiva.meeting.separation import BlockSeparator, Report
@@ -47,16 +49,24 @@ class Pipeline:
         self._block_seconds, self._shelf = block_seconds, Shelf(scratch)
 
     def run(
-        self, turns: Sequence[Listed] | None = None, n_speakers: int | None = None, n_unread: int = 0
+        self,
+        turns: Sequence[Listed] | None = None,
+        n_speakers: int | None = None,
+        n_unread: int = 0,
+        voices: Voices | None = None,
     ) -> MeetingTracks:
-        """Without `turns` it finds them. `n_unread` counts the lines that could not be read as turns."""
+        """Without `turns` it finds them. `n_unread` counts the lines that could not be read as turns.
+
+        Speakers who are found get the names of their `voices`.
+        """
         timeline = self._align(turns)
         self._inspect(timeline, n_speakers)
         people = self._find() if turns is None else None
         first = self._separate(
             named_turns(people or []) if turns is None else turns, n_unread if turns is not None else None
         )
-        return self._check(first, people)
+        checked = self._check(first, people)
+        return named(checked, voices) if voices and turns is None else checked
 
     def _align(self, turns: Sequence[Listed] | None) -> Timeline:
         """Given turns count from the first channel's start, unless they are found ones that say otherwise."""
@@ -74,11 +84,7 @@ class Pipeline:
         self._separator = BlockSeparator(self.channels, self.spec, self.mics, self.crew.device)
 
     def _find(self) -> list[Speaker]:
-        if (
-            self.channels.faults
-            and all(fault.kind == "copy" for fault in self.channels.faults)
-            and not self.channels.kept[1:]
-        ):
+        if self.channels.are_copies:
             raise InputError(
                 "all channels are copies of one, so nothing tells where a voice comes from: "
                 "record with two or more microphones, or pass the turns"

@@ -48,10 +48,10 @@ class Timeline:
     `span` is what the time line covers, in the samples of the first channel's recorder. `read` counts from its start.
     """
 
-    def __init__(self, sound: Sound, host: Workers = INLINE) -> None:
+    def __init__(self, sound: Sound, host: Workers = INLINE, aligns: bool = True) -> None:
         read, lengths, self.sample_rate, _ = self._sound = sound
         self.n_channels, self.span, self._read = len(lengths), (0, max(lengths)), partial(padded, read, max(lengths))
-        busy = self._busy_channels(host)
+        busy = self._busy_channels(host) if aligns else []
         self.echoes = find_echoes(read, busy, self.n_samples, self.sample_rate)
         self.recorders = [
             recorder
@@ -79,13 +79,15 @@ class Timeline:
     def is_shifted(self) -> bool:
         return self.span != (0, max(self._sound.lengths))
 
+    def shift(self, channel: int, at: int) -> int:
+        """By how many samples a channel's own count is ahead of the first recorder's."""
+        clock = next((recorder.clock for recorder in self.recorders if channel in recorder.channels), None)
+        return 0 if clock is None else int(clock.shift(np.array(float(at))))
+
     def whole_span(self) -> tuple[int, int]:
         """From the first recorder's start to the last one's end. A moment more, or mere silence, changes nothing."""
         _, lengths, rate, is_excerpt = self._sound
-        n_stored, clocks = max(lengths), {c: recorder.clock for recorder in self.recorders for c in recorder.channels}
-
-        def shift(channel: int, at: int) -> int:
-            return int(clock.shift(np.array(float(at)))) if (clock := clocks.get(channel)) else 0
+        n_stored, shift = max(lengths), self.shift
 
         def is_worth(start: int, stop: int) -> bool:
             return (

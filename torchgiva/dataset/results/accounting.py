@@ -23,7 +23,7 @@ class Accounts:
     """Decides which rows need work, and accounts for each one's outcome."""
 
     def __init__(self, index: RowTable, progress: ResumeLog, report: Console, failures: Path, needs: set[str]) -> None:
-        self.needs = needs  # of "heard" and "rest": what a finished item's record has to have
+        self.needs = needs  # of "heard", "rest" and "voices": what a finished item's record has to have
         self.index, self.progress, self.report, self.failures = index, progress, report, failures
         failures.unlink(missing_ok=True)
 
@@ -32,7 +32,7 @@ class Accounts:
         stamps = [(stat.st_size, stat.st_mtime_ns) for stat in (path.stat() for path in item.audio if path.exists())]
         key, record = digest([item.essentials(), stamps]), self.index.record(item.id)
         is_done = not overwrite and record is not None and record["key"] == key and self.progress.is_intact(record)
-        if is_done and self.needs & {"rest" if item.is_meeting else "heard"} <= set(record or ()):
+        if is_done and self.needs & ({"rest", "voices"} if item.is_meeting else {"heard"}) <= set(record or ()):
             self.report.skipped += 1
             self.report.blind += item.doa is None and not item.is_meeting
             self.report.advance()

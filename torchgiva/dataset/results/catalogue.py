@@ -1,6 +1,5 @@
 """A finished run's files, under names that are unique across the run. They wait in a temporary database."""
 
-import re
 import sqlite3
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
@@ -9,15 +8,12 @@ from typing import Any, NamedTuple
 
 from torchgiva.dataset.reading.turn_table import as_key
 from torchgiva.dataset.results.row_table import Record
-from torchgiva.io.turns import Turn
+from torchgiva.io.turns import NUMBERED, Turn
 from torchgiva.io.values import shown
 
 Records = Callable[[], Iterator[Record]]
 
-SPEAKER_SCOPES = ("auto", "corpus", "recording")
-_NUMBERED = re.compile(
-    r"(speaker|spkr?|talker|cluster|s|)[-_ ]?(\d{1,2}|[a-z])", re.IGNORECASE
-)  # as diarisers name them
+SPEAKER_SCOPES = ("auto", "corpus", "recording", "voice")
 
 
 class File(NamedTuple):
@@ -86,8 +82,8 @@ class Catalogue:
 
     def _owner(self, record: Record, speaker: str) -> str:
         """Within which the name means one person."""
-        is_numbered = record.get("labels") is not None and _NUMBERED.fullmatch(speaker)
-        is_local = self.scope == "recording" or (self.scope == "auto" and is_numbered)
+        is_numbered = record.get("labels") is not None and NUMBERED.fullmatch(speaker)
+        is_local = self.scope == "recording" or (self.scope != "corpus" and is_numbered)
         return (record.get("labels") or record["id"]) if is_local else ""
 
     def _rename_the_shared(self) -> None:

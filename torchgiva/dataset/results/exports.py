@@ -23,7 +23,7 @@ def _manifest_rows(record: Record, catalogue: Catalogue) -> Iterator[dict[str, A
         return {"outputs": [{"audio": entry["audio"], "doa": entry["doa"]} for entry in entries]}
 
     shared = {name: record.get(name) for name in ("sample_rate", "samples", "gain", "warnings")}
-    shared |= {name: record[name] for name in ("recorders", "rest") if name in record}
+    shared |= {name: record[name] for name in ("recorders", "rest", "source") if name in record}
     if not _has_turns(record):
         yield {"id": record["id"]} | listed(record["outputs"]) | shared
         return

@@ -13,10 +13,12 @@ from torchgiva.dataset.running.meeting_job import separate_meeting, turns_with_f
 from torchgiva.dataset.running.on_device import Piece, Processor, directions_per_output
 from torchgiva.dataset.running.transcripts import Transcripts
 from torchgiva.dataset.running.turn_files import finished_turns
+from torchgiva.diarization.enrolled import Voices
 from torchgiva.errors import DISK_FULL, describe_error, warn
 from torchgiva.io.output import Spool, warn_about_stale, write_talkers
 from torchgiva.machine.workers import Crew
 from torchgiva.meeting.files import rest_path
+from torchgiva.meeting.naming import voiceprints
 from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.meeting.tracks import REST, MeetingTracks
 
@@ -34,6 +36,8 @@ class WorkerSetup:
     block_seconds: float | None
     hears_turns: bool = False  # in a separation by directions, for the RTTM
     keeps_rest: bool = False  # even where it holds no speech
+    voices: Voices | None = None
+    describes_voices: bool = False  # of the speakers without a name, so that they can be linked
 
 
 @dataclass(frozen=True)
@@ -128,7 +132,7 @@ class Worker:
     def _store_turns(self, job: Job) -> Outcome:
         setup, recording, outputs, rate = self.setup, job.recording, {}, job.recording.sample_rate
         with recording.noting():
-            result = separate_meeting(job, self._processor, setup.scratch)
+            result = separate_meeting(job, self._processor, setup.voices, setup.scratch)
             turns, spans = turns_with_files(job, result)
             paths = job.turn_paths(setup.output, turns)
             for index, spool in finished_turns(result.pieces(), spans, setup.scratch):
@@ -149,6 +153,7 @@ class Worker:
             warn_about_stale((setup.output / job.item.id).glob("*.wav"), paths)
         recorders = [*result.channels.timeline.recorders, *result.strangers()]
         more = {"samples": recording.n_samples, "labels": job.item.labels} | rest
+        more |= {"voices": voiceprints(result)} if setup.describes_voices else {}
         more["recorders"] = [recorder.summary(rate, recording.channels) for recorder in recorders]
         return self._outcome(job, [outputs[index] for index in range(len(paths))], more)
 
@@ -172,4 +177,6 @@ class Worker:
             "outputs": outputs,
             "warnings": list(map(str, job.recording.notes)),
         }
+        offset = (job.recording.first + job.recording.kept.start) / job.recording.sample_rate
+        record["source"] = {"audio": [str(path) for path in job.item.audio], "offset": offset}  # type: ignore[assignment]
         return Outcome(job.number, job.item.id, record | {"sample_rate": job.recording.sample_rate} | more)

@@ -6,6 +6,7 @@ from pathlib import Path
 from torchgiva.dataset.planning import Job
 from torchgiva.dataset.reading.turn_table import default_id
 from torchgiva.dataset.running.on_device import Processor
+from torchgiva.diarization.enrolled import Voices
 from torchgiva.errors import warn
 from torchgiva.io.turns import Turn
 from torchgiva.meeting.pipeline import Pipeline
@@ -16,12 +17,14 @@ from torchgiva.recorders.timeline import Sound
 from torchgiva.spatial.array import MicArray
 
 
-def separate_meeting(job: Job, processor: Processor, scratch: Path | None = None) -> MeetingTracks:
+def separate_meeting(
+    job: Job, processor: Processor, voices: Voices | None, scratch: Path | None = None
+) -> MeetingTracks:
     item, given = job.item, (*(job.item.turns or ()), *(job.item.other_turns or ()))
     listed = None if item.finds_turns else FoundTurns([(t.speaker, t.start, t.end) for t in given], item.turns_span)
     how = processor.spec, processor.crew, MicArray(item.mics) if item.mics else None, processor.block_seconds, scratch
     pipeline = Pipeline(Sound.of_files(job.recording), *how)
-    return pipeline.run(listed, item.sources, len(item.bad_turns or ())).within(*item.window or (0, None))
+    return pipeline.run(listed, item.sources, len(item.bad_turns or ()), voices).within(*item.window or (0, None))
 
 
 def turns_with_files(job: Job, result: MeetingTracks) -> tuple[list[Turn], list[Span]]:

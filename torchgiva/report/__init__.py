@@ -1,0 +1,1 @@
+"""A static page for checking a result by ear."""
