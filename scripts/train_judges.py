@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 from torchgiva.diarization.judges import Judges, TurnJudge
-from torchgiva.diarization.speakers import Source, compared, handovers
+from torchgiva.diarization.speakers import AT_ONCE, LIKENESSES, Source, compared, handovers
 from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.io.atomic import atomic_path
 
@@ -28,7 +28,10 @@ _KINDS_IN_TURN = ("usual", "hard", "usual", "stereo", "usual", "hard", "usual")
 _SCENES_PER_HELD_OUT = 20
 _BLOCKS_PER_STEP, _PAIRS_PER_STEP = 4, 256
 _PERSON_WEIGHT = 0.03  # of whether a track is a person's, against whether they speak in a frame
-_PURITY = 0.6  # the share of a track that makes it a talker's. With less, the judge splits people in noise.
+# The share of a track that makes it a talker's, and that of the track on which they speak. With less, the judge splits
+# people in noise.
+_PURITY, _OWN_PURITY = 0.6, 0.35
+_LEAKING = 0.5  # of the pairs who speak at once
 _LEAST_HANDOVERS = 0.3
 _LEAST_FRAMES = 8  # in which a person speaks
 
@@ -51,11 +54,11 @@ def _voices(data: Path, config: dict[str, Any], path: Path) -> VoiceEncoder:
     return torch.load(path, weights_only=False)
 
 
-def _store_scene(data: Path, encoder: VoiceEncoder, seed: int, path: Path) -> None:
+def _store_scene(data: Path, encoder: VoiceEncoder, seed: int, is_crowded: bool, path: Path) -> None:
     torch.set_num_threads(1)
     number = int(path.stem)
-    maker = _maker(data, _KINDS_IN_TURN[number % len(_KINDS_IN_TURN)])
-    examples = draw_examples(maker, encoder, np.random.default_rng([seed, number]))
+    maker = _maker(data, "crowded" if is_crowded else _KINDS_IN_TURN[number % len(_KINDS_IN_TURN)])
+    examples = draw_examples(maker, encoder, np.random.default_rng([seed, number, *[1] * is_crowded]))
     with atomic_path(path) as partial_path:
         torch.save(examples, partial_path)
 
@@ -117,7 +120,8 @@ def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
                 side, track = divmod(index, len(speaks))
                 chance = (speaks[track].sigmoid() * example.frames[index]).numpy()
                 source = Source(place, chance, float(is_person[track]), block, track, example.gains[track])
-                is_theirs = talker >= 0 and example.purities[index] > _PURITY
+                is_own = (example.speaks[track] * example.frames[index]).sum() >= _LEAST_FRAMES
+                is_theirs = talker >= 0 and example.purities[index] > (_OWN_PURITY if is_own else _PURITY)
                 found += [(source, side, talker)] if is_theirs and source.is_heard else []
         for (one, side, talker), (other, other_side, other_talker) in combinations(found, 2):
             # A side is compared with the other side of its track, and with whole tracks that are not its own.
@@ -130,8 +134,17 @@ def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
     return torch.tensor(np.array(rows, np.float32)), torch.tensor(labels).float()[:, None]
 
 
+def _with_leaks(rows: Tensor, labels: Tensor) -> Tensor:
+    """In a real room, people who talk at once leak into each other's tracks until those sound like one person's."""
+    same, leaked = rows[labels[:, 0] > 0], rows.clone()
+    shares = (rows[:, AT_ONCE, None] > 0.08) * (torch.rand(len(rows), 1) < _LEAKING) * torch.rand(len(rows), 1).sqrt()
+    leaked[:, LIKENESSES] = rows.lerp(same[torch.randint(len(same), (len(rows),))], shares)[:, LIKENESSES]
+    return leaked
+
+
 def _fit_pairs(judges: Judges, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any]) -> None:
     (rows, labels), judge = _pairs(judges.turns, scenes), judges.same_person
+    rows = _with_leaks(rows, labels)
     optimizer = torch.optim.AdamW(judge.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3 * config["learning_rate"], config["pair_steps"])
     for batch in torch.randint(len(rows), (config["pair_steps"], _PAIRS_PER_STEP)):
@@ -155,21 +168,26 @@ def main(data: Path, output: Path, workers: int, config: Path | None, assignment
     torch.set_flush_denormal(True)
     encoder = _voices(data, settings, output / "voices-{seed}-{voice_steps}.pt".format(**settings))
 
-    paths = [output / f"scenes-{settings['seed']}/{number}.pt" for number in range(settings["scenes"])]
-    with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
-        missing = [path for path in paths if not path.exists()]
-        list(pool.map(partial(_store_scene, data, encoder, settings["seed"]), missing, chunksize=8))
-    drawn = [torch.load(path, weights_only=False) for path in paths]
-    scenes, held_out = (
-        [scene for n, scene in enumerate(drawn) if n % _SCENES_PER_HELD_OUT],
-        drawn[::_SCENES_PER_HELD_OUT],
-    )
+    def stored(count: int, is_crowded: bool) -> tuple[list[Scene], list[Scene]]:
+        """Those to train on, and those that are held out."""
+        paths = [output / f"{'crowded-' * is_crowded}scenes-{settings['seed']}/{n}.pt" for n in range(count)]
+        with ProcessPoolExecutor(workers, get_context("spawn")) as pool:
+            missing = [path for path in paths if not path.exists()]
+            list(pool.map(partial(_store_scene, data, encoder, settings["seed"], is_crowded), missing, chunksize=8))
+        scenes = [torch.load(path, weights_only=False) for path in paths]
+        return [scene for n, scene in enumerate(scenes) if n % _SCENES_PER_HELD_OUT], scenes[::_SCENES_PER_HELD_OUT]
+
+    crowded, crowded_held_out = stored(settings["crowded_scenes"], True)
+    scenes, held_out = stored(settings["scenes"], False)
     torch.manual_seed(settings["seed"])
-    judges = Judges()
+    judges, name = Judges(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
     judges.voices = encoder
-    _fit_turns(
-        judges.turns, scenes, held_out, settings, output / "turns-{seed}-{scenes}-{epochs}.pt".format(**settings)
-    )
+    _fit_turns(judges.turns, scenes, held_out, settings, output / f"{name}.pt")
+    scenes, held_out = scenes + crowded, held_out + crowded_held_out
+    name += "-{crowded_scenes}-{later_epochs}".format(**settings)
+    slower = settings | {"epochs": settings["later_epochs"], "learning_rate": settings["learning_rate"] / 2}
+    _fit_turns(judges.turns, scenes, held_out, slower, output / f"{name}.pt")
+    torch.manual_seed(settings["seed"])
     _fit_pairs(judges, scenes, held_out, settings)
     weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in judges.state_dict().items()}
     with atomic_path(output / "judges.npz") as partial_path, partial_path.open("wb") as file:

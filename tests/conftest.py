@@ -18,6 +18,8 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item):
     """A false warning is a fault. A test names the kinds that it may get, with the mark `warns`, or catches them."""
+    if "recwarn" in item.fixturenames:
+        return (yield)
     expected = {kind for mark in item.iter_markers("warns") for kind in mark.args}
     with warnings.catch_warnings(record=True) as caught:
         result = yield

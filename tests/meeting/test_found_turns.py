@@ -146,12 +146,6 @@ def test_a_doubtful_speaker_counts_only_where_nobody_is_certain(monkeypatch):
         assert _counted([doubtful, certain], 1, None) == [certain]
 
 
-@pytest.mark.parametrize(("seconds", "count"), [(5, 1), (20, 2)])
-def test_one_who_hardly_speaks_needs_more_proof_of_being_another_person(monkeypatch, seconds, count):
-    monkeypatch.setattr(Speaker, "evidence", lambda one, other: np.array([-1.5, 1.0]))
-    assert len(_counted([Speaker([], 5, [(0, 100)]), Speaker([], 5, [(50, 50 + seconds)])], 1, None)) == count
-
-
 @pytest.mark.slow
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize(

@@ -104,7 +104,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(site, tmp_path):
 
 @pytest.mark.slow
 def test_the_recipe_of_the_judges_resumes_and_writes_what_the_package_reads(data, tmp_path):
-    small = "voice_steps=20", "scenes=8", "epochs=6", "pair_steps=20"
+    small = "voice_steps=20", "scenes=8", "epochs=6", "crowded_scenes=6", "later_epochs=6", "pair_steps=20"
     command = SCRIPTS / "train_judges.py", data, "-o", tmp_path, *(part for one in small for part in ("--set", one))
     assert ["epoch 6" in run_python(*command) for _ in range(2)] == [True, False]
     made, shipped = np.load(tmp_path / "judges.npz"), np.load(ROOT / "torchgiva/diarization/judges-2.npz")

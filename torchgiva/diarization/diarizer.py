@@ -21,8 +21,7 @@ from torchgiva.settings import MOST_SPEAKERS
 
 _BLOCK_SECONDS, _REMEMBERED_BLOCKS = 64.0, 4
 _BREATH, _LONGEST_PAUSE, _SHORTEST_TURN = 0.3, 0.5, 0.12  # seconds
-_BRIEF = 1.0  # seconds in all. A knock can pass for one word, so such a speaker needs more proof.
-_RARE, _STRAY = 0.07, -3.5  # of all the speech, and the logit from which such a speaker joins another
+_LEAST_MISSED = 0.7  # seconds of speech that is left over, from which it may be a new speaker's
 _DOUBT = SURE / 3
 _UNLIKELY = -2 * SURE  # the logit from which a track is a person after all, if its speech turns out to be left over
 _SAME_SOUND = 0.95  # coherence, in phase, that two microphones in a room do not reach
@@ -46,10 +45,7 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     """The people among all that the blocks found. Each block may mislead, so more blocks need more proof."""
     least = math.log(n_blocks)
     speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
-    # Whoever hardly speaks is more likely a stray part of somebody than one more person.
-    rare = [speaker for speaker in speakers if speaker.seconds < _RARE * sum(other.seconds for other in speakers)]
-    speakers, closest_stray = joined([s for s in speakers if s not in rare], rare, _STRAY, n_speakers or 1)
-    proof = {speaker: speaker.is_person - least - SURE * (speaker.seconds < _BRIEF) for speaker in speakers}
+    proof = {speaker: speaker.is_person - least for speaker in speakers}
     # Where nobody is certain, a doubtful track is of more use than none.
     enough = 0 if any(value > 0 for value in proof.values()) else -_DOUBT
     people = [speaker for speaker in speakers if proof[speaker] > enough]
@@ -57,7 +53,7 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     people, may_have_moved = after_moves(people, n_speakers)
     if n_speakers:
         return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers)
-    if may_have_moved or min([closest, closest_stray, *map(abs, proof.values())]) < _DOUBT:
+    if may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT:
         warn("count", f"the count of {len(people)} speakers is doubtful: if you know it, pass --sources N (n_speakers)")
     return people
 
@@ -164,7 +160,7 @@ class Diarizer:
                         owner.speaks = owner.speaks + claim.speaks
                     else:
                         strangers = joined(strangers, [claim], 0)[0]
-        new = [s for s in strangers if s.seconds >= _BRIEF and s.is_person > _UNLIKELY]
+        new = [s for s in strangers if s.seconds >= _LEAST_MISSED and s.is_person > _UNLIKELY]
         room = (self.n_speakers or MOST_SPEAKERS) - len(people)
         return people + sorted(new, key=lambda speaker: -speaker.seconds)[:room]
 

@@ -14,6 +14,7 @@ Stretch = tuple[float, float]  # in seconds
 
 _HEARD_FRAMES, _HANDOVER_FRAMES = 3, 12
 _KEPT_SOURCES = 6  # of a speaker: the best heard
+LIKENESSES, AT_ONCE = slice(17, 30), 32  # in `compared`: of the reflections and the voices; the share of overlap
 SURE = 2.0  # a logit: odds of 7 to 1
 
 

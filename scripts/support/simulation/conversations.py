@@ -17,7 +17,8 @@ from support.simulation.sounds import Sounds
 
 Timing = list[tuple[int, float, float]]  # talker, start and end in seconds
 SETUPS = {"array": 0.46, "scattered": 0.11, "podcast": 0.22, "call": 0.07, "cabin": 0.09, "hybrid": 0.05}
-KINDS = {"usual": 0.2, "hard": 0.45, "stereo": 0.7}  # with the chance that somebody sits behind a pair
+KINDS = {"usual": 0.2, "hard": 0.45, "stereo": 0.7, "crowded": 0.2}  # with the chance that somebody sits behind a pair
+_CROWDED_SETUPS = {"array": 0.52, "scattered": 0.08, "podcast": 0.14, "cabin": 0.26}
 _STEP = SAMPLE_RATE // 100
 _CABIN = np.array([2.9, 1.8, 1.4])  # metres
 _STRIDE = 0.2  # metres between the places from which a walker is heard
@@ -65,6 +66,7 @@ class ConversationMaker:
 
     "hard" often draws what would mislead a judge: things that sound by turns as people do, people with one voice, halls
     full of babble, and rooms with no echo. "stereo" draws pairs, at which people often sit at mirrored places.
+    "crowded" has more people at once, in more noise and echo, and in cars whose microphones are farther from them.
     """
 
     def __init__(self, sounds: Sounds, meetings: list[list[tuple[str, float, float]]], kind: str = "usual") -> None:
@@ -112,6 +114,7 @@ class ConversationMaker:
             seats = np.array([(along, across, 0) for along in (0.45, -0.45) for across in (0.38, -0.38)])
             seats = seats[: 2 if n_talkers < 3 and rng.random() < 0.2 else 4]
             mics = seats * [1, rng.uniform(0.6, 1.7), 1] + [rng.uniform(0, 0.35), 0, rng.uniform(0.15, 0.35)]
+            mics[:, :2] *= rng.uniform(0.5, 1) if self.kind == "crowded" else 1
             return mics, rng.permutation(seats)[:n_talkers] + rng.normal(0, 0.06, (n_talkers, 3))
         if setup == "hybrid":  # the last talker calls in, on a channel of their own
             mics, mouths = self._layout(rng, str(rng.choice(["array", "array", "podcast"])), n_talkers)
@@ -180,16 +183,15 @@ class ConversationMaker:
         has_walker: bool = False,
     ) -> Conversation:
         """`style` is "meeting", "in turn" or "at once"."""
-        setup = (
-            setup
-            or ("array" if self.kind == "stereo" else None)
-            or str(rng.choice(list(SETUPS), p=list(SETUPS.values())))
-        )
+        is_crowded = self.kind == "crowded"
+        setups = _CROWDED_SETUPS if is_crowded else SETUPS
+        setup = setup or ("array" if self.kind == "stereo" else str(rng.choice(list(setups), p=list(setups.values()))))
         shares = [0.2, 0.4, 0.3, 0.1, 0, 0] if style == "at once" else [0.1, 0.25, 0.25, 0.32, 0.05, 0.03]
+        shares = [0.15, 0.27, 0.33, 0.25, 0, 0] if is_crowded else shares
         n_talkers, n_samples = 1 + int(rng.choice(6, p=shares)), round(seconds * SAMPLE_RATE)
         n_talkers = min(n_talkers + (setup == "hybrid"), {"call": 2, "cabin": 4}.get(setup, 6))
         mics, mouths = self._layout(rng, setup, n_talkers)
-        is_hall = setup in ("array", "scattered") and self._hardly(rng, 0.3)
+        is_hall = setup in ("array", "scattered") and (self._hardly(rng, 0.3) or (is_crowded and rng.random() < 0.4))
         room = QuickRoom(rng, mics, rng.uniform(0.6, 1.8) if is_hall else None)
         room.size, room.centre = np.maximum(room.size, [5, 5, 0]), np.maximum(room.size, [5, 5, 0]) * 0.45
         if setup == "cabin":
@@ -232,7 +234,7 @@ class ConversationMaker:
                     turns.append((talker, first / SAMPLE_RATE, (free := stop) / SAMPLE_RATE))
         noise = self._noise(room, n_samples) * {"podcast": 0.4, "call": rng.choice([0, 0.03, 0.3])}.get(setup, 1)
         noise = noise * rng.choice([0, 1], (2, 1)) if setup == "call" else noise * (0.03 if is_dry else 1)
-        if is_hall and rng.random() < 0.6:
+        if (is_hall or (is_crowded and setup == "array")) and rng.random() < 0.6:
             babble = noises.from_everywhere(room, self._crowd, min(n_samples, 12 * SAMPLE_RATE))
             noise = noise + babble[:, np.arange(n_samples) % babble.shape[1]] / babble.std() * log_uniform(
                 rng, 0.15, 0.8

@@ -74,8 +74,9 @@ def draw_examples(maker: ConversationMaker, encoder: VoiceEncoder, rng: np.rando
     style = str(
         rng.choice(["meeting", "in turn", "at once"], p=[0.25, 0.3, 0.45] if maker.is_hard else [0.52, 0.18, 0.3])
     )
+    style = "at once" if maker.kind == "crowded" else style
     if style == "at once":
-        lengths = [log_uniform(rng, 3, 40 if maker.is_hard else 20)]
+        lengths = [log_uniform(rng, 3, 40 if maker.kind in ("hard", "crowded") else 20)]
     else:
         lengths = [log_uniform(rng, 8, 30 if maker.is_hard else 60), log_uniform(rng, 5, 24)]
     has_walker = style != "at once" and maker.kind == "usual" and rng.random() < 0.12
