@@ -109,6 +109,17 @@ def spoken(mics=PAIR, doa=DOA, seconds=3, gates=1, noise=1e-3):
     ]
 
 
+def in_turns(turns, seconds):
+    """Dry speech (talkers, samples). The third talker has the first one's voice, played slower."""
+    slower = torch.nn.functional.interpolate(voices()[None, :1], scale_factor=1.3, mode="linear")[0, 0]
+    sound, pools = torch.zeros(1 + max(turn[0] for turn in turns), seconds * RATE), [*voices(), slower]
+    for talker, start, end in turns:
+        first, count = round(start * RATE), round((end - start) * RATE)
+        sound[talker, first : first + count] = pools[talker].tile(3)[:count]
+        pools[talker] = pools[talker].roll(-count)
+    return sound
+
+
 def random_spec(*shape, dtype=torch.complex128):
     """Mixed sources (..., channel, freq, time) whose power changes from frame to frame."""
     *batch, n_mics, n_bins, n_frames = shape

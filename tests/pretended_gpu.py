@@ -223,6 +223,12 @@ def check_waits():
         moved = tg.GuidedIVA(mics, check_values=False).to(state.device)
         for cues in ((doa,), (doa[:1],), ()):
             assert waits_of(lambda cues=cues: moved(clip, *cues)) == {}, state.waits
+        free, batch = (
+            tg.GuidedIVA(None, check_values=False, **tg.RECOGNITION).to(state.device),
+            torch.stack([clip, clip]),
+        )
+        ragged = {"activity": audio.new_ones(2, 4), "n_mics": [2, 4], "n_talkers": [1, 2]}
+        assert waits_of(lambda: free(batch, **ragged)) == {}, state.waits
         assert waits_of(lambda: separator(clip, doa)).total() <= 8, state.waits  # its array and its prior
         assert waits_of(lambda: tg.separate(audio, RATE, **tg.RECOGNITION)).total() <= 30, state.waits
     print(state.waits.total(), "waits in a minute of 40 turns", state.waits)

@@ -13,6 +13,7 @@ from helpers import RATE, error_db, read_jsonl, spoken, write_audio
 
 import torchgiva as tg
 from torchgiva.io.audio import AudioFile
+from torchgiva.io.media import _Chunk, _in_their_places
 from torchgiva.io.recording import Recording
 
 HIGH_RATE = 48_000
@@ -124,3 +125,68 @@ def test_a_compressed_meeting_is_decoded_once(tmp_path, cli, monkeypatch):
     path, decoded, read = write_audio(tmp_path / "a.flac", spoken(seconds=20)[0], subtype="PCM_16"), [], AudioFile.read
     monkeypatch.setattr(AudioFile, "read", lambda self, a, b: decoded.append(b - a) or read(self, a, b))
     assert cli("separate", path, "-o", tmp_path)[0] == 0 and sum(decoded) == 20 * RATE
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mka"])
+def test_sound_that_starts_late_keeps_its_place(tmp_path, name):
+    recording = Recording([write_media(tmp_path / name, "aac", tones(2), starts=(1.5,), has_video="mp4" in name)])
+    found = recording.read()
+    assert not found[:, :66_000].any() and not recording.notes
+    assert found[:, 73_000:75_000].std() == pytest.approx(0.21, abs=0.02) and found.shape[1] == pytest.approx(
+        168_000, abs=2100
+    )
+
+
+def test_timestamps_that_only_jitter_insert_no_silence_and_a_lasting_gap_does():
+    rng, sound = np.random.default_rng(0), np.ones((1, 100), np.float32)
+    for gap in (0, 900):
+        dues = (100 * k + gap * (k >= 100) + int(rng.integers(300)) * (k % 4 > 0) for k in range(200))
+        found = np.concatenate(list(_in_their_places((_Chunk(due, sound) for due in dues), 4000, 10**6)), 1)[0]
+        assert np.flatnonzero(found == 0).tolist() == list(range(10_000, 10_000 + gap))
+
+
+def test_a_bad_packet_costs_only_its_moment(tmp_path):
+    path = write_media(tmp_path / "a.m4a", "aac", tones(2))
+    with av.open(path) as file:
+        place, size = [(packet.pos, packet.size) for packet in file.demux() if packet.size][30]
+    path.write_bytes(path.read_bytes()[:place] + bytes(size) + path.read_bytes()[place + size :])
+    recording = Recording([path])
+    assert error_db(recording.read(40_000, 90_000), tones(2)[:, 40_000:90_000]) < -20
+    assert [note.kind for note in recording.notes] == ["damaged"]
+
+
+def test_a_change_of_rate_and_a_torn_end_keep_the_time(tmp_path):
+    parts = [
+        write_media(tmp_path / f"{rate}.aac", "aac", tones(2, rate=rate), rate=rate) for rate in (24_000, HIGH_RATE)
+    ]
+    (tmp_path / "a.aac").write_bytes(b"".join(part.read_bytes() for part in parts)[:-100])
+    recording = Recording([tmp_path / "a.aac"])
+    found = recording.read()
+    assert found.shape[1] == pytest.approx(4.08 * 24_000, abs=1000) and found[:, -4000:-2000].std() > 0.2
+    assert "changes its rate" in str(recording.notes[0])
+
+
+def test_a_cut_video_says_so_and_joined_mp3s_are_read_whole(tmp_path):
+    path = write_media(tmp_path / "a.mkv", "flac", tones(1, 8), tones(1, 8), has_video=True)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    assert Recording([path]).notes[0].kind == "truncated"
+    (tmp_path / "b.mp3").write_bytes(2 * write_media(tmp_path / "a.mp3", "libmp3lame", tones(2)).read_bytes())
+    found = Recording([tmp_path / "b.mp3"]).read()
+    assert found.shape[1] == pytest.approx(4 * HIGH_RATE, abs=4000) and found[:, -9000:-4000].std() > 0.2
+
+
+def test_a_track_without_a_decoder_is_passed_over(tmp_path):
+    data = (path := write_media(tmp_path / "a.mov", "aac", tones(2), tones(2))).read_bytes()
+    last = data.rindex(b"stsd")
+    path.write_bytes(data[:last] + data[last:].replace(b"mp4a", b"zzzz").replace(b"esds", b"dapa"))
+    recording = Recording([path])
+    assert len(recording.read()) == 2 and [note.kind for note in recording.notes] == ["no decoder"]
+
+
+@pytest.mark.parametrize(
+    ("name", "codec"), [("a.mts", "ac3"), ("a.ts", "aac"), ("a.wma", "wmav2"), ("a.avi", "pcm_s16le")]
+)
+def test_the_containers_of_camcorders_and_recorders(tmp_path, name, codec):
+    recording = Recording([write_media(tmp_path / name, codec, tones(2))])
+    assert recording.n_samples == pytest.approx(2 * HIGH_RATE, abs=4100) and not recording.notes
+    assert torch.fft.rfft(recording.read(24_000, 72_000)).abs().argmax(1).tolist() == pytest.approx([380, 680], abs=42)

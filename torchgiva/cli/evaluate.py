@@ -80,7 +80,7 @@ def _mean(rows: list[dict[str, Any]], measure: str) -> str:
 @click.option(
     "--metrics/--no-metrics",
     default=None,
-    help="Add SI-SDR, PESQ and eSTOI. They need the metrics extra.  [default: for references in s1/, s2/, if the extra is there]",
+    help="Add SI-SDR, PESQ and eSTOI, which need the metrics extra.  [default: with it, for references in s1/, s2/]",
 )
 def evaluate(outputs: Path, references: Path, json_path: Path | None, metrics: bool | None) -> None:
     """Score outputs against references, in their best order: SDR, SIR, and whether that is the order given.

@@ -19,6 +19,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "default": {},
     "recognition": dict(tg.RECOGNITION),
     "dereverb": {"dereverb": True},
+    "student": {"source_model": "student"},
     "nmf": {"source_model": "nmf"},
     "iss": {"update": "iss"},
     "ip2": {"update": "ip2"},
@@ -59,12 +60,29 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
     def reference(waveform: Tensor, doa: Any) -> Tensor:
         return SpatiallyGuidedIVA(mics.positions[::2].float(), n_iter=5).to(device)(waveform[::2], doa)
 
+    def ragged(batch: Tensor) -> Tensor:
+        counts: dict[str, Any] = {
+            "n_mics": [2, 4],
+            "n_talkers": [1, 2],
+            "lengths": [batch.shape[-1] - RATE, batch.shape[-1]],
+        }
+        return tg.GuidedIVA(None).to(device)(batch, activity=speaks, **counts)
+
+    speaks = audio.new_tensor([[1, 1, 1, 0, 0, 1], [0, 0, 1, 1, 1, 0]])
     apart = audio.new_tensor([[1, 0.1], [0.1, 1]]) @ call({"postfilter": "off"})
     return {name: partial(call, settings) for name, settings in _SETTINGS.items()} | {
         "module left on the CPU": lambda: tg.GuidedIVA(mics)(audio, DOA),
         "padded batch": partial(call, {}, torch.stack([audio, audio]), lengths=[4 * RATE, 6 * RATE]),
         "one direction": partial(call, {}, doa=DOA[:1]),
         "blind": partial(call, {"n_sources": 2}, doa=None),
+        "no geometry": lambda: tg.GuidedIVA(None, **tg.RECOGNITION).to(device)(audio, activity=speaks),
+        "ragged batch": partial(ragged, torch.stack([audio, audio])),
+        "each iteration": lambda: (
+            tg.GuidedIVA(mics).to(device).separate(audio, DOA, n_iter=3, return_iterations=True).iterations
+        ),
+        "enhancer": partial(call, {"source_model": tg.models.FromEnhancer(torch.nn.Tanh()), "n_iter": 3}),
+        "post-filter alone": lambda: tg.PostFilter().to(device)(call({"postfilter": "off"}), audio),
+        "a caller": lambda: tg.separate(torch.cat([audio[:2], audio[:1].flip(1)]), RATE).waveform,
         "reference": partial(reference, audio, DOA),
         "localize": lambda: tg.localize(audio, mics, RATE, 2).azimuth,
         "find_turns": lambda: torch.tensor([turn[1:] for turn in tg.find_turns(audio, RATE)]),

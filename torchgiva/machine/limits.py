@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 
-_ROOT = Path("/sys/fs/cgroup")
+_ROOT, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def _group_folders(controller: str) -> Iterator[Path]:
     """This process's group and all that hold it, in version 2 and in version 1. Any of them may set the limit."""
     groups = {"/"}
     with suppress(OSError, ValueError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _OWN_GROUPS.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
             groups |= {group} if not controllers or controller in controllers.split(",") else set()
     for path in map(PurePosixPath, groups):

@@ -87,7 +87,7 @@ class Pipeline:
         if self.channels.are_copies:
             raise InputError(
                 "all channels are copies of one, so nothing tells where a voice comes from: "
-                "record with two or more microphones, or pass the turns"
+                "record with two or more microphones, pass the turns, or for the words alone use torchgiva transcribe"
             )
         return self._diarizer.people()
 

@@ -1,0 +1,101 @@
+"""Who is who by their voices: names that last, and several people on one channel."""
+
+import pytest
+import torch
+from helpers import RATE, array_of, in_turns, plane_waves, read_jsonl, voices, write_audio
+from support.evaluation.field_scores import exact_diarization_error
+
+import torchgiva as tg
+
+TURNS = [(1, 0.5, 5), (0, 5.5, 10), (1, 10.5, 13.5)]
+
+
+def meeting(seats=(40, 200), turns=TURNS):
+    return plane_waves(array_of(3), list(seats), in_turns(turns, 14)).sum(0) + 2e-4 * torch.randn(3, 14 * RATE)
+
+
+def enrolled(*names):
+    known = tg.Voices()
+    for name, voice in zip(names, voices(), strict=False):
+        known.add(name, voice[-4 * RATE :], RATE)
+    return known
+
+
+def test_known_people_get_their_names_and_a_stranger_a_number(tmp_path):
+    assert tg.separate(meeting(), RATE, voices=enrolled("Ada", "Ben Ó")).names == ["Ben Ó", "Ada"]
+    enrolled("Ada").save(tmp_path / "team")
+    found = tg.separate(meeting(), RATE, voices=tmp_path / "team")
+    assert found.names == ["speaker0", "Ada"] and [turn[0] for turn in found.turns] == ["speaker0", "Ada", "speaker0"]
+
+
+def test_a_match_that_two_people_fit_is_left_unnamed_and_reported():
+    known = enrolled("Ada")
+    known.add("Twin", voices()[0, -4 * RATE :], RATE)
+    with pytest.warns(tg.InputWarning, match="speaker1 may be"):
+        assert tg.separate(meeting(), RATE, voices=known).names == ["speaker0", "speaker1"]
+
+
+def test_a_file_of_voices_serves_another_encoder(tmp_path):
+    class Spectrum(torch.nn.Module):
+        def forward(self, clips):
+            level = torch.stft(clips, 512, window=torch.hann_window(512), return_complex=True).abs().mean(-1)[:, :20]
+            return level - level.mean()
+
+    enrolled("Ada", "Ben").save(tmp_path / "team")
+    own = tg.Voices.load(tmp_path / "team", Spectrum(), threshold=0.5)
+    assert [match.name for match in own.match(list(voices().flip(0)), RATE)] == ["Ben", "Ada"]
+
+
+def test_mistakes_are_named(tmp_path):
+    for name, sound, message in (
+        ("Ada", torch.zeros(5 * RATE), "0.0 s of speech"),
+        ("speaker1", voices()[0], "cannot be a name"),
+    ):
+        with pytest.raises(tg.InputError, match=message):
+            tg.Voices().add(name, sound, RATE)
+    enrolled("Ada").save(path := tmp_path / "team")
+    whole = path.read_bytes()
+    for content, message in (
+        (whole[:200], "holds no voices"),
+        (whole.replace(b'"format":"1"', b'"format":"9"'), "upgrade"),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(tg.InputError, match=message):
+            tg.Voices.load(path)
+
+
+def test_the_target_of_a_batch_is_chosen_by_voice_and_keeps_its_gradient():
+    talkers = torch.stack([voices()[:, : 4 * RATE], voices().flip(0)[:, : 4 * RATE]]).requires_grad_()
+    chosen = enrolled("Ada", "Ben").select(talkers, "Ben", RATE)
+    assert torch.equal(chosen, voices()[[1, 1], : 4 * RATE])
+    assert torch.autograd.grad(chosen.sum(), talkers)[0][..., 0].tolist() == [[0, 1], [1, 0]]
+
+
+def test_enroll_from_clips_or_turns_and_the_names_reach_the_exports(tmp_path, cli):
+    audio, team = write_audio(tmp_path / "in/m.wav", meeting()), tmp_path / "team.voices"
+    (tmp_path / "m.rttm").write_text(
+        "".join(f"SPEAKER m 1 {a} {b - a} <NA> <NA> {['speaker1', 'Ben B'][k]} <NA> <NA>\n" for k, a, b in TURNS)
+    )
+    assert cli("enroll", audio, "--rttm", tmp_path / "m.rttm", "--voices", team)[0] == 0
+    assert cli("enroll", write_audio(tmp_path / "Ada.wav", voices()[:1]), "--voices", team)[0] == 0
+    assert "m_Ben B.wav" in cli("separate", audio, "--voices", team, "-o", tmp_path / "s")[1]
+    assert cli("batch", audio, "--voices", team, "--export", "kaldi", "-o", tmp_path / "b")[0] == 0
+    assert [line.split()[0] for line in (tmp_path / "b/kaldi/spk2utt").read_text().splitlines()] == ["Ada", "Ben%20B"]
+
+
+def test_a_corpus_is_linked_so_that_one_person_has_one_id(tmp_path, cli):
+    write_audio(tmp_path / "in/a.wav", meeting())
+    write_audio(tmp_path / "in/b.wav", meeting((300, 100), [(1 - who, start, end) for who, start, end in TURNS]))
+    assert cli("batch", tmp_path / "in", "--speakers", "voice", "--export", "kaldi", "-o", tmp_path / "o")[0] == 0
+    speakers = [row["speaker"] for row in read_jsonl(tmp_path / "o/separated.jsonl")]
+    assert speakers == ["person0", "person1", "person0", "person1", "person0", "person1"]
+    assert len((tmp_path / "o/kaldi/spk2utt").read_text().splitlines()) == 2
+
+
+@pytest.mark.warns("count")
+@pytest.mark.parametrize("count", [None, 3, 4])
+def test_people_who_take_turns_on_one_channel_are_told_apart_and_a_clean_one_is_not_cut_up(count):
+    turns = [(k % 3, 0.5 + 5 * k, 5.2 + 5 * k) for k in range(6)]
+    dry = in_turns(turns, 31)
+    found = tg.separate(torch.stack([dry[0] + dry[1], dry[2]]) + 1e-4 * torch.randn(2, 31 * RATE), RATE, count)
+    assert len(found.names) == 3 and exact_diarization_error(turns, found.turns) < 20
