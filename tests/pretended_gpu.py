@@ -86,7 +86,7 @@ def compute(operation, args, kwargs):
 
 @cache
 def is_composite(operation):
-    is_whole = operation.namespace != "aten" or operation is aten.gru.input  # it would start cuDNN
+    is_whole = operation.namespace != "aten" or operation in (aten.gru.input, aten.lstm.input)  # they would start cuDNN
     return not is_whole and operation.has_kernel_for_dispatch_key(KEY.CompositeImplicitAutograd)
 
 

@@ -27,6 +27,7 @@ PUBLIC = dict(public_objects()) | {"SpatiallyGuidedIVA": SpatiallyGuidedIVA}
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.warns("nobody")
 def test_every_argument_is_described_and_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(PUBLIC[name])

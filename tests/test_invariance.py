@@ -36,6 +36,7 @@ def test_level_batch_and_padding_do_not_matter(device, name, n_mics, doa):
 
 @every_option
 @every_size
+@pytest.mark.warns("silent", "dead", "dead reference", "copy", "clipped")
 def test_degenerate_items_stay_finite_and_to_themselves(device, name, n_mics, doa):
     separator, (cases, batch) = build(name, n_mics, device), degenerate_inputs(n_mics)
     healthy = scene(array_of(n_mics), n_samples=6000, seed=3)[0][None]
@@ -54,12 +55,14 @@ def test_clips_shorter_than_a_window(device, name):
 
 @pytest.mark.parametrize("model", ["laplace", "gauss", "band", "nmf"])
 @pytest.mark.parametrize("update", ["ip", slow("iss"), slow("ip2")])
+@pytest.mark.warns("silent", "dead", "dead reference", "copy", "clipped", "size")
 def test_many_iterations_do_not_drift_out_of_range(model, update):
     settings = {"n_fft": 64, "n_iter": 200, "fade": False, "sensor_floor": 0, "diffuse_floor": 0}
     separator = tg.GuidedIVA(array_of(3), source_model=model, update=update, **settings)
     assert separator(degenerate_inputs(3, 800)[1], DOA).isfinite().all()
 
 
+@pytest.mark.warns("dead")
 def test_a_dead_microphone_does_not_take_an_output():
     mixture, images = scene(array_of(6), n_samples=32_000)
     mixture[3] = 0
@@ -129,6 +132,7 @@ def test_runs_on_fake_tensors():
 
 
 @pytest.mark.parametrize("n_cells", [1, 129])
+@pytest.mark.warns("silent", "dead", "dead reference", "copy", "clipped")
 def test_activity_keeps_the_gradients_of_degenerate_and_padded_items_finite(device, n_cells):
     separator, batch = tg.GuidedIVA(array_of(4), n_fft=256, n_iter=4).to(device), degenerate_inputs(4)[1].to(device)
     activity = torch.tensor([[1.0, 1, 1, 1], [0, 0, 1, 0]], device=device)[:, None].repeat(len(batch), 1, n_cells, 1)

@@ -89,7 +89,7 @@ def test_the_number_of_workers_changes_nothing(monkeypatch):
     gates = (torch.arange(70 * RATE) // (5 * RATE) % 2 == torch.arange(2)[:, None]).float()
     mixture, results = spoken(seconds=70, gates=gates)[0], []
     for count in (1, 3):
-        monkeypatch.setattr("torchgiva.machine.workers.count_workers", lambda count=count: count)
+        monkeypatch.setattr("torchgiva.machine.workers.count_workers", lambda _, count=count: count)
         results.append(tg.separate(mixture, RATE, block_seconds=15, n_iter=4).waveform)
     assert len(results[0]) == 2 and torch.equal(*results)
 

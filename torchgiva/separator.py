@@ -602,7 +602,7 @@ class GuidedIVA(nn.Module):
         if self._shape is None:
             return None
         # Reading positions back would make a GPU wait, and a trace cannot read them at all.
-        is_readable = self.positions.device.type == "cpu" and has_data(self.positions.detach())
+        is_readable = has_data(waveform) and self.positions.is_cpu and has_data(self.positions.detach())
         shape = shape_of(self.positions) if is_readable else self._shape
         positions = self.positions if waveform.is_cpu else self.positions.to(waveform.dtype)
         if (n_mics := waveform.shape[1]) < len(positions):

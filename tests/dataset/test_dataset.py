@@ -331,12 +331,12 @@ def test_arrays_and_tensors_as_arguments(tmp_path):
 
 def test_what_is_not_used_is_named_and_counted(tmp_path, cli):
     write_audio(tmp_path / "in/a.wav", clip(0))
-    (tmp_path / "in/b.wma").write_bytes(bytes(9))
+    (tmp_path / "in/b.mid").write_bytes(bytes(9))
     (tmp_path / "m.csv").write_text("id,audio,where\nu,in/a.wav,40 125\n")
     _, out, err = cli("batch", tmp_path / "m.csv", *OPTIONS, "-o", tmp_path / "o")
     assert "ignored columns: 'where'" in err and "1 had no directions" in out
     assert (
-        "skipped 1 files that are not audio that we read (.wma)" in run(tmp_path / "in", tmp_path / "p", doa=DOA).notes
+        "skipped 1 files that are not audio that we read (.mid)" in run(tmp_path / "in", tmp_path / "p", doa=DOA).notes
     )
 
 

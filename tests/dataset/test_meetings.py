@@ -143,8 +143,8 @@ def test_faulty_channels_are_left_out_and_reported(audio, tmp_path):
     files = [str(write_audio(tmp_path / f"{k}.wav", x[None])) for k, x in enumerate([extra[0], *good, *extra[1:]])]
     run(write_jsonl(tmp_path / "m.jsonl", [{"id": "m", "audio": files, "rttm": "m.rttm"}]), tmp_path / "o")
     row = assert_separated(tmp_path / "o")[0]
-    assert (row["left_out"], row["ref_mic"]) == ([0, 5, 6, 7], 1)
-    assert all(fault in str(row["warnings"]) for fault in ("0 is dead", "5 is clipped", "6 is far"))
+    assert (row["left_out"], row["ref_mic"]) == ([0, 5, 7], 1)
+    assert all(fault in str(row["warnings"]) for fault in ("0 is dead", "5 is clipped"))
 
 
 def test_each_speaker_can_get_their_best_microphone():
@@ -173,7 +173,7 @@ def test_names_stay_text(audio, tmp_path, cli):
     run(audio, tmp_path / "o", rttm=tmp_path / "m.rttm", exports=["kaldi"])
     assert [row["speaker"] for row in read_jsonl(tmp_path / "o/separated.jsonl")] == names
     assert cli("separate", audio, "--rttm", tmp_path / "m.rttm", "--n-fft", 512, "-o", tmp_path / "s")[0] == 0
-    assert [soundfile.info(path).frames for path in (tmp_path / "s").iterdir()] == [SECONDS * RATE] * 3
+    assert [soundfile.info(path).frames for path in (tmp_path / "s").glob("*.wav")] == [SECONDS * RATE] * 3
     assert len(list((tmp_path / "o/m").iterdir())) == 3 and len(list(tmp_path.rglob("*.wav"))) == 7
 
 

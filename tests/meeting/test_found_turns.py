@@ -70,6 +70,7 @@ def test_the_rate_autocast_and_the_default_type_change_nothing(rate):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.warns("left over", "dead")
 def test_a_stated_number_of_speakers_is_a_limit_and_is_never_made_up():
     assert len({name for name, _, _ in tg.find_turns(conversation()[0], RATE, n_speakers=2)}) == 2
     with pytest.warns(tg.InputWarning, match="only 0 of the 2"):
@@ -105,6 +106,7 @@ def test_music_is_no_speaker_and_no_part_of_one(known):
 
 @pytest.mark.parametrize("change", ["nudge", "stop", "gain", "gate"])
 @pytest.mark.filterwarnings("ignore:.*moved")
+@pytest.mark.warns("stopped")
 def test_a_change_in_the_device_makes_no_new_people(change):
     turns = [(k % 3, 0.5 + 4 * k, 4.3 + 4 * k) for k in range(8)]
     mixture, half = conversation(SEATS, turns, 33)[0], 33 * RATE // 2
@@ -205,6 +207,7 @@ def test_a_voice_in_the_babble_is_no_speaker_and_a_quiet_talker_is_one():
 
 
 @pytest.mark.parametrize("sound", [torch.zeros(4, 5 * RATE), torch.randn(3, 5 * RATE), torch.randn(2, 100)])
+@pytest.mark.warns("nobody", "dead", "too short")
 def test_silence_and_steady_noise_have_no_turns(sound):
     assert tg.find_turns(sound, RATE) == []
 
@@ -243,7 +246,7 @@ def test_batch_finds_the_turns_exports_them_and_resumes(tmp_path, cli):
 def test_separate_writes_a_track_per_speaker_the_turns_and_a_picture(tmp_path, cli):
     audio = write_audio(tmp_path / "m.wav", conversation()[0])
     assert cli("separate", audio, "--rttm", "auto", "--plot", tmp_path / "o/who.png", "-o", tmp_path / "o")[0] == 0
-    names = {"m_speaker0.wav", "m_speaker1.wav", "m_speaker2.wav", "m.found.rttm", "who.png"}
+    names = {"m_speaker0.wav", "m_speaker1.wav", "m_speaker2.wav", "m.found.rttm", "m.separated.json", "who.png"}
     assert {path.name for path in (tmp_path / "o").iterdir()} == names
     assert_turns([(turn.speaker, turn.start, turn.end) for _, turn in read_rttm(tmp_path / "o/m.found.rttm")])
 

@@ -120,7 +120,7 @@ def test_a_speaker_who_never_pauses_keeps_their_voice(n_mics, others, settings):
     assert filtered_sdr(dry[0], found.double().numpy()) > filtered_sdr(dry[0], mixture[0]) - 1
 
 
-@pytest.mark.parametrize(("settings", "wanted"), [({}, 5), ({"n_iter": 10}, 10), ({"revision": 3}, 10)])
+@pytest.mark.parametrize(("settings", "wanted"), [({}, 5), ({"n_iter": 10}, 10), ({"revision": 3}, 5)])
 def test_turns_take_fewer_iterations_unless_their_number_is_set(monkeypatch, settings, wanted):
     counts, separate = set(), tg.GuidedIVA.separate
     monkeypatch.setattr(

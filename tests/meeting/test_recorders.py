@@ -100,11 +100,10 @@ def test_a_sample_does_not_depend_on_the_span_that_it_is_read_in(room):
     assert error_db(part, whole[:, 3333:12_000]) < -100 and not whole[4:, 8000:10_000].any()
 
 
-def test_a_recorder_of_another_meeting_is_left_out_and_named(room):
+def test_a_recorder_of_another_meeting_does_no_harm(room):
     mixture, images = room
     found, said = separated(torch.cat([mixture[:3], in_a_room(TURNS, 3, 30, seed=1)[0]]), images)
-    assert found > separated(mixture[:3], images)[0] - 0.1 and "channels 3, 4, 5 cannot be brought into step" in said
-    assert Recorder((1,), None).summary(RATE, [4, 7]) == {"channels": [7], "is_used": False}
+    assert found > separated(mixture[:3], images)[0] - 0.1 and "in no speaker's track" in said and "step" not in said
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ class Channels:
         self.frame, self._is_array = loudness_frame(self.sample_rate), is_array
         self._pieces, self._shelf, self._mended = piece_spans(self.n_samples, self.sample_rate), Shelf(), list[int]()
         self._shelved: list[Shelved] = []
-        self.signs = torch.ones(timeline.n_channels, 1)
+        self.signs = torch.ones(timeline.n_channels, 1, dtype=torch.float32)
         self._survey = survey_channels(self.read, self.n_samples, self.sample_rate, host)
         self.faults = self._faults()
         self.kept = sorted(set(range(timeline.n_channels)) - {fault.channel for fault in self.faults})

@@ -17,6 +17,7 @@ from torchgiva.signal.loudness import levels, percentile
 # `scripts/evaluate.py own-microphones` shows both sides.
 _OWN_DB = 4.0
 _ENOUGH_FRAMES = 4  # in which a speaker is alone, to tell that
+_HOME_ADVANTAGE = 0.25  # of the first place, where turns fit several about equally
 _LEVEL_RANGE_DB = 30.0
 
 
@@ -40,6 +41,7 @@ def speakers_by_place(channels: Channels, blocks: Sequence[Block], n_speakers: i
     for block in (block for block in blocks if block.turns):
         (speaks, alone), heard = _marks(block, channels), sound[:, channels.frames(block.start, block.stop)]
         fits[block.speakers] += (speaks - speaks.mean(1, keepdim=True) + 0.5 * alone) @ heard.T
+    fits[:, 0] += _HOME_ADVANTAGE * fits[:, 0].abs()
     return [(fits.argmax(1) == index).nonzero()[:, 0].tolist() for index in range(len(level))]
 
 

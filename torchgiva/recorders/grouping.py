@@ -103,8 +103,9 @@ def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[i
     return [channels[0], *np.array(channels[1:], int)[(n_clear > 1) & ~is_doubtful].tolist()]
 
 
-def _is_still(clock: Clock) -> bool:
-    return not (clock.drift or clock.jumps or any(clock.shifts))
+def _is_still(clock: Clock, how: Analysis, n_samples: int) -> bool:
+    """A talker who sways moves the delays by as much as a sample."""
+    return not clock.jumps and bool(abs(clock.shift(np.linspace(0, n_samples, 100))).max() < how.unit)
 
 
 @torch.no_grad()
@@ -123,7 +124,7 @@ def find_recorders(
         others = [group for group in groups if group is not first]
         found = [Recorder(tuple(group), measure_clock(channel(first[0]), channel(group[0]), how)) for group in others]
         if len(first) > 1 or any(recorder.clock for recorder in found):
-            moved = [recorder for recorder in found if recorder.clock and not _is_still(recorder.clock)]
+            moved = [recorder for recorder in found if recorder.clock and not _is_still(recorder.clock, how, n_samples)]
             return _joined(moved, how, n_samples)
     return []
 

@@ -70,10 +70,11 @@ class Track:
             seconds: The time.
 
         Returns:
-            An azimuth in degrees for each, which may lie outside 0 to 360.
+            An azimuth in degrees for each, within ±360.
 
         Examples:
             >>> tg.Track([0, 2], [[350], [10]]).at(1)
             [360.0]
         """
-        return [float(np.interp(seconds, self.times, path)) for path in np.unwrap(self.azimuth, period=360, axis=0).T]
+        angles = [float(np.interp(seconds, self.times, path)) for path in np.unwrap(self.azimuth, period=360, axis=0).T]
+        return [angle if abs(angle) <= 360 else angle % 360 for angle in angles]

@@ -13,6 +13,7 @@ from torchgiva.tensors.precision import exact_matmul
 
 _LOW_BAND = (100.0, 700.0)  # Hz
 _LOW_BINS = 24
+_LEAST_FRAMES = 3  # that hold the power: a single click is coherent by chance
 _CLOSE_WAVELENGTHS = 0.2  # microphones this close hear any sound field nearly in phase
 _INVERTED_COHERENCE = 0.4
 MOST_REORDERED = 16  # microphones
@@ -34,7 +35,9 @@ def low_coherence(spec: Tensor, bin_width: float, shape: Shape, speed_of_sound: 
         distances * np.array(bins)[:, None, None] * bin_width < _CLOSE_WAVELENGTHS * speed_of_sound
     )
     shares = torch.tensor(is_close / is_close.sum(0).clip(3)).to(cross)
-    return (cross * size[..., None] * size[..., None, :] * shares).sum(1)
+    power = by_bin.abs().square().sum((1, 2))
+    is_lasting = power.sum(1).square() > _LEAST_FRAMES * power.square().sum(1)
+    return (cross * size[..., None] * size[..., None, :] * shares).sum(1) * is_lasting[:, None, None]
 
 
 def inverted_channels(coherence: np.ndarray) -> list[int]:
