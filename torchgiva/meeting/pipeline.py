@@ -89,7 +89,7 @@ class Pipeline:
                 "all channels are copies of one, so nothing tells where a voice comes from: "
                 "record with two or more microphones, pass the turns, or for the words alone use torchgiva transcribe"
             )
-        return self._diarizer.people()
+        return self._diarizer.people() if self.channels.kept else []
 
     def _separate(
         self, listed: Sequence[Listed], n_unread: int | None, earlier: MeetingTracks | None = None
