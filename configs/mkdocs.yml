@@ -8,6 +8,8 @@ validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
 nav:
   - index.md
   - recordings.md
+  - transcripts.md
+  - voices.md
   - respeaker.md
   - settings.md
   - meetings.md
@@ -17,6 +19,7 @@ nav:
   - command-line.md
   - installing.md
   - training.md
+  - research.md
   - postfilter.md
   - quality.md
   - figures.md

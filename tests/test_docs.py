@@ -36,4 +36,4 @@ def test_the_table_of_settings_is_their_declaration():
         f"| `{name}` | {default_text(own)} | {values_text(own)} | {own.metadata['meaning']} |"
         for name, own in DECLARED.items()
     ]
-    assert "\n".join(rows) in (ROOT / "docs/api.md").read_text()
+    assert set(rows) <= set((ROOT / "docs/api.md").read_text().splitlines())

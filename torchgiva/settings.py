@@ -45,56 +45,121 @@ def _switch(default: bool, meaning: str) -> Any:
 class Settings:
     """The keywords of `GuidedIVA` that are plain values."""
 
-    n_sources: int | None = _number(None, 1, 64, "Outputs. Unset, one per direction, or blindly one per microphone.")
-    n_iter: int = _number(
-        20, 0, 100_000, "Iterations. Unset, 10 above two microphones, and 30 with a learnt prior or your own model."
+    n_sources: int | None = _number(
+        None,
+        1,
+        64,
+        "This is the number of outputs. If it is unset, there is one for each direction, or for each microphone in "
+        "a blind call.",
     )
-    update: str = _choice(("ip", "iss", "ip2", "gradient"), "The update rule.")
-    step_size: float = _number(0.05, 1e-9, 1, "Of the gradient rule.")
-    background: bool = _switch(True, "Spare microphones model a background, and not a source each.")
-    model_bandwidth: float = _number(8000.0, 100, 1e6, "Per-frame source models listen only below this many Hz.")
+    n_iter: int = _number(
+        20,
+        0,
+        100_000,
+        "This is the number of iterations. If it is unset, more than two microphones take 10, and a learnt prior or"
+        " your own model 30.",
+    )
+    update: str = _choice(("ip", "iss", "ip2", "gradient"), "This rule updates the filters in each iteration.")
+    step_size: float = _number(0.05, 1e-9, 1, "This is the step size of the gradient rule.")
+    background: bool = _switch(True, "If it is true, spare microphones model one background, and not one source each.")
+    model_bandwidth: float = _number(
+        8000.0, 100, 1e6, "Source models with one weight per frame use only the frequencies below this many Hz."
+    )
 
-    n_fft: int | None = _number(None, 8, 1 << 20, "The window in samples. Unset, it follows window_seconds.")
-    hop_length: int | None = _number(None, 1, 1 << 20, "The hop in samples. Unset, it follows overlap.")
-    window: str = _choice(("hann", "hamming"), "The window's shape.")
-    window_seconds: float = _number(0.384, 1e-3, 4, "The window's length.")
-    overlap: float = _number(2 / 3, 0.25, 0.99, "The share of a window that the next one covers too.")
+    n_fft: int | None = _number(
+        None, 8, 1 << 20, "This is the STFT's window in samples. If it is unset, window_seconds decides."
+    )
+    hop_length: int | None = _number(
+        None, 1, 1 << 20, "This is the STFT's hop in samples. If it is unset, overlap decides."
+    )
+    window: str = _choice(("hann", "hamming"), "This is the shape of the STFT's window.")
+    window_seconds: float = _number(
+        0.384, 1e-3, 4, "This is the length of the STFT's window. A more reverberant room needs a longer one."
+    )
+    overlap: float = _number(2 / 3, 0.25, 0.99, "Neighbouring windows overlap by this share of their length.")
 
-    prior: str = _choice(("null", "unit", "off"), "Nulls toward the other talkers, or unit response to one's own.")
-    prior_scale: str = _choice(("adaptive", "bin", "absolute"), "What the prior's strength is relative to.")
-    prior_ridge: float = _number(0.0, 0, 1e6, "The null prior's λ_E.")
-    learn_prior: bool = _switch(False, "Add a learnt gain on the prior, per iteration and bin.")
-    fade: bool = _switch(True, "Let the prior fade to zero over the iterations.")
-    start: str = _choice(("directions", "identity", "balanced"), "The filters that the iterations start from.")
-    refine: bool = _switch(True, "Measure the talkers from the sound, and take directions only as who is who.")
-    find_others: bool = _switch(True, "With a single direction, look for up to three other talkers and model them.")
-    speed_of_sound: float = _number(343.0, 1, 1e5, "In m/s.")
+    prior: str = _choice(
+        ("null", "unit", "off"),
+        "The prior asks for nulls toward the other talkers, or for a unit response toward an output's own.",
+    )
+    prior_scale: str = _choice(("adaptive", "bin", "absolute"), "This says what the prior's strength is relative to.")
+    prior_ridge: float = _number(
+        0.0, 0, 1e6, "This is the weight λ_E with which the null prior keeps the filters small."
+    )
+    learn_prior: bool = _switch(False, "If it is true, the prior gets a learnt gain for each iteration and frequency.")
+    fade: bool = _switch(True, "If it is true, the prior fades to zero over the iterations.")
+    start: str = _choice(("directions", "identity", "balanced"), "The iterations start from these filters.")
+    refine: bool = _switch(
+        True, "If it is true, the talkers' delays are measured from the sound, and the directions only say who is who."
+    )
+    find_others: bool = _switch(
+        True, "If it is true and one direction is given, up to three other talkers are sought and modelled too."
+    )
+    speed_of_sound: float = _number(343.0, 1, 1e5, "This is the speed of sound in m/s.")
 
-    dereverb: bool = _switch(False, "Remove late reverberation first, by WPE.")
-    dereverb_window: float = _number(0.032, 0.004, 0.5, "WPE's window in seconds.")
-    dereverb_overlap: float = _number(0.75, 0.5, 0.95, "Of WPE's windows. The rest of a window is its step.")
-    dereverb_iterations: int = _number(3, 1, 100, "Of WPE.")
-    dereverb_taps: int | None = _number(10, 1, 200, "WPE's reach in steps. None, as far as the audio supports.")
-    dereverb_delay: int = _number(3, 1, 200, "How many steps of early sound WPE leaves alone.")
-    beam: bool = _switch(False, "Hear each talker through a beam toward their direct sound, and not at a microphone.")
+    dereverb: bool = _switch(
+        False, "If it is true, late reverberation is first removed by weighted prediction error (WPE)."
+    )
+    dereverb_window: float = _number(0.032, 0.004, 0.5, "This is the length of WPE's window in seconds.")
+    dereverb_overlap: float = _number(0.75, 0.5, 0.95, "WPE's windows overlap by this share of their length.")
+    dereverb_iterations: int = _number(3, 1, 100, "This is the number of WPE iterations.")
+    dereverb_taps: int | None = _number(
+        10,
+        1,
+        200,
+        "WPE predicts from this many past frames. With None, it takes as many as the amount of audio supports.",
+    )
+    dereverb_delay: int = _number(3, 1, 200, "WPE leaves this many frames of early sound alone.")
+    beam: bool = _switch(
+        False,
+        "If it is true, each talker is heard through a beam toward their direct sound, and not at one microphone.",
+    )
 
     postfilter: str = _choice(
-        ("auto", "neural", "off"), "auto is on with a named source model, unless a blind call has no n_sources."
+        ("auto", "neural", "off"),
+        "A small network cleans the outputs. With auto it runs for a named source model, but not in a blind call "
+        "without n_sources.",
     )
-    postfilter_target: str = _choice(("room", "early"), "early also takes off the reverberation that is left.")
-    max_attenuation: float | None = _number(None, 0, 200, "The most dB that the post-filter takes off. Unset, any.")
-    learn_postfilter: bool = _switch(False, "Make the post-filter's weights parameters, to fine-tune them.")
+    postfilter_target: str = _choice(
+        ("room", "early"), "With early, the post-filter also removes the reverberation that is left."
+    )
+    max_attenuation: float | None = _number(
+        None, 0, 200, "The post-filter takes off at most this many dB. If it is unset, there is no limit."
+    )
+    learn_postfilter: bool = _switch(
+        False, "If it is true, the post-filter's weights are parameters that you can fine-tune."
+    )
 
-    scale: str = _choice(("inverse", "least_squares", "none"), "How the outputs get their level back.")
-    ref_mic: int | None = _number(None, 0, 63, "The microphone that hears the outputs. Unset, the first live one.")
-    sensor_floor: float = _number(1e-5, 0, 1, "White noise that the model assumes, as a share of each bin's power.")
-    diffuse_floor: float = _number(1e-4, 0, 1, "The same for noise with the recording's own covariance.")
+    scale: str = _choice(("inverse", "least_squares", "none"), "This method gives the outputs their level back.")
+    ref_mic: int | None = _number(
+        None,
+        0,
+        63,
+        "The outputs sound as this microphone hears them. If it is unset, it is the first that is not dead.",
+    )
+    sensor_floor: float = _number(1e-5, 0, 1, "The model assumes white noise of this share of each frequency's power.")
+    diffuse_floor: float = _number(
+        1e-4, 0, 1, "The model assumes this share of noise with the recording's own covariance."
+    )
 
-    backward: str = _choice(BACKWARD_MODES, "checkpoint recomputes each iteration in the backward pass.")
-    grad_iters: int | None = _number(None, 0, 100_000, "Differentiate only this many of the last iterations.")
-    backend: str = _choice(("auto", "torch", "numba", "triton"), "What runs the passes over the data.")
-    check_values: bool = _switch(True, "Look for NaN, faulty channels and doubtful directions. A GPU waits for it.")
-    revision: int = _number(LATEST, 1, LATEST, "N is the method and the defaults of torchgiva 0.N.")
+    backward: str = _choice(
+        BACKWARD_MODES, "With checkpoint, the backward pass computes each iteration again, which saves memory."
+    )
+    grad_iters: int | None = _number(
+        None, 0, 100_000, "Only this many of the last iterations pass gradients. If it is unset, all do."
+    )
+    backend: str = _choice(
+        ("auto", "torch", "numba", "triton"), "This chooses between plain PyTorch and the kernels for a CPU or a GPU."
+    )
+    check_values: bool = _switch(
+        True, "If it is true, NaN, faulty channels and doubtful directions are looked for. A GPU has to wait for that."
+    )
+    revision: int = _number(
+        LATEST,
+        1,
+        LATEST,
+        "Each revision is the method and the defaults of a release. Revision N came with torchgiva 0.N.",
+    )
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any], learns: bool = False, n_mics: int = 0) -> "Settings":

@@ -1,0 +1,129 @@
+"""The benchmark of SMS-WSJ (Drude, Heitkaemper, Boeddeker and Haeb-Umbach 2019): its recipe, or the corpus itself."""
+
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import click
+import fast_bss_eval
+import numpy as np
+import soundfile
+import torch
+from scipy.signal import fftconvolve, resample_poly
+from scipy.spatial.transform import Rotation
+
+import torchgiva as tg
+from support.evaluation.peers import tuned_peer
+from support.evaluation.scenes import require_data
+from support.simulation.corpus import find_talkers, read_speech
+from support.simulation.rooms import SAMPLE_RATE
+
+RATE = 8000
+Scene = tuple[np.ndarray, np.ndarray]  # the six microphones, and both talkers as the first of them hears them
+
+
+def _responses(rng: np.random.Generator) -> list[np.ndarray]:
+    """(mics, taps) for two talkers, 1 to 2 m from a slightly tilted circle of 10 cm radius in the middle of a room."""
+    import rir_generator
+
+    size, middle = np.array([[8, 6, 3], [4, 3, 1.5]]) + rng.uniform(-0.2, 0.2, (2, 3))
+    circle, t60 = tg.MicArray.circular(6, 0.1).positions.double().numpy(), rng.uniform(0.2, 0.5)
+    mics = middle + Rotation.from_euler("xyz", rng.random(3) * [3.6, 3.6, 360], degrees=True).apply(circle)
+    places = np.sqrt(rng.uniform(1, 4, 2)) * np.exp(2j * np.pi * rng.random(2))
+    mouths = middle + np.c_[places.real, places.imag, [0, 0]]
+    return [
+        rir_generator.generate(343, RATE, mics, mouth, size, reverberation_time=t60, nsample=round(t60 * RATE)).T
+        for mouth in mouths
+    ]
+
+
+def drawn_scenes(seed: int) -> Iterator[Scene]:
+    """With LibriSpeech in place of WSJ. The shorter utterance lies within the longer, 20 to 30 dB above white noise."""
+    talkers = find_talkers(require_data() / "speech/transcribed").values()
+    pools = [
+        pool for paths in talkers if (pool := [path for path in paths if 5 <= soundfile.info(path).duration <= 14])
+    ]
+    rng = np.random.default_rng(seed)
+    while True:
+        paths = [pools[k][rng.integers(len(pools[k]))] for k in rng.permutation(len(pools))[:2]]
+        said = [resample_poly(read_speech(path), RATE, SAMPLE_RATE) for path in paths]
+        images = np.zeros((2, 6, max(map(len, said))))
+        for image, speech, response in zip(images, said, _responses(rng), strict=True):
+            heard = image[:, rng.integers(image.shape[1] - len(speech) + 1) :]
+            reverberant = fftconvolve(speech[None], response, axes=1)[:, : heard.shape[1]]
+            heard[:, : reverberant.shape[1]] = reverberant
+            image *= 0.02 * 10 ** (rng.uniform(-2.5, 2.5) / 20) / image.std()
+        mixture = images.sum(0)
+        yield mixture + mixture.std() * 10 ** (-rng.uniform(20, 30) / 20) * rng.normal(size=mixture.shape), images[:, 0]
+
+
+def corpus_scenes(folder: Path) -> Iterator[Scene]:
+    """The test set, from the folder with `observation`, `early` and `tail`. An image is the sum of the last two."""
+    paths = sorted(folder.glob("observation/test_eval92/*.wav"))
+    if not paths:
+        raise click.ClickException(f"{folder} has no observation/test_eval92: give the folder that SMS-WSJ wrote")
+    for path in paths:
+        parts = [[folder / part / "test_eval92" / f"{path.stem}_{k}.wav" for part in ("early", "tail")] for k in (0, 1)]
+        yield soundfile.read(path)[0].T, np.array([sum(soundfile.read(p)[0][:, 0] for p in own) for own in parts])
+
+
+def _torchiva(mixture: torch.Tensor) -> torch.Tensor:
+    """As in the published rows: the Gauss model, 2048/256, 100 iterations, and the louder two of three outputs."""
+    import torchiva
+
+    stft, model = torchiva.STFT(2048, 256), torchiva.models.GaussModel()
+    outputs = stft.inv(torchiva.AuxIVA_IP(100, n_src=3, model=model, proj_back_mic=0)(stft(mixture.double())))
+    return outputs[outputs.square().sum(1).topk(2).indices]
+
+
+METHODS: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
+    "mixture": lambda mixture: mixture[[0, 0]],
+    "torchiva": _torchiva,
+    "pyroomacoustics": lambda mixture: tuned_peer(mixture, 2, n_fft=2048),
+    "torchgiva": lambda mixture: tg.separate(mixture, RATE, n_speakers=2).waveform,
+}
+
+
+def scores(images: np.ndarray, tracks: np.ndarray) -> np.ndarray:
+    """SDR, PESQ and eSTOI in the best order, as means over the talkers."""
+    from pesq import pesq
+    from pystoi import stoi
+
+    tracks = tracks + 1e-9 * np.random.default_rng(0).normal(size=tracks.shape)
+    sdr, order = fast_bss_eval.sdr(images, tracks, return_perm=True)
+    pairs = zip(images, tracks[order], strict=True)
+    return np.r_[sdr.mean(), np.mean([(pesq(RATE, *pair, "nb"), stoi(*pair, RATE, True)) for pair in pairs], 0)]
+
+
+def _run(method: str, mixture: np.ndarray, images: np.ndarray) -> np.ndarray:
+    """The scores, and the seconds. A track that is missing, or is not finite, counts as the first microphone."""
+    start, n_samples = time.process_time(), mixture.shape[1]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            found = METHODS[method](torch.from_numpy(mixture).float()).numpy()
+    except (np.linalg.LinAlgError, torch.linalg.LinAlgError):
+        found = mixture[:0]
+    seconds, found = time.process_time() - start, np.pad(found, ((0, 0), (0, n_samples)))[:, :n_samples]
+    return np.r_[scores(images, np.r_[found[np.isfinite(found).all(1)], mixture[[0, 0]]][:2]), seconds]
+
+
+@click.command()
+@click.option("--scenes", "count", default=200, show_default=True)
+@click.option("--seed", default=9, show_default=True)
+@click.option(
+    "--corpus", type=click.Path(exists=True, path_type=Path), help="SMS-WSJ itself, in place of drawn scenes."
+)
+def sms(count: int, seed: int, corpus: Path | None) -> None:
+    """Two talkers at once on three and on six microphones. Means have their 95% interval."""
+    rows = defaultdict(list)
+    for mixture, images in islice(corpus_scenes(corpus) if corpus else drawn_scenes(seed), count):
+        for n_mics, method in ((n, name) for n in (3, 6) for name in METHODS if (n, name) != (6, "mixture")):
+            rows[n_mics, method].append(_run(method, mixture[:: 6 // n_mics], images))
+    print("| microphones | method | SDR | worst | PESQ | eSTOI | seconds |\n|" + " --- |" * 7)
+    for (n_mics, method), own in rows.items():
+        means, margins = np.mean(own, 0), 1.96 * np.std(own, 0) / len(own) ** 0.5
+        sdr, pesq, estoi = (f"{means[k]:.{k + 1}f} ± {margins[k]:.{k + 1}f}" for k in range(3))
+        print(f"| {n_mics} | {method} | {sdr} | {np.min(own, 0)[0]:.1f} | {pesq} | {estoi} | {means[3]:.2f} |")
