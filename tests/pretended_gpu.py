@@ -148,6 +148,8 @@ def pretend(with_gradients):
     vars(torch.cuda).update({name: lambda *_, value=value, **__: value for name, value in answers.items()})
     torch.cuda.device = lambda _: nullcontext()
     constants._is_recorded = lambda like: False  # it takes any subclass for a trace
+    lstm = lambda *args: dispatch(aten.lstm.input, args, {})  # noqa: E731  Autograd would take it apart for cuDNN
+    torch.nn.modules.rnn._VF = SimpleNamespace(lstm=lstm, gru=torch.gru)
     run = threading.Thread.run
 
     def run_in_mode(thread):

@@ -65,5 +65,5 @@ def test_a_full_temporary_folder_and_a_read_only_output_are_named(tmp_path, monk
 
 def test_a_name_that_the_terminal_cannot_print_is_escaped(tmp_path):
     audio = write_audio(tmp_path / "會議.wav", scene()[0])
-    command = "-m", "torchgiva", "separate", audio, "--mics", "linear:2:0.1", "--doa", "40,125", "-o", tmp_path
-    assert "\\u6703" in run_python(*command, PYTHONIOENCODING="ascii")
+    command = "-m", "torchgiva", "separate", audio, "--mics", "linear:2:0.1", "-o", tmp_path
+    assert "\\u6703" in run_python(*command, PYTHONIOENCODING="cp1252")

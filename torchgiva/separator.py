@@ -205,7 +205,7 @@ class GuidedIVA(nn.Module):
             self.settings = replace(self.settings, n_iter=value)
             self._keywords = self._keywords | {"n_iter": value}
             self._description = description_of(self)
-        elif name in DECLARED and not (name == "postfilter" and isinstance(value, PostFilter | None)):
+        elif name in DECLARED and not (name == "postfilter" and isinstance(value, nn.Module | None)):
             raise InputError(f"{name} cannot be changed once the separator is built: pass it to the constructor")
         else:
             super().__setattr__(name, value)

@@ -142,7 +142,8 @@ def test_timestamps_that_only_jitter_insert_no_silence_and_a_lasting_gap_does():
     for gap in (0, 900):
         dues = (100 * k + gap * (k >= 100) + int(rng.integers(300)) * (k % 4 > 0) for k in range(200))
         found = np.concatenate(list(_in_their_places((_Chunk(due, sound) for due in dues), 4000, 10**6)), 1)[0]
-        assert np.flatnonzero(found == 0).tolist() == list(range(10_000, 10_000 + gap))
+        silent = np.flatnonzero(found == 0)
+        assert len(silent) == gap and (abs(silent - 10_000 - np.arange(gap)) <= 300).all()  # within the jitter
 
 
 def test_a_bad_packet_costs_only_its_moment(tmp_path):

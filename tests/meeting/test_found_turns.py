@@ -135,17 +135,18 @@ def test_one_microphone_on_two_inputs_is_named():
         tg.find_turns(one * torch.tensor([[1], [-0.5]]) + 3e-4 * torch.randn(2, one.shape[1]), RATE)
 
 
-def test_a_doubtful_count_names_the_remedy():
-    with pytest.warns(tg.InputWarning, match="doubtful.*--sources"):
-        assert len(_counted([Speaker([], 0.3, [(0, 1)])], 1, None)) == 1
+def test_a_doubtful_count_names_the_remedy(monkeypatch):
+    assert _counted([Speaker([], 0.3, [(0, 1)])], 1, None)[1]
+    monkeypatch.setattr("torchgiva.diarization.diarizer._counted", lambda *more: (_counted(*more)[0], True))
+    with pytest.warns(tg.InputWarning, match="count of 3 speakers is doubtful.*--sources"):
+        tg.find_turns(conversation()[0], RATE)
 
 
 def test_a_doubtful_speaker_counts_only_where_nobody_is_certain(monkeypatch):
     monkeypatch.setattr(Speaker, "evidence", lambda one, other: np.array([-8.0, 1.0]))
     doubtful, certain = Speaker([], -0.3, [(0, 5)]), Speaker([], 5, [(1, 6)])
-    with pytest.warns(tg.InputWarning, match="doubtful"):
-        assert _counted([doubtful], 1, None) == [doubtful]
-        assert _counted([doubtful, certain], 1, None) == [certain]
+    assert _counted([doubtful], 1, None) == ([doubtful], True)
+    assert _counted([doubtful, certain], 1, None) == ([certain], True)
 
 
 @pytest.mark.slow

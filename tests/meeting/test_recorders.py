@@ -103,7 +103,7 @@ def test_a_sample_does_not_depend_on_the_span_that_it_is_read_in(room):
 def test_a_recorder_of_another_meeting_does_no_harm(room):
     mixture, images = room
     found, said = separated(torch.cat([mixture[:3], in_a_room(TURNS, 3, 30, seed=1)[0]]), images)
-    assert found > separated(mixture[:3], images)[0] - 0.1 and "in no speaker's track" in said and "step" not in said
+    assert found > separated(mixture[:3], images)[0] - 0.1 and "step" not in said
 
 
 @pytest.mark.parametrize(

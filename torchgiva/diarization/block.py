@@ -15,7 +15,7 @@ from torchgiva.signal.runs import runs
 from torchgiva.tensors.precision import without_autocast
 
 _SIDE_FRAMES = 60  # of speech, or 2 s. One person's track often has a few frames that are unlike the rest.
-_SPEAKING = 0.4  # a chance. It is under a half, since the judge doubts speech that several tracks share.
+_SPEAKING_FRAMES = 5  # over which the chance of speech is averaged, so that a blip bridges no pause
 _LEADING = 0.2  # of `Tracks.clear_frames`
 
 
@@ -52,7 +52,10 @@ class Heard(NamedTuple):
         candidates = [Speaker([source], source.is_person) for source in self.sources if source.is_heard]
         speakers = joined([], candidates, 0, at_least)[0]
         for speaker in speakers:
-            speaker.speaks = self.stretches(sum(source.speaks for source in speaker.sources) > np.array(_SPEAKING))
+            chances = np.sum([source.speaks for source in speaker.sources], 0)
+            speaker.speaks = self.stretches(
+                np.convolve(chances, np.ones(_SPEAKING_FRAMES), "same") > _SPEAKING_FRAMES / 2
+            )
         return [speaker for speaker in speakers if speaker.speaks]
 
     def claims(self, missed: list[Stretch], channel: int) -> list[Speaker]:

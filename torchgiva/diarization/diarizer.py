@@ -13,7 +13,7 @@ from torchgiva.diarization.block import Heard, Piece, listen
 from torchgiva.diarization.moves import after_moves
 from torchgiva.diarization.pieces import listened_to, pieces_of
 from torchgiva.diarization.shared_line import Line, by_voice
-from torchgiva.diarization.speakers import SURE, Speaker, Stretch, at_most, joined, united
+from torchgiva.diarization.speakers import SURE, Speaker, Stretch, at_most, joined, seconds_in, united
 from torchgiva.errors import warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.machine.workers import Crew
@@ -41,8 +41,11 @@ def _turns_of(speaker: Speaker, speakers: list[Speaker]) -> list[Stretch]:
     return [(round(start, 3), math.floor(1000 * end) / 1000) for start, end in turns if end - start >= _SHORTEST_TURN]
 
 
-def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> list[Speaker]:
-    """The people among all that the blocks found. Each block may mislead, so more blocks need more proof."""
+def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> tuple[list[Speaker], bool]:
+    """The people among all that the blocks found, and whether their count is doubtful.
+
+    Each block may mislead, so more blocks need more proof.
+    """
     least = math.log(n_blocks)
     speakers, closest = joined([], speakers, -least / 2, n_speakers or 1)
     proof = {speaker: speaker.is_person - least for speaker in speakers}
@@ -52,10 +55,8 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     doubtful = sorted((s for s in speakers if s not in people and s.is_person > -SURE), key=lambda s: -s.is_person)
     people, may_have_moved = after_moves(people, n_speakers)
     if n_speakers:
-        return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers)
-    if may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT:
-        warn("count", f"the count of {len(people)} speakers is doubtful: if you know it, pass --sources N (n_speakers)")
-    return people
+        return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers), False
+    return people, may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT
 
 
 def _hear_the_same(speakers: list[Speaker]) -> bool:
@@ -80,6 +81,7 @@ class Diarizer:
         self._listened = [channel for place in self._places for channel in place]
         self._spans = block_spans(channels.n_samples, channels.sample_rate, _BLOCK_SECONDS)
         self._at_least = (n_speakers or 0) * (len(self._spans) == len(self._places) == 1)
+        self.is_doubtful = False  # of the count of its `people`
         self._recent = dict[tuple[int, int], list[Heard]]()
 
     def _heard_in(self, spans: Iterable[tuple[int, int]]) -> Iterator[list[Heard]]:
@@ -140,7 +142,8 @@ class Diarizer:
             speakers = at_most(joined(known, heard.speakers(self._at_least), SURE, self._at_least)[0], MOST_SPEAKERS)
             for speaker in speakers:
                 speaker.forget()
-        people = self._with_shared_lines(_counted(self._one_per_line(speakers), len(self._spans), self.n_speakers))
+        people, self.is_doubtful = _counted(self._one_per_line(speakers), len(self._spans), self.n_speakers)
+        people = self._with_shared_lines(people)
         if people and _hear_the_same(people):
             warn(
                 "same sound",
@@ -150,13 +153,19 @@ class Diarizer:
             )
         return people
 
+    def with_newcomer(self, people: list[Speaker], speaks: list[Stretch]) -> list[Speaker]:
+        """One more, whose voice is known to be nobody else's, if they say enough and there is room for them."""
+        is_wanted = seconds_in(speaks) >= _LEAST_MISSED and len(people) < (self.n_speakers or MOST_SPEAKERS)
+        return [*people, Speaker([], SURE, speaks)] if is_wanted else people
+
     def with_missed(self, people: list[Speaker], missed: Mapping[int, list[Stretch]]) -> list[Speaker]:
         """`missed` has, by channel, speech that is in no track. It goes to one of the `people`, or to a new one."""
         people, strangers = [replace(speaker) for speaker in people], list[Speaker]()
+        placed = [speaker for speaker in people if speaker.sources]
         for heard in self._heard_during([stretch for stretches in missed.values() for stretch in stretches]):
             for index, channel in enumerate(self._listened):
                 for claim in heard.claims(missed.get(channel, []), index) if heard.is_live[index] else ():
-                    if people and claim.likeness(owner := max(people, key=claim.likeness)) > 0:
+                    if placed and claim.likeness(owner := max(placed, key=claim.likeness)) > 0:
                         owner.speaks = owner.speaks + claim.speaks
                     else:
                         strangers = joined(strangers, [claim], 0)[0]

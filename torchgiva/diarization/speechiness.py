@@ -20,7 +20,7 @@ _LEAST_MASK, _MOST_BOOST = 0.002, 100.0  # of power
 def _masks(cells: SpatialCells, shares: Tensor, sample_rate: int) -> Tensor:
     """The `shares` in the network's wider bins, (sources, frames, bins). Beyond the cells, the nearest ones count."""
     width = 2 * sample_rate / frame_size(sample_rate)
-    hertz = (torch.arange(N_BINS, device=shares.device) * width)[:, None]
+    hertz = (torch.arange(N_BINS, dtype=cells.hertz.dtype, device=shares.device) * width)[:, None]
     is_beyond = (hertz > cells.hertz[-1]) & (cells.hertz > 0.7 * cells.hertz[-1])
     near = (1 - (hertz.maximum(cells.hertz[0]) - cells.hertz).abs() / width).relu() + is_beyond
     own = exact_matmul((shares * cells.power[:, None]).flatten(1).T, near.T).unflatten(0, shares.shape[1:])

@@ -30,9 +30,9 @@ from torchgiva.signal.loudness import (
     percentile,
     prominence,
 )
-from torchgiva.spatial.polarity import polarity
+from torchgiva.spatial.polarity import closeness, polarity
 
-_CLEAR_PEAK = 6.0  # standard deviations of a correlation between two channels: chance reaches about 5
+_CLEAR_PEAK = 8.0  # standard deviations of a correlation between two channels: chance reaches about 6
 _ALIKE = 3.5  # the same for the changes of their levels, which faint bleed still follows
 _LEAST_SHARED_FRAMES = 48
 _PROMINENT_DB = 10.0
@@ -56,8 +56,11 @@ class Channels:
         if not is_array:
             self._mend(host)
         self.places = self._places()
+        self._closeness = {}
         for place in self.places:
-            self.signs[place] = self._polarity(place)
+            audio = normalize_level(self.read(*self._loudest_piece(place))[None, place], None)[0].float()
+            self.signs[place] = polarity(audio, self.sample_rate)[0]
+            self._closeness[place[0]] = closeness(audio[0] * self.signs[place], self.sample_rate)
 
     @property
     def power(self) -> Tensor:
@@ -150,9 +153,9 @@ class Channels:
             is_shared = is_shared.double() @ is_shared.double() > 0
         return sorted(map(list, {tuple(np.array(self.kept)[row.numpy()].tolist()) for row in is_shared}))
 
-    def _polarity(self, place: list[int]) -> Tensor:
-        audio = normalize_level(self.read(*self._loudest_piece(place))[None, place], None)[0].float()
-        return polarity(audio, self.sample_rate)[0]
+    def closeness(self, place: list[int]) -> float:
+        """From 0 for microphones that stand apart, to 1 for those of a small array."""
+        return self._closeness[place[0]]
 
     def read(self, start: int, stop: int) -> Tensor:
         """(all channels, samples), mended, and with inverted ones turned by their `signs`."""

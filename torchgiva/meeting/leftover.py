@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d, max_pool1d, pad
+from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d, max_pool1d, normalize, pad
 
 from torchgiva.diarization.speakers import Stretch
 from torchgiva.inputs.channels import Channels
@@ -17,15 +17,18 @@ from torchgiva.signal.speech import speech_logits
 from torchgiva.signal.stft import Stft, fft_size
 
 _WINDOW_SECONDS, _LAGS = 0.128, (-1, 0, 1)  # of the filters from the tracks to a channel, in half windows
-# `scripts/evaluate.py leftovers` shows the false alarms and the misses that the next three trade.
+# `scripts/evaluate.py leftovers` shows the false alarms and the misses that the next four trade.
 _LEFT = 1.5  # times the power that the tracks explain
+_LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it may never speak alone.
 _RINGING = 0.5  # of that power, which may still ring one frame later
 _SHORTEST_FRAMES = 6  # of a stretch, or 0.4 s
+_SAME_VOICE = 0.3  # `_likeness`, which a speaker's own echo exceeds
 
 
 class Leftover(NamedTuple):
     rest: Tensor  # (samples,)
     speech: dict[int, list[Stretch]]  # by channel, in the recording's seconds
+    new_voices: dict[int, list[Stretch]]  # the same, for a voice at a spare microphone that is on no track
 
 
 def remainder(audio: Tensor, tracks: Tensor, sample_rate: int) -> Tensor:
@@ -42,17 +45,22 @@ def remainder(audio: Tensor, tracks: Tensor, sample_rate: int) -> Tensor:
     return audio - stft.synthesize((filters.mH @ spoken).transpose(0, 1), audio.shape[1])
 
 
-def _left_frames(powers: Tensor, loudest: Tensor) -> Tensor:
+def _ringing(power: Tensor) -> Tensor:
+    for lag in (lag for lag in (1, 2, 4) if lag < power.shape[1]):
+        power = power.maximum(_RINGING**lag * pad(power, (lag, -lag)))
+    return power
+
+
+def _left_frames(powers: Tensor, loudest: Tensor, n_taken: int) -> Tensor:
     """Boolean (channels, frames), from their loudness, then that of what is left, then that of what is explained.
 
     What bleeds into other microphones changes as a head turns, so only the loudest count.
     """
     whole, left, explained = avg_pool1d(powers, 5, 1, 2).chunk(3) if powers.shape[1] > 4 else powers.chunk(3)
-    for lag in (1, 2, 4):
-        explained = (
-            explained.maximum(_RINGING**lag * pad(explained, (lag, -lag))) if lag < whole.shape[1] else explained
-        )
-    return loud_frames(whole, loudest) & (whole > 0.5 * whole.amax(0)) & (left > _LEFT * explained)
+    most = whole.amax(0, keepdim=True)
+    is_left = loud_frames(whole, loudest) & (whole > 0.5 * most) & (left > _LEFT * _ringing(explained))
+    is_left[n_taken:] |= left[n_taken:] > _LEFT_AT_SPARE * most.maximum(0.1 * loudest)
+    return is_left
 
 
 def _long_runs(marks: np.ndarray) -> list[tuple[int, int]]:
@@ -61,26 +69,49 @@ def _long_runs(marks: np.ndarray) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in runs(closed.numpy() > 0) if stop - start >= _SHORTEST_FRAMES]
 
 
-def leftover(channels: Channels, watched: list[int], audio: Tensor, tracks: Tensor, start: int) -> Leftover:
-    """Of one place, at its `watched` channels. `audio` has all channels, from sample `start`.
+def _likeness(own: Tensor, tracks: Tensor, is_speech: Tensor, sample_rate: int) -> float:
+    """The highest correlation between the spectrogram of (samples,) and that of a track, which it may follow late."""
+    n_fft = fft_size(_WINDOW_SECONDS / 2, sample_rate)
+    sounds = torch.cat([own[None], tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)]).to(own)
+    sizes = Stft(n_fft, n_fft // 2).analyze(sounds, n_bins=256).abs().sqrt()
+    counts = adaptive_avg_pool1d(is_speech[None].to(own), sizes.shape[-1])[0] > 0.5
 
-    The rest is that of the first channel, but for where another has speech left.
+    def pattern(values: Tensor) -> Tensor:
+        values = values[..., counts]
+        return normalize((values - values.mean(-1, keepdim=True)).flatten(1))
+
+    return max(float((pattern(sizes[1:].roll(lag, -1)) @ pattern(sizes[:1]).T).max()) for lag in range(4))
+
+
+def leftover(
+    channels: Channels, taken: list[int], spare: list[int], audio: Tensor, tracks: Tensor, start: int
+) -> Leftover:
+    """Of one place: at the microphones that are `taken` by its speakers, and at `spare` ones that may be somebody's.
+
+    `audio` has all channels, from sample `start`. The rest is that of the first channel, but for where another has
+    speech left.
     """
+    watched, rate, speech, new_voices = taken + spare, channels.sample_rate, {}, {}
     level, gain = (part[0] for part in normalize_level(audio[None, watched], None))
-    left, rate, speech = remainder(level.float(), tracks, channels.sample_rate), channels.sample_rate, {}
+    left = remainder(level.float(), tracks, rate)
     powers = loudness(torch.cat([level, left, level - left]), rate)
     loudest = (percentile(channels.power[watched], 0.98).amax() / gain.double().square()).to(level)
+
+    def in_seconds(found: list[tuple[int, int]]) -> list[Stretch]:
+        return [((start + a * channels.frame) / rate, (start + b * channels.frame) / rate) for a, b in found]
+
     rest = left[0]
-    for channel, own, is_left in zip(watched, left, _left_frames(powers, loudest), strict=True):
+    for channel, own, is_left in zip(watched, left, _left_frames(powers, loudest, len(taken)), strict=True):
         if not _long_runs(is_left.numpy()):
             continue
-        chances = adaptive_avg_pool1d(speech_logits(own[None], rate).sigmoid(), len(is_left))[0]
-        if found := _long_runs((is_left & (chances > 0.5)).numpy()):
-            speech[channel] = [
-                ((start + a * channels.frame) / rate, (start + b * channels.frame) / rate) for a, b in found
-            ]
-            marks = torch.zeros(1, len(is_left))
+        is_speech = adaptive_avg_pool1d(speech_logits(own[None], rate).sigmoid(), len(is_left))[0] > 0.5
+        if found := _long_runs((is_left & is_speech).numpy()):
+            speech[channel], marks = in_seconds(found), torch.zeros(1, len(is_left))
             for first, last in found:
                 marks[0, max(0, first - 3) : last + 3] = 1
             rest = torch.lerp(rest, own, faded(marks, len(own))[0])
-    return Leftover(rest * gain[0], speech)
+            is_long = sum(last - first for first, last in found) >= 2 * _SHORTEST_FRAMES
+            if is_long and channel in spare and len(tracks) and _likeness(own, tracks, marks[0], rate) < _SAME_VOICE:
+                said = (run for run in _long_runs(is_speech.numpy()) if marks[0, slice(*run)].any())
+                new_voices[channel] = in_seconds(list(said))
+    return Leftover(rest * gain[0], speech, new_voices)

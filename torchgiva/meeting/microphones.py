@@ -13,9 +13,9 @@ from torchgiva.meeting.plan import Block
 from torchgiva.signal.channels import live_channels
 from torchgiva.signal.loudness import levels, percentile
 
-# By how many dB the first microphone is less clear than a speaker's best, where it is no compact array's.
+# By how many dB the first microphone must be less clear than a speaker's best: far from it, and close to it.
 # `scripts/evaluate.py own-microphones` shows both sides.
-_OWN_DB = 4.0
+_OWN_DB = (4.0, 12.0)
 _ENOUGH_FRAMES = 4  # in which a speaker is alone, to tell that
 _HOME_ADVANTAGE = 0.25  # of the first place, where turns fit several about equally
 _LEVEL_RANGE_DB = 30.0
@@ -58,9 +58,10 @@ def _clarity(channels: Channels, place: list[int], block: Block) -> tuple[list[i
     running = np.array(place)[runs.numpy()].tolist()
     power, speaks, alone = (x[:, counts] for x in (channels.power[running, channels.frames(*block[:2])], speaks, alone))
     # A mean of decibels, so that a few frames in which a microphone's owner speaks after all count little.
-    own, quiet = alone @ levels(power).T / alone.sum(1, keepdim=True), 1 - speaks
+    noise = percentile(power, 0.05)
+    own, quiet = alone @ levels((power - 2 * noise).maximum(0.1 * power)).T / alone.sum(1, keepdim=True), 1 - speaks
     other = quiet @ power.T / (quiet.sum(1, keepdim=True) + _ENOUGH_FRAMES)
-    unwanted = 0.1 * other + percentile(power, 0.05).T + 1e-6 * power.mean(1) + 1e-300
+    unwanted = 0.1 * other + noise.T + 1e-6 * power.mean(1) + 1e-300
     return running, own - 10 * unwanted.log10(), alone.sum(1, keepdim=True)
 
 
@@ -96,6 +97,7 @@ def seating_of(
     is_faint = (~live_channels(channels.power[place].mean(1)[None])[0]).tolist()
     usual = sorted(place, key=lambda mic: (mic != fixed, is_faint[place.index(mic)]))
     losses = shortfalls[frames.amax(1) >= _ENOUGH_FRAMES].nan_to_num(posinf=0)[:, place.index(usual[0])]
-    is_apart = fixed not in place and not is_compact and bool((losses > _OWN_DB).any())
+    enough = float(np.interp(channels.closeness(place), (0, 1), _OWN_DB))
+    is_apart = fixed not in place and not is_compact and bool((losses > enough).any())
     best = {speaker: [place[index] for index in shortfalls[speaker].argsort(stable=True)] for speaker in speakers}
     return Seating(place, best if is_apart or takes_best else dict.fromkeys(speakers, usual), is_apart)

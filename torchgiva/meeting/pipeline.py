@@ -25,6 +25,7 @@ from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.meeting.tracks import MeetingTracks, Separated
 from torchgiva.meeting.turns import FoundTurns, Listed, Turns, checked_turns
 from torchgiva.recorders.timeline import Sound, Timeline
+from torchgiva.signal.loudness import is_steady
 from torchgiva.spatial.array import MicArray
 
 _BLOCK_SECONDS, _SHORTEST_BLOCK_SECONDS = 60.0, 15.0
@@ -89,7 +90,7 @@ class Pipeline:
                 "all channels are copies of one, so nothing tells where a voice comes from: "
                 "record with two or more microphones, pass the turns, or for the words alone use torchgiva transcribe"
             )
-        return self._diarizer.people() if self.channels.kept else []
+        return [] if is_steady(self.channels.power) else self._diarizer.people()
 
     def _separate(
         self, listed: Sequence[Listed], n_unread: int | None, earlier: MeetingTracks | None = None
@@ -167,27 +168,35 @@ class Pipeline:
 
     def _listen(self, seatings: list[Seating], job: tuple[Block, Tensor, Tensor, list[Report]]) -> Separated:
         """To what is left of each place: at its speakers' microphones, and at any that hears something of its own."""
-        (block, audio, tracks, reports), left = job, dict[int, list[Stretch]]()
+        (block, audio, tracks, reports), left, new_voices = job, dict[int, list[Stretch]](), dict[int, list[Stretch]]()
         for seating in seatings:
             place, rows = seating.place, list(map(block.speakers.index, block.of(seating.preferences).speakers))
             heard_at = [mic for report in reports for mic in report.ref_mic.values() if mic in place]
-            watched = list(dict.fromkeys([*(heard_at or place[:1]), *self.channels.prominent(place)]))
-            found = leftover(self.channels, watched, audio, tracks[rows], block.start)
-            tracks[-1] += found.rest * self.channels.signs[watched[0]]
-            left |= found.speech
-        return Separated(block, self._shelf.put(tracks), reports, left)
+            taken = list(dict.fromkeys(heard_at or place[:1]))
+            spare = [mic for mic in (place if seating.is_apart else self.channels.prominent(place)) if mic not in taken]
+            found = leftover(self.channels, taken, spare, audio, tracks[rows], block.start)
+            tracks[-1] += found.rest * self.channels.signs[taken[0]]
+            left, new_voices = left | found.speech, new_voices | found.new_voices
+        return Separated(block, self._shelf.put(tracks), reports, left, new_voices)
 
     def _check(self, result: MeetingTracks, people: list[Speaker] | None) -> MeetingTracks:
         """Speech that is left is a wrong microphone, a missed turn or a missed talker. A mend stays if less is left."""
+        if people is None:
+            return self._with_right_microphones(result)
+        result, people = self._mended(result, people, self._diarizer.with_newcomer(people, result.new_voice))
         result = self._with_right_microphones(result)
-        if people is not None and result.left_seconds:
-            turns = named_turns(self._diarizer.with_missed(people, result.left_by_channel))
-            if turns != result.listed:
-                mended = self._with_right_microphones(self._separate(turns, None, result))
-                result = min(result, mended, key=lambda found: found.left_seconds)
-        if people is not None:
-            self._warn_about_count(len(result.turns.speakers))
+        result, _ = self._mended(result, people, self._diarizer.with_missed(people, result.left_by_channel))
+        self._warn_about_count(len(result.turns.speakers))
         return result
+
+    def _mended(
+        self, result: MeetingTracks, people: list[Speaker], others: list[Speaker]
+    ) -> tuple[MeetingTracks, list[Speaker]]:
+        """The result for the `others`, if it leaves less than that for the `people`."""
+        if (turns := named_turns(others)) == result.listed:
+            return result, people
+        mended = self._with_right_microphones(self._separate(turns, None, result))
+        return (mended, others) if mended.left_seconds < result.left_seconds else (result, people)
 
     def _with_right_microphones(self, result: MeetingTracks) -> MeetingTracks:
         seatings = [self._reseated(seating, result) for seating in result.seatings]
@@ -221,3 +230,5 @@ class Pipeline:
             )
         elif not count:
             warn("nobody", "no speaker was found, so there is no track: check the recording")
+        elif self._diarizer.is_doubtful:
+            warn("count", f"the count of {count} speakers is doubtful: if you know it, pass --sources N (n_speakers)")

@@ -29,7 +29,7 @@ from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.memory import joined
 
 _TURN_ITERATIONS = 5  # in place of an array's default: turns settle the filters sooner than directions do
-_LINE_SLACK = 0.6  # seconds around their turns, for which somebody's own line is kept
+_LINE_SLACK = 0.7  # seconds around their turns, for which somebody's own line is kept
 _OWN_WINDOWS, _OWN_FRAMES = (0.128, 0.192, 0.256, 0.384), 150  # seconds, and how many of them a block should hold
 _FIXING_THE_WINDOW = {"n_fft", "hop_length", "window_seconds", "source_model", "prior_strength", "learn_prior"}
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.blocks import fade_in
-from torchgiva.diarization.speakers import Stretch, united
+from torchgiva.diarization.speakers import Stretch, seconds_in, united
 from torchgiva.errors import Channel, named_channels, warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.io.shelf import Shelf, Shelved
@@ -33,6 +33,12 @@ class Separated(NamedTuple):
     shelved: Shelved  # (its speakers and then the rest, samples)
     reports: list[Report]
     left: dict[int, list[Stretch]]  # by channel: the speech that is in no track
+    new_voices: dict[int, list[Stretch]]  # as in `Leftover`
+
+
+def _gathered(parts: list[dict[int, list[Stretch]]]) -> dict[int, list[Stretch]]:
+    channels = dict.fromkeys(channel for part in parts for channel in part)
+    return {channel: united([own for part in parts for own in part.get(channel, [])]) for channel in channels}
 
 
 @dataclass(frozen=True)
@@ -50,8 +56,12 @@ class MeetingTracks:
 
     @property
     def left_by_channel(self) -> dict[int, list[Stretch]]:
-        pairs = [entry for block in self.blocks for entry in block.left.items()]
-        return {channel: united([s for c, own in pairs if c == channel for s in own]) for channel in dict(pairs)}
+        return _gathered([block.left for block in self.blocks])
+
+    @property
+    def new_voice(self) -> list[Stretch]:
+        """When somebody who has no track speaks, at the spare microphone that hears most of that."""
+        return max(_gathered([block.new_voices for block in self.blocks]).values(), key=seconds_in, default=[])
 
     @property
     def left_seconds(self) -> float:
@@ -79,7 +89,7 @@ class MeetingTracks:
         """In order and without overlap: each piece's first sample, the tracks of those who speak near it, and REST."""
         tails: dict[int, Tensor] = {}
         next_starts = [*(later.block.start for later in self.blocks[1:]), self.channels.n_samples]
-        for (block, shelved, _, _), next_start in zip(self.blocks, next_starts, strict=False):
+        for (block, shelved, *_), next_start in zip(self.blocks, next_starts, strict=False):
             found, length = self.shelf.get(shelved), min(next_start, block.stop) - block.start
             tracks = dict(zip([*block.speakers, REST], found, strict=True))
             for speaker in tracks.keys() | tails.keys() if tails else ():

@@ -43,12 +43,12 @@ def _correlation(source: Tensor, target: Tensor, sample_rate: int) -> Tensor:
 
 
 def _own_frames(source: Tensor, target: Tensor, lag: int) -> Tensor | None:
-    """The frames in which the target is far louder than an echo of the source. Both are powers, and `lag` is frames."""
+    """The frames in which the target sounds alone, far above an echo of the source. Both are powers, by frame."""
     late = max_pool1d(pad(source, (lag + 3, 1 - lag))[None], 5, 1)[0]
     is_loud, is_echo = loud_frames(torch.stack([target, late]))
     if not (is_loud.any() and is_echo.any()):
         return None
-    is_own = is_loud & (target > _OWN_SOUND * (target / late)[is_echo].quantile(0.3) * late)
+    is_own = is_loud & ~is_echo & (target > _OWN_SOUND * (target / late)[is_echo].quantile(0.3) * late)
     return is_own if is_own.sum() > _OWN_SHARE * is_loud.sum() else None
 
 

@@ -105,7 +105,8 @@ def _plainly_in_step(read: Read, n_samples: int, how: Analysis, channels: list[i
 
 def _is_still(clock: Clock, how: Analysis, n_samples: int) -> bool:
     """A talker who sways moves the delays by as much as a sample."""
-    return not clock.jumps and bool(abs(clock.shift(np.linspace(0, n_samples, 100))).max() < how.unit)
+    shifts = clock.shift(np.linspace(0, n_samples, 100))
+    return not clock.jumps and bool(np.ptp(shifts) < how.unit and abs(shifts[0]) < LONGEST_TRAVEL * how.sample_rate)
 
 
 @torch.no_grad()

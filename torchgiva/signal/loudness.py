@@ -48,9 +48,19 @@ def prominence(power: Tensor) -> Tensor:
     return (percentile(shares, 0.98) - percentile(shares, 0.1))[:, 0]
 
 
+def _contrasts(power: Tensor) -> list[float]:
+    """By how many dB each channel's loudest moments stand out, where it is not digitally silent."""
+    sounding = [levels(row[None, row > 0])[0] for row in power]
+    return [float(row.max() - row.median()) if len(row) else 0 for row in sounding]
+
+
+def is_steady(power: Tensor) -> bool:
+    """Whether nothing in any channel rises above the background, as even faint speech would."""
+    return max(_contrasts(power)) < _STEADY_DB / 2
+
+
 def idle_channels(power: Tensor) -> list[int]:
     """Those that hold nothing, or only a steady hiss while another holds more."""
-    sounding = [levels(row[None, row > 0])[0] for row in power]
-    contrasts = [float(row.max() - row.median()) if len(row) else 0 for row in sounding]
-    is_steady = [contrast < _STEADY_DB and max(contrasts) > _LIVELY_DB for contrast in contrasts]
-    return [n for n, row in enumerate(sounding) if not len(row) or (is_steady[n] and len(row) > _STEADY_FRAMES)]
+    contrasts, counts = _contrasts(power), (power > 0).sum(1).tolist()
+    is_hiss = [contrast < _STEADY_DB and max(contrasts) > _LIVELY_DB for contrast in contrasts]
+    return [n for n, count in enumerate(counts) if not count or (is_hiss[n] and count > _STEADY_FRAMES)]

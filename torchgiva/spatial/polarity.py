@@ -1,8 +1,8 @@
-"""Finding channels that are wired the wrong way round, with no geometry. No delay can explain them."""
+"""What the phases say without a geometry: which channels are wired the wrong way round, and if they are close."""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from torchgiva.signal.stft import inverse_fft, window_of
 from torchgiva.spatial.delays import frame_hop
@@ -11,6 +11,7 @@ from torchgiva.tensors.precision import no_grad
 from torchgiva.tensors.shapes import pick
 
 _FRAMES = 96
+_CLOSE_BAND = (200.0, 450.0)  # Hz: above a car's rumble, and with waves much longer than an array
 _CLEAR_LEAD = 0.25  # of the troughs over the peaks, from −1 to 1. Channels that share no sound stay near 0.
 
 
@@ -32,3 +33,14 @@ def polarity(waveform: Tensor, sample_rate: int) -> Tensor:
     correlations = inverse_fft(pad(cross, (band.start, 0)), 4 << band.stop.bit_length())
     troughs, peaks = (heights.pow(4).sum(-1, keepdim=True) for heights in correlations.aminmax(dim=-1))
     return 1 - 2 * (troughs - peaks > _CLEAR_LEAD * (troughs + peaks)).to(waveform)
+
+
+def closeness(waveform: Tensor, sample_rate: int) -> float:
+    """From 0 to 1: how far in phase a typical pair of (mics, samples) hears low sounds. It halves at about 30 cm."""
+    size = frame_hop(sample_rate)
+    frames = pad(waveform, (0, size)).unfold(-1, size, size)
+    frames = frames[:, :: 1 + frames.shape[1] // (4 * _FRAMES)] * window_of(frames, "hann", size)
+    low, high = (round(hertz * size / sample_rate) for hertz in _CLOSE_BAND)
+    band = normalize(torch.view_as_real(torch.fft.rfft(frames)[..., low:high]).flatten(1))
+    first, second = torch.triu_indices(len(band), len(band), 1)
+    return float((band @ band.T)[first, second].median().nan_to_num(1).clamp(0, 1))
