@@ -47,6 +47,7 @@ def test_degenerate_items_stay_finite_and_to_themselves(device, name, n_mics, do
 
 
 @every_option
+@pytest.mark.warns("size")
 def test_clips_shorter_than_a_window(device, name):
     separator = build(name, 4, device)
     assert separator(torch.randn(4, 1, device=device), DOA).isfinite().all()

@@ -211,6 +211,7 @@ def test_bad_settings_are_named(build, message):
         (0.1, [70, 70], "cannot tell"),
     ],
 )
+@pytest.mark.warns("indistinct", "elsewhere")
 def test_doubtful_input_warns_and_stays_finite(spacing, doa, message):
     with pytest.warns(tg.InputWarning, match=message):
         talkers = tg.GuidedIVA(tg.MicArray.linear(2, spacing), n_fft=512, n_iter=100)(scene()[0], doa)

@@ -39,6 +39,7 @@ def test_cpu_algebra_matches_the_reference(size, n_columns, n_bins, is_double):
     check_algebra(NumbaMixture.fused_algebra, "cpu", size, n_columns, n_bins, dtype)
 
 
+@pytest.mark.warns("size", "silent", "dead", "dead reference", "copy", "clipped")
 def test_cpu_kernel_in_double_precision_and_on_degenerate_input():
     check_shape("numba", "cpu", 3, 3, 37, 33, "adaptive", torch.complex128)
     check_degenerate("numba", "cpu")
@@ -179,6 +180,7 @@ def test_auto_falls_back_from_a_faulty_kernel_once(monkeypatch, recwarn, fault, 
 
 
 @pytest.mark.parametrize("n_mics", [2, 8])
+@pytest.mark.warns("elsewhere", "inverted")
 def test_peak_memory_is_within_six_spectrograms(n_mics):
     separator, waveform = tg.GuidedIVA(array_of(n_mics), postfilter="off"), clips(1, n_mics)
     spec = separator.stft.analyze(waveform)

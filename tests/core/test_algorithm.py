@@ -54,6 +54,7 @@ def test_matches_algorithm_1(device, backend, n_mics, guided):
     torch.testing.assert_close(torch.stack([result.cost, result.cost_without_prior])[:, 1:].cpu(), costs)
 
 
+@pytest.mark.warns("elsewhere")
 def test_paper_preset_is_algorithm_1_at_the_reference_level():
     separator = tg.GuidedIVA.paper(PAIR, n_fft=64, n_iter=5, n_sources=2)
     mixture = scene(n_samples=4000)[0].double()

@@ -102,6 +102,7 @@ def test_gradients_are_finite_zero_on_padding_and_kept_apart(device, name, n_mic
 
 
 @pytest.mark.parametrize("update", ["ip", *map(slow, ["iss", "ip2", "gradient"])])
+@pytest.mark.warns("silent", "dead", "dead reference", "copy", "clipped", "size")
 def test_gradients_stay_finite_over_many_iterations(update):
     """A single direction adds background rows with equal covariances, which are a tie for IP2."""
     batch = degenerate_inputs(4, 2000)[1].requires_grad_()
@@ -123,6 +124,7 @@ def test_checkpointing_gives_equal_gradients(model):
 
 @pytest.mark.parametrize("build", [tg.GuidedIVA, tg.GuidedIVA.paper])
 @pytest.mark.parametrize(("mode", "limit_mb"), [("unrolled", 100), ("checkpoint", 25)])
+@pytest.mark.warns("elsewhere")
 def test_memory_kept_for_backward(build, mode, limit_mb):
     waveform, separator = clips(1, 2).requires_grad_(), build(PAIR, n_iter=50, backward=mode)
     assert 1 < tensor_memory(lambda: separator(waveform, DOA))[1] <= limit_mb

@@ -13,7 +13,7 @@ from torchgiva.signal.runs import runs
 from torchgiva.signal.speech import frame_size
 
 # Cosines between two groups of one channel's speech. `scripts/evaluate.py one-channel` shows both sides.
-_TWO, _PERHAPS_TWO, _ONE = 0.4, 0.5, 0.65
+_TWO, _PERHAPS_TWO, _ONE = 0.4, 0.45, 0.5
 _LEAST_SECONDS = 4.0  # that each has to say
 _CHUNK_SECONDS, _PAUSE_SECONDS = 30.0, 0.3
 

@@ -34,6 +34,7 @@ from torchgiva.spatial.polarity import closeness, polarity
 
 _CLEAR_PEAK = 8.0  # standard deviations of a correlation between two channels: chance reaches about 6
 _ALIKE = 3.5  # the same for the changes of their levels, which faint bleed still follows
+_TWIN_CORRELATION = 0.998  # squared, of the two sides of a stereo track that a codec has made unequal
 _LEAST_SHARED_FRAMES = 48
 _PROMINENT_DB = 10.0
 
@@ -84,7 +85,10 @@ class Channels:
         idle = idle_channels(power)
         is_alone = ~self._share_sound().fill_diagonal_(False).any(1)
         is_faint, faults = ~live_channels(power.mean(1)[None])[0], list[Fault]()
-        is_copy = products.square() > COPY_CORRELATION * products.diagonal() * products.diagonal()[:, None]
+        likeness = products.square() / (products.diagonal() * products.diagonal()[:, None])
+        is_copy, is_twin = likeness > COPY_CORRELATION, likeness > _TWIN_CORRELATION
+        if not (self._is_array or is_twin.all()):
+            is_copy |= is_twin.triu(-1)
         for channel, own in enumerate(power):
             originals = [k for k in range(channel) if is_copy[channel, k] and k not in [f.channel for f in faults]]
             if channel in idle and is_alone[channel]:  # otherwise it hears the others' noise, which helps

@@ -34,8 +34,10 @@ def write_editable(path: Path, lines: list[str]) -> None:
 
 
 def stored_span(path: Path) -> tuple[int, int] | None:
-    """The `Timeline.span` of turns that we wrote: an RTTM states it, and labels and subtitles have their summary."""
-    summary = path.with_name(re.sub(r"\.(labels\.txt|srt|vtt)(\.old\d+)?$", SUMMARY_SUFFIX, path.name) or "_")
+    """The `Timeline.span` of turns that we wrote: from the summary beside them, or as the report's RTTM states it."""
+    summary = path.with_name(
+        re.sub(r"\.(found\.rttm|labels\.txt|srt|vtt)(\.old\d+)?$", SUMMARY_SUFFIX, path.name) or "_"
+    )
     if summary != path and summary.is_file() and (span := Summary.read(summary).span):
         return span[0], span[1]
     with suppress(InputError):  # whoever reads the turns reports that
@@ -67,8 +69,7 @@ def write_meeting(
     warn_about_stale(earlier_tracks(folder, name, inputs), paths)
     if summary.are_found:
         lines = [rttm_line(name, speaker, start, end - start) for speaker, start, end in summary.turns]
-        comment = [SPAN_COMMENT.format(*summary.span)] if summary.span and lines else []
-        write_editable(folder / f"{name}.found.rttm", comment + lines)
+        write_editable(folder / f"{name}.found.rttm", lines)
     written = replace(summary, tracks=[path.name for path in tracks], rest=paths[-1].name if paths != tracks else None)
     written.write(folder, name)
     return written, gain

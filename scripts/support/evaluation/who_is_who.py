@@ -15,16 +15,18 @@ from support.simulation.corpus import find_talkers, read_speech
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.random_arrays import random_array
 from support.simulation.rooms import SAMPLE_RATE
+from support.simulation.sounds import Sounds
 
-_SECONDS_EACH = 15
+_SECONDS_EACH, _ENROLLED_SECONDS = 15, 10
 
 
 @cache
 def _voices() -> list[np.ndarray]:
     """Of the talkers who say enough to be enrolled with one part of it, and met with another."""
-    talkers = find_talkers(require_data() / "speech").values()
+    data = require_data()
+    talkers = [*find_talkers(data / "speech").values(), *Sounds.of_all(data, held_out=True).talkers]
     voices = [np.concatenate(list(map(read_speech, paths))) for paths in talkers]
-    return [voice / voice.std() for voice in voices if len(voice) > 2 * _SECONDS_EACH * SAMPLE_RATE]
+    return [voice / voice.std() for voice in voices if len(voice) > (_SECONDS_EACH + _ENROLLED_SECONDS) * SAMPLE_RATE]
 
 
 def in_turns(rng: np.random.Generator, voices: list[np.ndarray]) -> tuple[np.ndarray, Timing]:
@@ -50,7 +52,7 @@ def enrolled_meeting(rng: np.random.Generator) -> tuple[tg.Voices, list[torch.Te
     people, known, microphone = rng.permutation(len(_voices())), tg.Voices(), np.zeros((1, 3))
     room = QuickRoom(rng, microphone)
     for person in people[:5]:
-        heard = convolve(_voices()[person][-_SECONDS_EACH * SAMPLE_RATE :], room.response(0, rng.uniform(0.3, 1)))
+        heard = convolve(_voices()[person][-_ENROLLED_SECONDS * SAMPLE_RATE :], room.response(0, rng.uniform(0.3, 1)))
         known.add(f"person{person}", heard / heard.std() + 0.02 * rng.standard_normal(heard.shape), SAMPLE_RATE)
     dry, turns = in_turns(rng, [_voices()[person] for person in people[3:7]])
     found = separated(in_a_room(rng, dry, random_array(rng)[:4]), turns)[0]
