@@ -49,18 +49,19 @@ def test_without_a_geometry_it_takes_any_array_and_gives_what_a_geometry_gives(t
 
 @pytest.mark.parametrize("settings", [{}, tg.RECOGNITION], ids=["default", "recognition"])
 def test_an_item_of_a_ragged_batch_gives_and_gets_what_it_does_alone(settings, device):
+    # In single precision, rounding moves some values across a ReLU's kink, where the gradient jumps.
     separator, items = tg.GuidedIVA(None, **settings).to(device), [item(*shape) for shape in SHAPES]
     batch, activity = torch.full((len(items), 5, 24_000), torch.nan), torch.full((len(items), 4, 150), torch.nan)
     for row, marks, (mixture, own) in zip(batch, activity, items, strict=True):
         row[: len(mixture), : mixture.shape[1]], marks[: len(own), : own.shape[1]] = mixture, own
-    batch, (n_mics, n_talkers, lengths) = batch.to(device).requires_grad_(), zip(*SHAPES, strict=True)
+    batch, (n_mics, n_talkers, lengths) = batch.to(device).double().requires_grad_(), zip(*SHAPES, strict=True)
     found = separator(
         batch, activity=activity.to(device), lengths=lengths, n_mics=n_mics, n_talkers=torch.tensor(n_talkers)
     )
     (gradients,) = torch.autograd.grad(found.square().sum(), batch)
     assert found.shape == (len(items), 4, 24_000)
     for (mixture, own), tracks, gradient in zip(items, found, gradients, strict=True):
-        alone = separator(mixture := mixture.to(device).requires_grad_(), activity=own.to(device))
+        alone = separator(mixture := mixture.to(device).double().requires_grad_(), activity=own.to(device))
         (wanted,) = torch.autograd.grad(alone.square().sum(), mixture)
         for padded, value in ((tracks, alone), (gradient, wanted)):
             widths = 0, padded.shape[1] - value.shape[1], 0, len(padded) - len(value)

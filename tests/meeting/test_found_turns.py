@@ -70,7 +70,7 @@ def test_the_rate_autocast_and_the_default_type_change_nothing(rate):
         torch.set_default_dtype(torch.float32)
 
 
-@pytest.mark.warns("left over", "dead")
+@pytest.mark.warns("left over", "dead", "moved")
 def test_a_stated_number_of_speakers_is_a_limit_and_is_never_made_up():
     assert len({name for name, _, _ in tg.find_turns(conversation()[0], RATE, n_speakers=2)}) == 2
     with pytest.warns(tg.InputWarning, match="only 0 of the 2"):

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchgiva.blocks import block_spans, within_memory
 from torchgiva.diarization.block import Heard, Piece, listen
-from torchgiva.diarization.moves import after_moves
+from torchgiva.diarization.moves import after_moves, with_walkers_joined
 from torchgiva.diarization.pieces import listened_to, pieces_of
 from torchgiva.diarization.shared_line import Line, by_voice
 from torchgiva.diarization.speakers import SURE, Speaker, Stretch, at_most, joined, seconds_in, united
@@ -33,12 +33,12 @@ def _turns_of(speaker: Speaker, speakers: list[Speaker]) -> list[Stretch]:
     """A short pause stays within a turn, unless somebody else takes over in it."""
     others = sorted(start for other in speakers if other is not speaker for start, _ in united(other.speaks, _BREATH))
     turns: list[Stretch] = []
-    for start, end in united(speaker.speaks, _BREATH):
+    for start, end in united([own for own in united(speaker.speaks) if own[1] - own[0] >= _SHORTEST_TURN], _BREATH):
         paused = turns[-1][1] if turns else -math.inf
         if start - paused < _LONGEST_PAUSE and bisect_left(others, paused - _BREATH) == bisect_left(others, start):
             start = turns.pop()[0]
         turns.append((start, end))
-    return [(round(start, 3), math.floor(1000 * end) / 1000) for start, end in turns if end - start >= _SHORTEST_TURN]
+    return [(round(start, 3), math.floor(1000 * end) / 1000) for start, end in turns]
 
 
 def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> tuple[list[Speaker], bool]:
@@ -54,6 +54,7 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     people = [speaker for speaker in speakers if proof[speaker] > enough]
     doubtful = sorted((s for s in speakers if s not in people and s.is_person > -SURE), key=lambda s: -s.is_person)
     people, may_have_moved = after_moves(people, n_speakers)
+    people = with_walkers_joined(people, n_speakers)
     if n_speakers:
         return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers), False
     return people, may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT

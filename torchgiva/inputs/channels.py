@@ -140,8 +140,12 @@ class Channels:
         audio = self.timeline.read(span[0] - margin, span[1] + margin).clone()
         for channel, gains, _ in mixes:
             audio[channel] -= gains.to(audio) @ audio
-        for source, target, lag in echoes:
-            audio[target] = without_echo(audio[target], audio[source], lag, self.sample_rate)
+        heard, targets = audio.clone(), list(dict.fromkeys(echo.target for echo in echoes))
+        # Where both ends have an echo, the first round takes each out with a source that still has its own.
+        for target in targets * (1 + any(echo.source in targets for echo in echoes)):
+            audio[target] = heard[target]
+            for source, _, lag in (echo for echo in echoes if echo.target == target):
+                audio[target] = without_echo(audio[target], audio[source], lag, self.sample_rate)
         return audio[:, margin:-margin]
 
     def _places(self) -> list[list[int]]:
