@@ -20,7 +20,7 @@ from torchgiva.io.labels import audacity_lines
 from torchgiva.io.output import require_no_input, require_writable, warn_about_stale, write_talkers
 from torchgiva.io.track import read_track
 from torchgiva.io.turns import Turn
-from torchgiva.machine.workers import Crew
+from torchgiva.machine.workers import Crew, count_workers
 from torchgiva.meeting.files import earlier_tracks, rest_path, stored_span, write_editable, write_meeting
 from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.meeting.summary import Summary
@@ -91,7 +91,8 @@ def separate_recording(item: Item, options: dict[str, Any], lists_to_errors: boo
     device, recording = resolve_devices(options["device"])[0], job.recording
     if device.type == "cpu" and recording.n_samples * len(recording.channels) < _WORTH_COMPILING:
         settings = {"backend": "torch"} | settings
-    with Crew(device, False, len(recording.channels) * recording.sample_rate) as crew, recording.noting():
+    n_workers = count_workers(len(recording.channels) * recording.sample_rate)
+    with Crew(device, False, n_workers) as crew, recording.noting():
         processor = Processor(SeparatorSpec(settings, options["model"]), crew, options["block_seconds"])
         summary, gain, labels = (_by_speaker if item.is_meeting else _by_direction)(job, processor, options)
     for note in recording.notes:

@@ -127,9 +127,9 @@ class Crew(ExitStack):
     A GPU is driven by the caller's thread, whose stream it then follows, unless it `has_own_thread`.
     """
 
-    def __init__(self, device: torch.device, has_own_thread: bool = False, samples_per_second: int = 0) -> None:
+    def __init__(self, device: torch.device, has_own_thread: bool = False, n_workers: int | None = None) -> None:
         super().__init__()
-        self.device, self.host = device, Workers(count_workers(samples_per_second))
+        self.device, self.host = device, Workers(count_workers() if n_workers is None else n_workers)
         self.compute = self.host if device.type == "cpu" else Workers(int(has_own_thread))
         self.callback(self.host.close)
         self.callback(self.compute.close)

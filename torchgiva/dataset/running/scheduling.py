@@ -1,7 +1,7 @@
 """Where batches run: on this machine's devices, or on a Ray cluster."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,11 +13,12 @@ from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.devices import resolve_devices
 from torchgiva.dataset.running.disk_to_disk import BATCHES_IN_FLIGHT, Outcome, Worker, WorkerSetup, failure
 from torchgiva.dataset.running.on_device import load_linalg
+from torchgiva.dataset.running.processes import Submit, WorkerProcesses
 from torchgiva.errors import InputError, warn
+from torchgiva.machine.forks import can_fork
 from torchgiva.machine.threads import keep_to_one_thread
 from torchgiva.machine.workers import Crew
 
-Submit = Callable[[list[Job]], Future[list[Outcome]]]
 _RETRIES_AFTER_A_DEATH = 3
 _START_SECONDS = 60  # that the other workers get after the first has started
 
@@ -45,6 +46,8 @@ def local_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
             stack.enter_context(threads)
             stack.enter_context(crew)  # it stops first, so that an interrupt does not wait for a long recording
             submitters += [partial(threads.submit, Worker(setup, crew).process)] * crew.compute.count  # type: ignore[call-arg]
+        if devices == [torch.device("cpu")] and len(submitters) > 1 and can_fork():
+            submitters = stack.enter_context(WorkerProcesses(setup, len(submitters), submitters[0])).submitters
         yield Pool(submitters, min(map(batch_memory, devices)))
 
 
