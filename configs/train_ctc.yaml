@@ -14,4 +14,4 @@ recognizer_learning_rate: 0.0 # 0 keeps it frozen
 ctc_weight: 0.1
 feature_weight: 1.0 # of the early layers' distance from those for the clean utterance
 n_iter: 0 # of the front end, or 0 for its default
-revision: 4
+revision: 5

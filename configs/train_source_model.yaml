@@ -13,4 +13,4 @@ layers: 3
 test_scenes: 40 # each in a new room
 test_seconds: 10.0
 precision: float32 # or bfloat16 or float16, for mixed precision
-revision: 4
+revision: 5

@@ -66,7 +66,8 @@ def main(
     are put in simulated rooms, with other talkers and noise. Those of several are taken as they were recorded.
     """
     is_old = (begun_with := stored_settings(output)) is not None and "recognizer" not in begun_with
-    settings = load_config("train_ctc.yaml", config, assignments, first_ctc.DEFAULTS if is_old else None)
+    kept = first_ctc.DEFAULTS if is_old else begun_with and {"revision": begun_with["revision"]}
+    settings = load_config("train_ctc.yaml", config, assignments, kept)
     if is_old:
         return first_ctc.resume(speech, settings, output)
     torch.manual_seed(settings["seed"])

@@ -89,7 +89,7 @@ def test_a_stream_of_release_2_goes_on_as_it_would_have():
 def test_a_state_dict_does_not_take_away_what_its_release_lacked():
     separator = tg.GuidedIVA(PAIR, **tg.RECOGNITION)
     separator.load_state_dict(torch.load(STORED / "default-state-dict-2.pt"))
-    assert separator.settings.revision == 4
+    assert separator.settings.revision == 5
 
 
 @pytest.mark.parametrize(("name", "files"), [("done", "b_*.wav"), ("meeting", "b/*.wav")])

@@ -31,6 +31,7 @@ class Revision:
     measures_delays: bool = False  # of the talkers, from the sound. The geometry only says who is who.
     most_fading_iterations: int | None = None  # any more come first, under the whole prior. Free ones would overfit.
     steady_leaks: bool = False  # `Floors.steady_leaks`
+    doubts_delays: bool = False  # where a blind call finds fewer places than talkers, as of two in one direction
 
     auto_postfilter: bool = False
     offline_weights: str = "offline-1.npz"
@@ -74,7 +75,8 @@ _FOURTH = replace(
     most_fading_iterations=20,
     steady_leaks=True,
 )
-REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH), 1))
+_FIFTH = replace(_FOURTH, doubts_delays=True)
+REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH), 1))
 LATEST = max(REVISIONS)
 LATER_SETTINGS = tuple(name for number in REVISIONS if number > 2 for name in REVISIONS[number].new_settings)
 

@@ -5,6 +5,7 @@ import os
 import signal
 
 import pytest
+import soundfile
 import torch
 from helpers import DOA, RATE, SMALL, in_turns, read_jsonl, scene, write_audio, write_jsonl
 
@@ -43,12 +44,13 @@ def test_any_number_of_workers_gives_the_same_files(run, tmp_path, monkeypatch):
     rows = read_jsonl(tmp_path / "one/separated.jsonl")
     assert rows == read_jsonl(tmp_path / "three/separated.jsonl") and not multiprocessing.active_children()
     for path in (tmp_path / "one").rglob("*.wav"):
-        assert path.read_bytes() == (tmp_path / "three" / path.relative_to(tmp_path / "one")).read_bytes()
+        other = tmp_path / "three" / path.relative_to(tmp_path / "one")
+        assert (soundfile.read(path)[0] == soundfile.read(other)[0]).all()
 
 
 def test_a_worker_that_dies_costs_only_its_item(run, monkeypatch):
-    def fatal(worker, jobs, process=Worker.process, parent=os.getpid()):
-        if jobs[0].item.id == "c1" and os.getpid() != parent:
+    def fatal(worker, jobs, process=Worker.process):
+        if jobs[0].item.id == "c1" and multiprocessing.parent_process():
             os.kill(os.getpid(), signal.SIGKILL)
         return process(worker, jobs)
 

@@ -71,6 +71,7 @@ def test_a_side_that_listens_for_a_whole_block_is_not_called_dead():
     assert error_db(found.waveform, dry(turns, 37)) < -40
 
 
+@pytest.mark.warns("left over")
 def test_a_podcast_takes_one_separation_and_ref_mic_still_wins(monkeypatch):
     images, calls, run = at_microphones(0.1), [], tg.GuidedIVA._run
     mixture = images.sum(0) + 1e-4 * torch.randn(images.shape[1:])

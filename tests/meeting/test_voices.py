@@ -1,9 +1,12 @@
 """Who is who by their voices: names that last, and several people on one channel."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import RATE, array_of, in_turns, plane_waves, read_jsonl, voices, write_audio
 from support.evaluation.field_scores import exact_diarization_error
+from support.evaluation.people import best_sdrs
+from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
 
@@ -99,3 +102,16 @@ def test_people_who_take_turns_on_one_channel_are_told_apart_and_a_clean_one_is_
     dry = in_turns(turns, 31)
     found = tg.separate(torch.stack([dry[0] + dry[1], dry[2]]) + 1e-4 * torch.randn(2, 31 * RATE), RATE, count)
     assert len(found.names) == 3 and exact_diarization_error(turns, found.turns) < 20
+
+
+@pytest.mark.parametrize("n_mics", [2, 4])
+def test_one_behind_another_gets_a_track_of_their_own_and_one_alone_is_not_split(n_mics):
+    room = QuickRoom(np.random.default_rng(1), array_of(n_mics).positions.numpy(), 0.35)
+    images = np.array(
+        [convolve(v.numpy(), room.response(70, far)) for v, far in zip(voices(), (0.9, 1.8), strict=False)]
+    )
+    images = torch.tensor(0.03 * images / images.std((1, 2), keepdims=True)).float()
+    mixture = images.sum(0) + 3e-4 * torch.randn(images.shape[1:])
+    for tracks in (tg.separate(mixture, RATE).waveform, tg.GuidedIVA(None, n_sources=2)(mixture)):
+        assert best_sdrs(images[:, 0].numpy(), tracks.numpy(), mixture[0].numpy()).min() > 8
+    assert len(tg.separate(mixture - images[0], RATE).names) == 1

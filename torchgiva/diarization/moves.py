@@ -1,4 +1,4 @@
-"""People whose place has changed, because they walk, changed seats, or the microphones were moved. Their voices tell."""
+"""People whose place has changed, because they walk, changed seats, or the microphones were moved."""
 
 from itertools import combinations, pairwise
 from typing import NamedTuple

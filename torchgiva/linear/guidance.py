@@ -40,6 +40,7 @@ class Guide:
     )
     measured: Measured | None = None
     gaps: Tensor | None = None  # (batch, mics, mics) in seconds, where there is `steering` and no geometry
+    is_placed: Tensor | None = None  # (batch,): False where `steering` does not tell all the talkers apart
 
 
 def count_rows(settings: Settings, cues: Cues, n_outputs: int, n_mics: int) -> int:
@@ -142,6 +143,8 @@ def guide_for(cues: Cues, observed: Observation, settings: Settings) -> Guide:
         delays, is_heard, _ = measure_blindly(observed.waveform * signs, observed.sample_rate, n_outputs)
         steering = delayed(delays, observed.frequencies) * signs[:, None]
         guide = replace(guide, steering=steering * is_heard[:, :, None, None])
+        if method.doubts_delays and settings.n_sources:
+            guide = replace(guide, is_placed=is_heard.all(1))
     if guide.steering is None or not method.corrects_steering:
         return with_gaps(guide, observed)
     guide = with_gaps(replace(guide, steering=(steering := guide.steering.to(observed.spec.dtype))), observed)

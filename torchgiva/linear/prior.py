@@ -58,6 +58,9 @@ def build_prior(settings: Settings, guide: Guide, mixture: Mixture, amplitude: f
             # Output k starts as microphone k, so its response is counted from there.
             steering = steering * steering.diagonal(dim1=1, dim2=2).mT.unsqueeze(2).sgn().conj()
         prior = unit_response(steering, n_rows, response=response, scale=settings.prior_scale)
+    if guide.is_placed is not None and n_rows == mixture.n_mics:
+        # Reflections alone then part the talkers. With spare microphones, the prior keeps an output off the noise.
+        std = torch.where(guide.is_placed[:, None], 0, torch.inf).expand(-1, steering.shape[1])
     if std is None:
         return prior
     trust = torch.nn.functional.pad(1 / (1 + (std / _HALF_TRUST_STD).square()), (0, n_rows - std.shape[1]), value=1)

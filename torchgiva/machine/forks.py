@@ -41,7 +41,7 @@ def _serve(function: Callable[[Any], Any], pipe: Connection) -> None:
 
 
 class Fork:
-    """Calls `function` in a copy, on one thread. Make it while no other thread is at work, or it inherits their locks."""
+    """Calls `function` in a copy, on one thread. Make it while other threads rest, or it inherits their locks."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         context = multiprocessing.get_context("fork")

@@ -22,7 +22,7 @@ _LEFT = 1.5  # times the power that the tracks explain
 _LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it may never speak alone.
 _RINGING = 0.5  # of that power, which may still ring one frame later
 _SHORTEST_FRAMES = 6  # of a stretch, or 0.4 s
-_SAME_VOICE = 0.3  # `_likeness`, which a speaker's own echo exceeds
+_SAME_VOICE = 0.3  # `likeness`, which a speaker's own echo exceeds
 
 
 class Leftover(NamedTuple):
@@ -69,7 +69,7 @@ def _long_runs(marks: np.ndarray) -> list[tuple[int, int]]:
     return [(start, stop) for start, stop in runs(closed.numpy() > 0) if stop - start >= _SHORTEST_FRAMES]
 
 
-def _likeness(own: Tensor, tracks: Tensor, is_speech: Tensor, sample_rate: int) -> float:
+def likeness(own: Tensor, tracks: Tensor, is_speech: Tensor, sample_rate: int) -> float:
     """The highest correlation between the spectrogram of (samples,) and that of a track, which it may follow late."""
     n_fft = fft_size(_WINDOW_SECONDS / 2, sample_rate)
     sounds = torch.cat([own[None], tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)]).to(own)
@@ -111,7 +111,7 @@ def leftover(
                 marks[0, max(0, first - 3) : last + 3] = 1
             rest = torch.lerp(rest, own, faded(marks, len(own))[0])
             is_long = sum(last - first for first, last in found) >= 2 * _SHORTEST_FRAMES
-            if is_long and channel in spare and len(tracks) and _likeness(own, tracks, marks[0], rate) < _SAME_VOICE:
+            if is_long and channel in spare and len(tracks) and likeness(own, tracks, marks[0], rate) < _SAME_VOICE:
                 said = (run for run in _long_runs(is_speech.numpy()) if marks[0, slice(*run)].any())
                 new_voices[channel] = in_seconds(list(said))
     return Leftover(rest * gain[0], speech, new_voices)

@@ -18,6 +18,7 @@ from torchgiva.machine.workers import Crew
 from torchgiva.meeting.leftover import leftover
 from torchgiva.meeting.microphones import Seating, seating_of, speakers_by_place
 from torchgiva.meeting.naming import named
+from torchgiva.meeting.one_direction import MOST_SECONDS, two_in_one_place
 from torchgiva.meeting.plan import Block, Span, plan_blocks
 from torchgiva.meeting.seats import speak_together
 from torchgiva.meeting.separation import BlockSeparator, Report
@@ -30,6 +31,7 @@ from torchgiva.spatial.array import MicArray
 
 _BLOCK_SECONDS, _SHORTEST_BLOCK_SECONDS = 60.0, 15.0
 _BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
+_LEAST_SAID = 0.5  # seconds
 _MISHEARD = 0.25  # of a speaker's turns: with more left at another microphone, that is theirs
 
 
@@ -90,7 +92,23 @@ class Pipeline:
                 "all channels are copies of one, so nothing tells where a voice comes from: "
                 "record with two or more microphones, pass the turns, or for the words alone use torchgiva transcribe"
             )
-        return [] if is_steady(self.channels.power) else self._diarizer.people()
+        return [] if is_steady(self.channels.power) else self._with_hidden_person(self._diarizer.people())
+
+    def _with_hidden_person(self, people: list[Speaker]) -> list[Speaker]:
+        """Where a room has only one place that speaks, that may be two people in one direction."""
+        sure = [speaker for speaker in people if speaker.is_person > 0 and speaker.seconds > _LEAST_SAID]
+        place, *others = self.channels.places
+        if len(sure) != 1 or others or len(place) < 2 or self._diarizer.n_speakers == 1:
+            return people
+        start = max(0, min(sure[0].speaks)[0] - 1)
+        first, last = round(start * self.rate), min(round((start + MOST_SECONDS) * self.rate), self.channels.n_samples)
+        audio = self.channels.read(first, last)[place]
+        if not (both := self.crew.compute.run(two_in_one_place, audio, self.rate, self.crew.device)):
+            return people
+        if max(sure[0].speaks)[1] > start + MOST_SECONDS:
+            warn("count", "two people in one direction seem to share a track: give their turns (--rttm)")
+            return people
+        return [replace(sure[0], speaks=[(start + a, start + b) for a, b in own]) for own in both]
 
     def _separate(
         self, listed: Sequence[Listed], n_unread: int | None, earlier: MeetingTracks | None = None

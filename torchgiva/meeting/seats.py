@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_max_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
 
 from torchgiva.spatial.delays import Phases, measure_talkers
 from torchgiva.spatial.locate import Directions, is_near, pick_directions
@@ -13,6 +13,7 @@ _ENOUGH_FRAMES = 40  # of 16 ms, in which a speaker is alone
 _OTHER_SEAT = 12.0  # degrees
 _DOUBT = 10.0  # degrees, for a speaker who is never alone
 _PROPOSALS = 200
+_OWN_PLACE = 0.03  # of what the first speaker's delays explain, which another's have to add
 _THROUGHOUT = 0.85  # of a block
 _TOGETHER = 0.3  # of a block's speech, from which two speakers' turns hardly tell them apart
 
@@ -39,8 +40,16 @@ def hardly_pauses(activity: Tensor) -> Tensor:
     return activity.mean(1) > _THROUGHOUT
 
 
-def measured_delays(block: Tensor, activity: Tensor, sample_rate: int) -> Tensor:
-    """Seconds, (speakers, mics), for a block and its activity as `find_seats` takes them."""
+def measured_delays(block: Tensor, activity: Tensor, sample_rate: int) -> tuple[Tensor, bool]:
+    """Seconds, (speakers, mics), for a block and its activity as `find_seats` takes them, and whether they differ."""
     phases = Phases.of(block[None], sample_rate)
     frames = adaptive_max_pool1d(activity.to(block), phases.pairs.shape[1])[None]
-    return measure_talkers(phases, phases.proposals(_PROPOSALS), len(activity), frames)[0][0]
+    delays, gains = measure_talkers(phases, phases.proposals(_PROPOSALS), len(activity), frames)
+    return delays[0], bool(gains.min() > _OWN_PLACE)
+
+
+def in_order_of(activity: Tensor, pair: Tensor) -> Tensor:
+    """Two tracks, each in the row of the `activity` (2, steps) that its loudness follows better."""
+    loudness = adaptive_avg_pool1d((pair / (pair.abs().max() + 1e-30)).square(), activity.shape[1]) ** 0.25
+    lead, louder = (values[0] - values[1] for values in (activity.to(pair), loudness))
+    return pair if (lead - lead.mean()) @ louder >= 0 else pair.flip(0)

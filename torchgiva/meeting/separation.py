@@ -17,8 +17,9 @@ from torchgiva.linear.dereverb import dereverberate
 from torchgiva.linear.guidance import count_rows
 from torchgiva.meeting.bleed import kept_clean
 from torchgiva.meeting.microphones import Seating
+from torchgiva.meeting.one_direction import BLIND_ITERATIONS
 from torchgiva.meeting.plan import Block
-from torchgiva.meeting.seats import find_seats, hardly_pauses, measured_delays, speak_together
+from torchgiva.meeting.seats import find_seats, hardly_pauses, in_order_of, measured_delays, speak_together
 from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.level import normalize_level
@@ -127,8 +128,8 @@ class BlockSeparator:
             tracks[list(map(block.speakers.index, span.speakers))] = self._separate_channels(audio, span, report)
         return tracks
 
-    def _guides(self, audio: Tensor, block: Block, report: Report) -> Guides:
-        """What the separator is told of the speakers' places, beside their turns."""
+    def _guides(self, audio: Tensor, block: Block, report: Report) -> Guides | None:
+        """What the separator is told of the speakers' places, beside their turns. None if it does better blind."""
         activity, count, guides = block.activity(self.rate), len(block.speakers), dict[str, Any]()
         frames = block.alone(self.rate) if block.leads else activity
         if self._positions is not None:
@@ -140,7 +141,9 @@ class BlockSeparator:
         needs_delays = speak_together(activity).any() or hardly_pauses(activity).any()  # turns then say too little
         if needs_delays and not report.is_apart:
             # Somebody may never be the clearest. They then get what the others leave unexplained in their turns.
-            delays = measured_delays(audio, frames + 0.01 * activity, self.rate)
+            delays, differ = measured_delays(audio, frames + 0.01 * activity, self.rate)
+            if count == 2 and not differ and speak_together(activity).any():  # their reflections have to do
+                return None
             hertz = self.settings.stft(self.rate).frequencies(self.rate, audio.device)
             guides = {"steering": delayed(delays, hertz.to(delays))}
         return guides if count <= len(audio) or self._has_postfilter else {}
@@ -157,6 +160,9 @@ class BlockSeparator:
         if count == 1 and not self._has_postfilter:  # a linear stage could only split them
             return audio[references].cpu()
         separator_with = partial(self._separator, tuple(report.used), references[0])
+        if guides is None:
+            blind = separator_with(n_sources=count, **(self._by_turns and {"n_iter": BLIND_ITERATIONS}))
+            return in_order_of(block.activity(self.rate), blind(audio)).cpu()
         way = self._at_own_microphones if report.is_apart else self._at_an_array
         return way(audio, block, references, guides, separator_with).cpu()
 

@@ -125,7 +125,10 @@ def gather_evidence(clip: Clip, guide: Guide) -> Evidence:
     observed, n_talkers, n_mics = clip.observed, clip.parts.n_talkers, clip.observed.waveform.shape[1]
     beams, diffuse = _beams(clip, guide)
     mic, array, beam_powers, products = clip.parts.measure(beams)
-    beam, rival, diffuse, is_steered = _directional(beam_powers, diffuse, n_talkers)
+    beam, rival, diffuse, is_steered = (
+        value if guide.is_placed is None else value * guide.is_placed.view(-1, 1, 1, 1)
+        for value in _directional(beam_powers, diffuse, n_talkers)
+    )
     if observed.lengths is None:
         count = _number(mic, clip.stft.n_frames(observed.waveform.shape[-1]))
     else:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_toeplitz
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import fftconvolve
@@ -97,8 +98,8 @@ def diarization_error(scene: FieldScene, found: Sequence[tuple[Any, float, float
     return _wrong_percent(truth[:, is_scored], _marks(found, truth.shape[1])[:, is_scored])
 
 
-def paired_gain(values: list[float], rival: list[float]) -> str:
+def paired_gain(values: ArrayLike, rival: ArrayLike, digits: int = 1) -> str:
     """The mean difference over the same scenes, and the interval that holds 95% of 2000 resamplings of them."""
     gaps = np.subtract(values, rival)
     low, high = np.quantile(np.random.default_rng(0).choice(gaps, (2000, len(gaps))).mean(1), [0.025, 0.975])
-    return f"{gaps.mean():+.1f} ({low:+.1f} to {high:+.1f})"
+    return f"{gaps.mean():+.{digits}f} ({low:+.{digits}f} to {high:+.{digits}f})"

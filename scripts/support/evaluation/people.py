@@ -160,12 +160,17 @@ def held_out_maker() -> ConversationMaker:
     return ConversationMaker(Sounds.of_all(data, held_out=True), read_meetings(data / "turns/ami-dev.rttm.gz"))
 
 
-def own_sdrs(scene: Conversation, tracks: np.ndarray) -> np.ndarray:
-    """In dB for each who speaks, against their loudest microphone. One without a track gets the first microphone."""
-    talkers = sorted({talker for talker, _, _ in scene.turns})
-    offers = [*tracks, *[scene.mixture[0]] * (len(talkers) - len(tracks))]
-    table = np.array([[scores.filtered_sdr(scene.sources[talker], track) for track in offers] for talker in talkers])
+def best_sdrs(truths: np.ndarray, tracks: np.ndarray, microphone: np.ndarray) -> np.ndarray:
+    """In dB, in the best order. A talker whose track is missing or silent gets the microphone."""
+    offers = [track for track in tracks if track.std() > 1e-3 * microphone.std()]
+    offers += [microphone] * (len(truths) - len(offers))
+    table = np.array([[scores.filtered_sdr(truth, track) for track in offers] for truth in truths])
     return table[linear_sum_assignment(table, maximize=True)]
+
+
+def own_sdrs(scene: Conversation, tracks: np.ndarray) -> np.ndarray:
+    """For each who speaks, against their loudest microphone."""
+    return best_sdrs(scene.sources[sorted({talker for talker, _, _ in scene.turns})], tracks, scene.mixture[0])
 
 
 def _drawn(setup: str, seed: int, count: int, seconds: float) -> Iterator[Conversation]:

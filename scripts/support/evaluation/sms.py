@@ -12,36 +12,18 @@ import fast_bss_eval
 import numpy as np
 import soundfile
 import torch
-from scipy.signal import fftconvolve, resample_poly
-from scipy.spatial.transform import Rotation
+from scipy.signal import resample_poly
 
 import torchgiva as tg
 from support.evaluation.peers import tuned_peer
 from support.evaluation.scenes import require_data
 from support.simulation.corpus import find_talkers, read_speech
 from support.simulation.rooms import SAMPLE_RATE
-
-RATE = 8000
-Scene = tuple[np.ndarray, np.ndarray]  # the six microphones, and both talkers as the first of them hears them
-
-
-def _responses(rng: np.random.Generator) -> list[np.ndarray]:
-    """(mics, taps) for two talkers, 1 to 2 m from a slightly tilted circle of 10 cm radius in the middle of a room."""
-    import rir_generator
-
-    size, middle = np.array([[8, 6, 3], [4, 3, 1.5]]) + rng.uniform(-0.2, 0.2, (2, 3))
-    circle, t60 = tg.MicArray.circular(6, 0.1).positions.double().numpy(), rng.uniform(0.2, 0.5)
-    mics = middle + Rotation.from_euler("xyz", rng.random(3) * [3.6, 3.6, 360], degrees=True).apply(circle)
-    places = np.sqrt(rng.uniform(1, 4, 2)) * np.exp(2j * np.pi * rng.random(2))
-    mouths = middle + np.c_[places.real, places.imag, [0, 0]]
-    return [
-        rir_generator.generate(343, RATE, mics, mouth, size, reverberation_time=t60, nsample=round(t60 * RATE)).T
-        for mouth in mouths
-    ]
+from support.simulation.sms_rooms import RATE, Scene, sms_room, sms_scene
 
 
 def drawn_scenes(seed: int) -> Iterator[Scene]:
-    """With LibriSpeech in place of WSJ. The shorter utterance lies within the longer, 20 to 30 dB above white noise."""
+    """With LibriSpeech in place of WSJ."""
     talkers = find_talkers(require_data() / "speech/transcribed").values()
     pools = [
         pool for paths in talkers if (pool := [path for path in paths if 5 <= soundfile.info(path).duration <= 14])
@@ -50,14 +32,7 @@ def drawn_scenes(seed: int) -> Iterator[Scene]:
     while True:
         paths = [pools[k][rng.integers(len(pools[k]))] for k in rng.permutation(len(pools))[:2]]
         said = [resample_poly(read_speech(path), RATE, SAMPLE_RATE) for path in paths]
-        images = np.zeros((2, 6, max(map(len, said))))
-        for image, speech, response in zip(images, said, _responses(rng), strict=True):
-            heard = image[:, rng.integers(image.shape[1] - len(speech) + 1) :]
-            reverberant = fftconvolve(speech[None], response, axes=1)[:, : heard.shape[1]]
-            heard[:, : reverberant.shape[1]] = reverberant
-            image *= 0.02 * 10 ** (rng.uniform(-2.5, 2.5) / 20) / image.std()
-        mixture = images.sum(0)
-        yield mixture + mixture.std() * 10 ** (-rng.uniform(20, 30) / 20) * rng.normal(size=mixture.shape), images[:, 0]
+        yield sms_scene(rng, said, sms_room(rng))
 
 
 def corpus_scenes(folder: Path) -> Iterator[Scene]:

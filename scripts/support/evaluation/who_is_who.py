@@ -1,4 +1,4 @@
-"""The commands of evaluate.py on telling people apart: by enrolled voices, on one channel, and as they walk."""
+"""The commands of evaluate.py on telling people apart: by voice, on one channel, in one direction, as they walk."""
 
 from functools import cache
 
@@ -8,10 +8,11 @@ import torch
 
 import torchgiva as tg
 from support.evaluation import field_scores as scores
-from support.evaluation.people import held_out_maker, own_sdrs, separated
+from support.evaluation.people import best_sdrs, held_out_maker, own_sdrs, separated
 from support.evaluation.scenes import require_data
 from support.simulation.conversations import Timing
 from support.simulation.corpus import find_talkers, read_speech
+from support.simulation.noises import random_noise
 from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.random_arrays import random_array
 from support.simulation.rooms import SAMPLE_RATE
@@ -21,10 +22,14 @@ _SECONDS_EACH, _ENROLLED_SECONDS = 15, 10
 
 
 @cache
+def _sounds() -> Sounds:
+    return Sounds.of_all(require_data(), held_out=True)
+
+
+@cache
 def _voices() -> list[np.ndarray]:
     """Of the talkers who say enough to be enrolled with one part of it, and met with another."""
-    data = require_data()
-    talkers = [*find_talkers(data / "speech").values(), *Sounds.of_all(data, held_out=True).talkers]
+    talkers = [*find_talkers(require_data() / "speech").values(), *_sounds().talkers]
     voices = [np.concatenate(list(map(read_speech, paths))) for paths in talkers]
     return [voice / voice.std() for voice in voices if len(voice) > (_SECONDS_EACH + _ENROLLED_SECONDS) * SAMPLE_RATE]
 
@@ -118,4 +123,36 @@ def walkers(count: int, seed: int) -> None:
         print("|", "walks" if walks else "sits", "|", " | ".join(cells), "|", flush=True)
 
 
-COMMANDS = (voices, one_channel, walkers)
+def _two_at(rng: np.random.Generator, angle: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """10 s of a near and a far talker `angle` degrees apart, or of the near one: the mixture, and the images."""
+    mics, seat = (tg.MicArray.linear(2, 0.2), tg.MicArray.circular(4, 0.1))[rng.integers(2)], rng.uniform(50, 100)
+    room, chosen = QuickRoom(rng, mics.positions.numpy(), rng.uniform(0.25, 0.6)), rng.permutation(len(_voices()))
+    places = [(seat, rng.uniform(0.8, 1.3))] + [(seat + (angle or 0), rng.uniform(1.7, 2.3))] * (angle is not None)
+    said = [_voices()[person][: 10 * SAMPLE_RATE] for person in chosen[: len(places)]]
+    images = np.array([convolve(own, room.response(*place)) for own, place in zip(said, places, strict=True)])
+    images *= 0.03 / images[:, :1].std(-1, keepdims=True)
+    noise = random_noise(room, _sounds(), images.shape[-1])
+    return images.sum(0) + noise * 0.03 / noise.std() * 10 ** (-rng.uniform(15, 30) / 20), images[:, 0]
+
+
+@click.command("one-direction")
+@click.option("--scenes", "count", default=20, show_default=True)
+@click.option("--seed", default=9, show_default=True)
+def one_direction(count: int, seed: int) -> None:
+    """Two who talk at once at different distances, by the angle between them: the count, and the SDR in dB."""
+    print("| degrees apart | count right | from the sound alone | worst | the blind module | its revision 4 |")
+    print("|" + " --- |" * 6)
+    for angle in (0, 10, 30, 60, None):
+        rows = []
+        for number in range(count):
+            mixture, images = _two_at(np.random.default_rng([seed, number]), angle)
+            found, sound = separated(mixture)[0].waveform, torch.tensor(mixture).float()
+            blind = (tg.GuidedIVA(None, n_sources=len(images), revision=revision)(sound) for revision in (5, 4))
+            sdrs = (best_sdrs(images, tracks.numpy(), mixture[0]).mean() for tracks in (found, *blind))
+            rows.append((len(found) == len(images), *sdrs))
+        right, alone, new, old = np.array(rows).T
+        cells = (f"{value:.1f}" for value in (alone.mean(), alone.min(), new.mean(), old.mean()))
+        print(f"| {'one talker' if angle is None else angle} | {right.sum():.0f} of {count} |", " | ".join(cells), "|")
+
+
+COMMANDS = (voices, one_channel, walkers, one_direction)
