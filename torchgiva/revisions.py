@@ -32,6 +32,7 @@ class Revision:
     most_fading_iterations: int | None = None  # any more come first, under the whole prior. Free ones would overfit.
     steady_leaks: bool = False  # `Floors.steady_leaks`
     doubts_delays: bool = False  # where a blind call finds fewer places than talkers, as of two in one direction
+    quiet_background: bool = False  # beside a lone talker's activity, or else the background may take their voice
 
     auto_postfilter: bool = False
     offline_weights: str = "offline-1.npz"
@@ -75,7 +76,7 @@ _FOURTH = replace(
     most_fading_iterations=20,
     steady_leaks=True,
 )
-_FIFTH = replace(_FOURTH, doubts_delays=True)
+_FIFTH = replace(_FOURTH, doubts_delays=True, quiet_background=True)
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH), 1))
 LATEST = max(REVISIONS)
 LATER_SETTINGS = tuple(name for number in REVISIONS if number > 2 for name in REVISIONS[number].new_settings)

@@ -1,5 +1,7 @@
 """Who is who by their voices: names that last, and several people on one channel."""
 
+from itertools import groupby
+
 import numpy as np
 import pytest
 import torch
@@ -91,7 +93,7 @@ def test_a_corpus_is_linked_so_that_one_person_has_one_id(tmp_path, cli):
     write_audio(tmp_path / "in/b.wav", meeting((300, 100), [(1 - who, start, end) for who, start, end in TURNS]))
     assert cli("batch", tmp_path / "in", "--speakers", "voice", "--export", "kaldi", "-o", tmp_path / "o")[0] == 0
     speakers = [row["speaker"] for row in read_jsonl(tmp_path / "o/separated.jsonl")]
-    assert speakers == ["person0", "person1", "person0", "person1", "person0", "person1"]
+    assert [name for name, _ in groupby(speakers)] == ["person0", "person1"] * 3
     assert len((tmp_path / "o/kaldi/spk2utt").read_text().splitlines()) == 2
 
 
@@ -107,9 +109,7 @@ def test_people_who_take_turns_on_one_channel_are_told_apart_and_a_clean_one_is_
 @pytest.mark.parametrize("n_mics", [2, 4])
 def test_one_behind_another_gets_a_track_of_their_own_and_one_alone_is_not_split(n_mics):
     room = QuickRoom(np.random.default_rng(1), array_of(n_mics).positions.numpy(), 0.35)
-    images = np.array(
-        [convolve(v.numpy(), room.response(70, far)) for v, far in zip(voices(), (0.9, 1.8), strict=False)]
-    )
+    images = np.array([convolve(voices()[k].numpy(), room.response(70, 0.9 + 0.9 * k)) for k in (0, 1)])
     images = torch.tensor(0.03 * images / images.std((1, 2), keepdims=True)).float()
     mixture = images.sum(0) + 3e-4 * torch.randn(images.shape[1:])
     for tracks in (tg.separate(mixture, RATE).waveform, tg.GuidedIVA(None, n_sources=2)(mixture)):

@@ -135,7 +135,10 @@ def guide_for(cues: Cues, observed: Observation, settings: Settings) -> Guide:
     n_mics, method = observed.waveform.shape[1], settings.method
     n_outputs = settings.n_sources or cues.n_guided or (n_mics if cues.activity is None else cues.activity.shape[1])
     n_rows = count_rows(settings, cues, n_outputs, n_mics)
-    guide = Guide(n_rows, n_outputs, cues.steering, cues.std, activity=cues.activity, start=cues.start)
+    activity = cues.activity
+    if method.quiet_background and activity is not None and n_outputs == activity.shape[1] == 1 and not cues.n_guided:
+        activity = torch.cat([activity, torch.zeros_like(activity)], 1)
+    guide = Guide(n_rows, n_outputs, cues.steering, cues.std, activity=activity, start=cues.start)
     if cues.azimuth is not None:
         guide = _from_directions(guide, cues, observed, settings)
     elif finds_talkers(cues, settings) and cues.start is None:

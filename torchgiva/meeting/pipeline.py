@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from torchgiva.diarization.diarizer import Diarizer, named_turns
@@ -189,10 +190,13 @@ class Pipeline:
         (block, audio, tracks, reports), left, new_voices = job, dict[int, list[Stretch]](), dict[int, list[Stretch]]()
         for seating in seatings:
             place, rows = seating.place, list(map(block.speakers.index, block.of(seating.preferences).speakers))
-            heard_at = [mic for report in reports for mic in report.ref_mic.values() if mic in place]
+            own = [report for report in reports if report.used[0] in place]
+            heard_at = [mic for report in own for mic in report.ref_mic.values()]
             taken = list(dict.fromkeys(heard_at or place[:1]))
             spare = [mic for mic in (place if seating.is_apart else self.channels.prominent(place)) if mic not in taken]
-            found = leftover(self.channels, taken, spare, audio, tracks[rows], block.start)
+            # Where a recorder starts or stops, a track changes its microphone, so each part gets filters of its own.
+            parts = torch.cat([report.part_of(tracks[rows]) for report in own]) if own[1:] else tracks[rows]
+            found = leftover(self.channels, taken, spare, audio, parts, block.start)
             tracks[-1] += found.rest * self.channels.signs[taken[0]]
             left, new_voices = left | found.speech, new_voices | found.new_voices
         return Separated(block, self._shelf.put(tracks), reports, left, new_voices)

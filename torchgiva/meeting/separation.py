@@ -51,6 +51,13 @@ class Report:
     is_apart: bool
     doa: dict[int, float] = field(default_factory=dict)
 
+    def part_of(self, tracks: Tensor) -> Tensor:
+        """The block's (speakers, samples), with zeros outside the spans that it gave."""
+        part = torch.zeros_like(tracks)
+        for span in (slice(start - self.block.start, stop - self.block.start) for start, stop in self.served):
+            part[:, span] = tracks[:, span]
+        return part
+
 
 def _picked(audio: Tensor, channels: Sequence[int]) -> Tensor:
     """Some channels, in rising order."""

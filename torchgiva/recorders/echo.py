@@ -48,7 +48,7 @@ def _own_frames(source: Tensor, target: Tensor, lag: int) -> Tensor | None:
     is_loud, is_echo = loud_frames(torch.stack([target, late]))
     if not (is_loud.any() and is_echo.any()):
         return None
-    is_own = is_loud & ~is_echo & (target > _OWN_SOUND * (target / late)[is_echo].quantile(0.3) * late)
+    is_own = is_loud & (target > _OWN_SOUND * (target / late)[is_echo].quantile(0.3) * late)
     return is_own if is_own.sum() > _OWN_SHARE * is_loud.sum() else None
 
 

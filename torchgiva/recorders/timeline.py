@@ -17,6 +17,7 @@ from torchgiva.recorders.grouping import find_recorders
 from torchgiva.signal.loudness import idle_channels, loudness
 
 _NEGLIGIBLE_SECONDS, _PIECE_SECONDS = 0.5, 8
+_MIX_CORRELATION = 0.998  # canonical, which microphones of two recorders do not reach
 
 
 class Sound(NamedTuple):
@@ -57,7 +58,19 @@ class Timeline:
             recorder
             for recorder in find_recorders(read, busy, self.n_samples, self.sample_rate, host)
             if not any((echo.source in recorder.channels) != (echo.target in recorder.channels) for echo in self.echoes)
+            and not self._is_mixed_with_others(recorder.channels, busy)
         ]
+
+    def _is_mixed_with_others(self, own: Sequence[int], busy: list[int]) -> bool:
+        """Whether a sum of these channels is a sum of the others, as on a desk. Then they have one clock."""
+        size, others = _PIECE_SECONDS * self.sample_rate, [channel for channel in busy if channel not in own]
+        pieces = (self._read(at, at + size)[[*own, *others]].double().diff() for at in range(0, self.n_samples, size))
+        products = torch.stack([piece @ piece.T for piece in pieces]).sum(0)
+        products += (1e-6 * products.diagonal() + 1e-300).diag()
+        ours, theirs = slice(len(own)), slice(len(own), None)
+        first, second = (torch.linalg.cholesky(products[side, side]) for side in (ours, theirs))
+        between = torch.linalg.solve(first, torch.linalg.solve(second, products[theirs, ours]).T)
+        return bool(torch.linalg.matrix_norm(between, 2) > _MIX_CORRELATION)
 
     def _busy_channels(self, host: Workers) -> list[int]:
         """Those that have any sound to compare."""
