@@ -25,6 +25,7 @@ from support.benchmarks.measuring import (
 from support.benchmarks.path_benchmarks import command_cost
 from support.benchmarks.peak import multiply_add_rate
 from support.evaluation.peers import laplace_peers, tuned_peer
+from support.evaluation.training_cuts import front_end
 from torch import Tensor
 
 import torchgiva as tg
@@ -44,7 +45,7 @@ def array(n_mics: int) -> tg.MicArray:
 @click.group(
     help=__doc__,
     invoke_without_command=True,
-    commands=[*path_benchmarks.COMMANDS, *rivals.COMMANDS, *whole_jobs.COMMANDS],
+    commands=[*path_benchmarks.COMMANDS, *rivals.COMMANDS, *whole_jobs.COMMANDS, front_end],
 )
 @click.pass_context
 def main(context: click.Context) -> None:

@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 from scipy.signal import resample_poly
 from support.benchmarks import measuring
-from support.evaluation import field_evaluation, people, recordings, sms, turn_evaluation, who_is_who
+from support.evaluation import field_evaluation, people, recordings, sms, training_cuts, turn_evaluation, who_is_who
 from support.evaluation.field_scores import filtered_sdr
 from support.evaluation.peers import tuned_peer
 from support.evaluation.scenes import CIRCLE_ROOMS, EIGHT, FOUR, GROUPS, require_data, scenes, stored_room
@@ -116,6 +116,7 @@ METHODS: dict[str, Method] = {
         *turn_evaluation.COMMANDS,
         *who_is_who.COMMANDS,
         sms.sms,
+        training_cuts.cuts,
     ],
 )
 def main() -> None:

@@ -1,6 +1,7 @@
 """The separator in a recogniser's training loop: no geometry, ragged batches, Lhotse, and several processes."""
 
 import lhotse
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -12,14 +13,18 @@ from helpers import (
     error_db,
     in_turns,
     plane_waves,
+    read_jsonl,
     slow,
     spoken,
     torchrun,
     write_audio,
+    write_jsonl,
 )
 from lhotse.dataset import K2SpeechRecognitionDataset, SimpleCutSampler
+from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
+from torchgiva.dataset import separate_dataset
 from torchgiva.lhotse import ContextDataset, EnhancedInputs
 from torchgiva.linear.beam import absolute_by_iteration
 
@@ -170,3 +175,38 @@ def test_shar_archives_and_mixed_cuts_bring_their_own_sound(corpus, tmp_path):
     assert batch.lengths.tolist() == [cut.num_samples for cut in cuts] and batch.n_talkers.tolist() == [1] * 6
     padded = lhotse.CutSet([cuts[0].to_mono()[0].pad(4.0)])
     assert EnhancedInputs(padded)(padded)[0].shape == (1, 4 * RATE)
+
+
+@pytest.mark.parametrize("kind", ["faster", "shar", "padded"])
+def test_batch_takes_what_only_lhotse_can_load(corpus, tmp_path, kind):
+    cuts, source = corpus[0].subset(first=3), tmp_path / ("shar" if kind == "shar" else "cuts.jsonl")
+    if kind == "shar":
+        source.mkdir()
+        cuts.to_shar(source, fields={"recording": "wav"})
+    else:
+        cuts = cuts.perturb_speed(1.1) if kind == "faster" else lhotse.CutSet([cut.pad(4.0) for cut in cuts])
+        cuts.to_file(source)
+    assert not separate_dataset(source, tmp_path / "o", progress=False).failed
+    rows = {row["id"]: row for row in read_jsonl(tmp_path / "o/separated.jsonl")}
+    for said in (cut.supervisions[0] for cut in cuts):
+        assert (rows[said.id]["duration"], rows[said.id]["text"]) == (pytest.approx(said.duration, abs=1e-3), "HELLO")
+    assert not separate_dataset(source, tmp_path / "o", progress=False).done
+
+
+def test_batch_runs_no_command_that_a_perturbed_cut_names(corpus, tmp_path):
+    cut = next(iter(corpus[0].perturb_speed(1.1))).to_dict()
+    cut["recording"]["sources"][0] |= {"type": "command", "source": f"touch {tmp_path / 'ran'}"}
+    summary = separate_dataset(write_jsonl(tmp_path / "cuts.jsonl", [cut]), tmp_path / "o", progress=False)
+    assert "never fetched or run" in summary.failures.read_text() and not (tmp_path / "ran").exists()
+
+
+def test_a_lone_talker_is_not_taken_for_the_background():
+    clean = in_turns([(0, 1, 5)], 6)[0]
+    room = QuickRoom(np.random.default_rng(0), PAIR.positions.numpy(), 0.4)
+    image = torch.from_numpy(convolve(clean.numpy(), room.response(60, 1.2)))
+    mixture, activity = image + 0.03 * image.std() * torch.randn(image.shape), torch.tensor([[0.0, 1, 1, 1, 1, 0]])
+    now, before = (
+        error_db(tg.GuidedIVA(None, postfilter="off", revision=revision)(mixture, activity=activity)[0], image[0])
+        for revision in (5, 4)
+    )
+    assert now < -12 and before > -6

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torchgiva.errors import InputError, require_number
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import MOST_SPEAKERS_AT_ONCE
+from torchgiva.tensors.shapes import stacked
 
 __all__ = ["ContextDataset", "CutBatch", "EnhancedInputs"]
 
@@ -109,15 +110,7 @@ class CutBatch(NamedTuple):
         counts = {"lengths": self.lengths, "n_mics": self.n_mics, "n_talkers": self.n_talkers}
         talkers = front_end(self.waveform, activity=self.activity, **counts)[:, 0]
         targets = [talker[start:stop] for talker, (start, stop) in zip(talkers, self.spans, strict=True)]
-        return _stacked(targets), torch.tensor([len(target) for target in targets])
-
-
-def _stacked(items: Sequence[Tensor], shape: Sequence[int] = ()) -> Tensor:
-    shape = shape or [max(sizes) for sizes in zip(*(item.shape for item in items), strict=True)]
-    missing = (
-        [n for size, own in zip(shape[::-1], item.shape[::-1], strict=True) for n in (0, size - own)] for item in items
-    )
-    return torch.stack([pad(item, widths) for item, widths in zip(items, missing, strict=True)])
+        return stacked(targets), torch.tensor([len(target) for target in targets])
 
 
 class ContextDataset(torch.utils.data.Dataset):
@@ -167,9 +160,9 @@ class ContextDataset(torch.utils.data.Dataset):
         (rate,), (sounds, activities, spans, texts) = rates, zip(*map(self._load, cuts), strict=True)
         # The steps of the activity span the padded waveform evenly, so that is a whole number of steps long.
         n_steps, counts = max(own.shape[1] for own in activities), [list(map(len, own)) for own in (sounds, activities)]
-        waveform = _stacked(sounds, (max(counts[0]), -(-n_steps * rate // _STEPS_PER_SECOND)))
+        waveform = stacked(sounds, (max(counts[0]), -(-n_steps * rate // _STEPS_PER_SECOND)))
         lengths, n_mics, n_talkers = map(torch.tensor, ([sound.shape[1] for sound in sounds], *counts))
-        return CutBatch(waveform, _stacked(activities), lengths, n_mics, n_talkers, spans, rate, texts, cuts)
+        return CutBatch(waveform, stacked(activities), lengths, n_mics, n_talkers, spans, rate, texts, cuts)
 
 
 class EnhancedInputs(BatchIO):

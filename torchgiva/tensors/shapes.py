@@ -1,6 +1,6 @@
 """Between a caller's leading batch shape and the one batch axis used inside."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -81,3 +81,12 @@ def on_own_device(function: Callable[Given, Result]) -> Callable[Given, Result]:
 def is_capturing(tensor: Tensor) -> bool:
     """Whether a CUDA graph is being captured. Kernels may be launched then, but no value may be read."""
     return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def stacked(items: Sequence[Tensor], shape: Sequence[int] = ()) -> Tensor:
+    """With zeros after each item's end on every axis, up to `shape` or the largest."""
+    shape = shape or [max(sizes) for sizes in zip(*(item.shape for item in items), strict=True)]
+    missing = (
+        [n for size, own in zip(shape[::-1], item.shape[::-1], strict=True) for n in (0, size - own)] for item in items
+    )
+    return torch.stack([torch.nn.functional.pad(item, widths) for item, widths in zip(items, missing, strict=True)])

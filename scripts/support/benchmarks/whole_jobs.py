@@ -66,14 +66,14 @@ def _on_cores(count: int, *arguments: object) -> tuple[float, float]:
 
 
 @click.command()
-@click.option("--minutes", default=20, show_default=True)
+@click.option("--minutes", default=10, show_default=True)
 def cores(minutes: int) -> None:
     """`batch` on one core and on two, from disk to disk and with its start-up. Needs TORCHGIVA_DATA and Linux."""
-    header("job", "one core, s", "two cores, s", "ratio", "peak MB on one", "on two")
+    header("job", "one core, s", "two cores, s", "ratio", "serial share", "peak MB on one", "on two")
     with tempfile.TemporaryDirectory() as name:
         folder, clip = Path(name), in_a_room(2, 20).T.numpy()
         (folder / "clips").mkdir()
-        for number, seconds in enumerate(np.random.default_rng(0).uniform(2, 20, 200)):
+        for number, seconds in enumerate(np.random.default_rng(0).uniform(2, 10, 600)):
             soundfile.write(folder / f"clips/{number}.wav", clip[: round(seconds * SAMPLE_RATE)], SAMPLE_RATE)
         meeting, out = (folder / "m.wav", "--preset", "recognition", "--rttm"), ("--overwrite", "-o", folder / "out")
         write_meeting(folder, 3)
@@ -82,11 +82,11 @@ def cores(minutes: int) -> None:
         jobs = {
             f"{minutes} minutes, true turns": (*meeting, folder / "m.rttm"),
             f"{minutes} minutes, found turns": (*meeting, "auto"),
-            "200 clips": (folder / "clips", "--mics", "circular:2:0.1", "--doa", "45,135"),
+            "600 clips": (folder / "clips", "--mics", "circular:2:0.1", "--doa", "45,135"),
         }
         for title, job in jobs.items():
             (one, small), (two, large) = (_on_cores(count, "batch", *job, *out) for count in (1, 2))
-            row(title, one, two, f"{one / two:.2f}", round(small), round(large))
+            row(title, one, two, f"{one / two:.2f}", f"{2 * two / one - 1:.0%}", round(small), round(large))
 
 
 @click.command()

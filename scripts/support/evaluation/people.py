@@ -16,6 +16,7 @@ from torch.nn.functional import avg_pool1d
 
 import torchgiva as tg
 from support.evaluation import field_scores as scores
+from support.evaluation.recognizers import speaker_errors
 from support.evaluation.scenes import require_data
 from support.simulation.conversations import SETUPS, Conversation, ConversationMaker, read_meetings
 from support.simulation.rooms import SAMPLE_RATE
@@ -105,8 +106,8 @@ def is_right(recording: People, found: tg.Speakers) -> tuple[bool, float]:
     return recording.talkers[0] <= len(found.names) <= recording.talkers[1] and lost <= 0.5 + 0.1 * speech, lost
 
 
-def _wrong_characters(recording: People, found: tg.Speakers) -> tuple[int, int, int]:
-    """By Whisper small: at each seat's microphone, on the tracks in their best order, and how many there are."""
+def _wrong_characters(recording: People, found: tg.Speakers) -> str:
+    """By Whisper small: at each seat's microphone, and on the tracks in their best order."""
     import jiwer
     from transformers import pipeline
 
@@ -124,12 +125,23 @@ def _wrong_characters(recording: People, found: tg.Speakers) -> tuple[int, int, 
     guesses = [heard(track) for track in found.waveform.numpy()] + [""] * len(texts)
     table = np.array([[errors(text, guess) for guess in guesses] for text in texts.values()])
     raw = sum(errors(text, heard(recording.mixture[int(mic)])) for mic, text in texts.items())
-    return raw, int(table[linear_sum_assignment(table)].sum()), sum(map(len, texts.values()))
+    ours, total = table[linear_sum_assignment(table)].sum(), sum(map(len, texts.values()))
+    return f"characters wrong: {raw} at each one's microphone and {ours} on the tracks, of {total}"
+
+
+def _wrong_words(recording: People) -> str:
+    """By Whisper base, per speaker: on the tracks that `transcribe` hears, and on the microphones in the same turns."""
+    found, texts = separated(recording.mixture, **tg.RECOGNITION)[0], list((recording.texts or {}).values())
+    (ours, total), (raw, _) = (
+        speaker_errors(texts, found.turns, dict(zip(found.names, signals, strict=True)), "whisper")
+        for signals in (found.waveform, recording.mixture[found.ref_mic])
+    )
+    return f"words wrong: {raw} at each one's microphone and {ours} on the tracks, of {total}"
 
 
 @click.command()
-@click.option("--characters", is_flag=True, help="Also count the characters that Whisper small gets wrong in the cars.")
-def people(characters: bool) -> None:
+@click.option("--words", is_flag=True, help="Also count the words, or in the cars the characters, that Whisper misses.")
+def people(words: bool) -> None:
     """On real people in conversation: whether everybody gets a track, and what is lost."""
     print("| recording | talkers | tracks | lost, s | right | diarisation error | warnings |\n|" + " --- |" * 7)
     for recording in real_people():
@@ -146,12 +158,9 @@ def people(characters: bool) -> None:
             ", ".join(kinds),
         )
         print("|", " | ".join(map(str, cells)), "|", flush=True)
-        if characters and recording.texts:
-            print(
-                "characters wrong: {} at the microphones and {} on the tracks, of {}".format(
-                    *_wrong_characters(recording, found)
-                )
-            )
+        if words and recording.texts:
+            is_english = all(map(str.isascii, recording.texts.values()))
+            print(_wrong_words(recording) if is_english else _wrong_characters(recording, found))
 
 
 def held_out_maker() -> ConversationMaker:

@@ -91,15 +91,15 @@ def turn_errors(scene: FieldScene, estimate: np.ndarray, judge: str) -> list[tup
 
 
 def speaker_errors(
-    scene: FieldScene, turns: Sequence[tuple[Any, float, float]], tracks: Mapping[Any, Any], judge: str
+    texts: Sequence[str], turns: Sequence[tuple[Any, float, float]], tracks: Mapping[Any, Any], judge: str
 ) -> tuple[int, int]:
-    """The errors and the words of whole transcripts, with the speakers matched at best (cpWER)."""
+    """The errors and the words of each speaker's `texts`, with the speakers matched at best (cpWER)."""
     said: dict[Any, list[str]] = {}
     for name, start, end in sorted(turns, key=lambda turn: turn[1]):
         span = slice(max(0, round((start - _MARGIN) * SAMPLE_RATE)), round((end + _MARGIN) * SAMPLE_RATE))
         said.setdefault(name, []).extend(heard(tracks[name][span], judge))
-    size = max(len(scene.images), len(said))
-    truths = [[word for k, _, text in scene.turns if k == own for word in words(text)] for own in range(size)]
+    size = max(len(texts), len(said))
+    truths = [*map(words, texts), *[list[str]()] * size][:size]
     costs = np.array([[edits(truth, own) for own in [*said.values(), *[[]] * size][:size]] for truth in truths])
     return int(costs[linear_sum_assignment(costs)].sum()), sum(map(len, truths))
 

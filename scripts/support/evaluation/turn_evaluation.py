@@ -54,7 +54,8 @@ def transcripts(seeds: str, judge: str) -> None:
         ]
         for own, turns in zip(errors.values(), (true, tg.find_turns(waveform(scene), SAMPLE_RATE)), strict=True):
             found = tg.separate_turns(waveform(scene), turns, SAMPLE_RATE, **tg.RECOGNITION)
-            own.append(speaker_errors(scene, turns, dict(zip(found.names, found.waveform, strict=True)), judge))
+            texts = [" ".join(text for k, _, text in scene.turns if k == who) for who in range(len(scene.images))]
+            own.append(speaker_errors(texts, turns, dict(zip(found.names, found.waveform, strict=True)), judge))
     for name, own in errors.items():
         print(f"| {name} | {paired(own, errors['true turns'])} |")
 

@@ -9,8 +9,6 @@ import click
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from support.simulation.noises import random_noise
 from support.simulation.quick_rooms import DIRECT_DELAY, QuickRoom, convolve
@@ -20,6 +18,7 @@ from support.simulation.sounds import Sounds
 from support.training.utterances import Utterance, activity_of
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
+from torchgiva.tensors.shapes import stacked
 
 _KEPT_UTTERANCES = 4000  # a room's babble takes hundreds
 _CONTEXT_SECONDS = (2.5, 6.0)  # on each side. The front end hears it, and the costlier recogniser does not.
@@ -34,12 +33,8 @@ class Batch:
     utterances: list[Utterance]
 
     def to(self, device: torch.device) -> "Batch":
-        cues = {name: cue.to(device) for name, cue in self.cues.items()}
+        cues = {name: cue if name == "n_talkers" else cue.to(device) for name, cue in self.cues.items()}
         return replace(self, mixtures=self.mixtures.to(device), cues=cues)
-
-
-def _padded(signals: Sequence[Tensor]) -> Tensor:
-    return pad_sequence([own.T for own in signals], batch_first=True).mT
 
 
 @lru_cache(_KEPT_UTTERANCES)
@@ -92,11 +87,9 @@ class Batches:
             cues = {"doa": torch.stack(doa)}
         else:
             mixtures, activity, spans = zip(*(_recorded(own, rng) for own in chosen), strict=True)
-            shape = max(2, *map(len, activity)), max(own.shape[1] for own in activity)
-            rows = [pad(own, (0, shape[1] - own.shape[1], 0, shape[0] - len(own))) for own in activity]
-            cues = {"activity": torch.stack(rows)}
+            cues = {"activity": stacked(activity), "n_talkers": torch.tensor(list(map(len, activity)))}
         cues["lengths"] = torch.tensor([own.shape[1] for own in mixtures])
-        return [Batch(array, _padded(mixtures), cues, list(spans), chosen)]
+        return [Batch(array, stacked(mixtures), cues, list(spans), chosen)]
 
     def _simulated(
         self, utterance: Utterance, mics: np.ndarray, count: int, rng: np.random.Generator

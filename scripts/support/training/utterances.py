@@ -14,6 +14,7 @@ from support.simulation.corpus import find_talkers, read_speech, read_transcript
 from support.simulation.rooms import SAMPLE_RATE
 from torchgiva.dataset.reading.corpus import Corpus
 from torchgiva.dataset.reading.item import Item
+from torchgiva.dataset.reading.rendered import is_shar
 from torchgiva.errors import InputError
 from torchgiva.io.recording import LENGTH_TOLERANCE, Recording
 from torchgiva.io.turns import Turn
@@ -84,7 +85,7 @@ def _of_corpus(source: Path, supervisions: Path | None, output: Path) -> Iterato
 
 def find_utterances(source: Path, supervisions: Path | None, seconds: float, output: Path) -> list[Utterance]:
     """Those of at most `seconds`. Longer files of a plain folder are cut into pieces."""
-    is_plain = source.is_dir() and not (source / "wav.scp").exists() and supervisions is None
+    is_plain = source.is_dir() and not ((source / "wav.scp").exists() or is_shar(source)) and supervisions is None
     try:
         found = list(_of_folder(source, seconds) if is_plain else _of_corpus(source, supervisions, output))
     except InputError as error:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torchgiva.dataset.reading.rendered import in_files
 from torchgiva.errors import InputError, naming
 from torchgiva.io.structured import parse_json
 from torchgiva.io.table import is_blank
@@ -43,15 +44,14 @@ def _turn(supervision: dict[str, Any], cut_start: float = 0) -> Turn | InputErro
         return error
 
 
-def from_lhotse(row: dict[str, Any]) -> tuple[dict[str, Any], str, list[Turn | InputError]]:
+def from_lhotse(row: dict[str, Any], store: Path) -> tuple[dict[str, Any], str, list[Turn | InputError]]:
     """The row's fields, its recording's id and its supervisions. Directions and the like come from a cut's `custom`."""
-    is_cut = "type" in row
+    with _expecting_lhotse():
+        is_cut, row = "type" in row, in_files(row, store)
     if is_cut and "recording" not in row:
         raise InputError(f"a {row['type']} has no recording of its own: save its audio first, with save_audios")
     with _expecting_lhotse():
         recording = row["recording"] if is_cut else row
-        if recording.get("transforms"):
-            raise InputError("the recording has transforms, which only Lhotse applies: save its audio first")
         every = sorted(channel for source in recording["sources"] for channel in source["channels"])
         wanted = row["channel"] if is_cut else recording.get("channel_ids") or every
         wanted = wanted if isinstance(wanted, list) else [wanted]

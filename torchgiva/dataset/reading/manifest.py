@@ -12,6 +12,7 @@ from typing import Any
 
 from torchgiva.dataset.reading.columns import collect_fields, column_of, refuse_misspelling
 from torchgiva.dataset.reading.lhotse import MAX_JSON, from_lhotse, is_lhotse
+from torchgiva.dataset.reading.rendered import is_shar, shar_entries
 from torchgiva.errors import InputError
 from torchgiva.io.audio import AUDIO_SUFFIXES
 from torchgiva.io.structured import parse_json
@@ -67,14 +68,14 @@ def _failed_row(place: str, cells: Any, error: InputError) -> Row:
     return Row(place, {"id": names[0]} if names else {}, str(error))
 
 
-def _json_row(place: str, content: Any) -> Row:
+def _json_row(place: str, content: Any, store: Path) -> Row:
     row: Any = {}
     try:
         row = parse_json(content) if isinstance(content, str) else content
         if not isinstance(row, dict):
             raise InputError('not a JSON object: write {"id": "a", "audio": "a.wav", "doa": [45, 135]}')
         if is_lhotse(row):
-            cells, recording, turns = from_lhotse(row)
+            cells, recording, turns = from_lhotse(row, store)
             good = [vars(turn) for turn in turns if isinstance(turn, Turn)]
             bad = [f"{place}: {turn}" for turn in turns if not isinstance(turn, Turn)]
             return _row(place, cells, also_from_cwd=True, recording=recording, turns=good, bad_turns=bad)
@@ -139,7 +140,7 @@ def _is_entry(line: tuple[int, str]) -> bool:
     return not is_blank(line[1]) and not is_comment(line[1])
 
 
-def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
+def _manifest_rows(path: Path, encoding: str | None, store: Path) -> Iterator[Row]:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     every_line = numbered_lines(path, encoding, names_matter=True)
     start = next((entry for entry in every_line if not is_blank(entry[1])), None)
@@ -153,11 +154,11 @@ def _manifest_rows(path: Path, encoding: str | None) -> Iterator[Row]:
         )
     elif opening == "[" and suffix not in (".csv", ".tsv"):
         content = parse_json(read_small(path, MAX_JSON))
-        yield from (_json_row(f"entry {number}", row) for number, row in enumerate(content, 1))
+        yield from (_json_row(f"entry {number}", row, store) for number, row in enumerate(content, 1))
     elif opening == "{" and suffix == ".json" and (keyed := _keyed_entries(path)):
-        yield from (_json_row(f"entry {key!r}", {"id": key} | row) for key, row in keyed.items())
+        yield from (_json_row(f"entry {key!r}", {"id": key} | row, store) for key, row in keyed.items())
     elif opening == "{" or suffix in (".jsonl", ".ndjson"):
-        yield from (_json_row(f"line {number}", line) for number, line in entries)
+        yield from (_json_row(f"line {number}", line, store) for number, line in entries)
     else:
         yield from _table_rows(lines)
 
@@ -169,7 +170,12 @@ def read_rows(
 
     `passed_over` counts, by suffix, a folder's files that are not audio that we read.
     """
-    if source.is_dir() or (not source.exists() and glob.has_magic(str(source))):
+    store = output / ".torchgiva/rendered"
+    if source.is_dir() and is_shar(source):
+        for number, entry in enumerate(shar_entries(source, store), 1):
+            place = f"cut {number}"
+            yield Row(place, {}, str(entry)) if isinstance(entry, InputError) else _json_row(place, entry, store)
+    elif source.is_dir() or (not source.exists() and glob.has_magic(str(source))):
         root = source if source.is_dir() else Path(*takewhile(lambda part: not glob.has_magic(part), source.parts))
         if root.is_relative_to(output):
             raise InputError(f"the recordings are inside the output folder {output}: write to another folder")
@@ -179,6 +185,6 @@ def read_rows(
         yield Row(str(source), {"id": source.stem, "audio": [str(source)]})
     else:
         try:
-            yield from _manifest_rows(source, encoding)
+            yield from _manifest_rows(source, encoding, store)
         except InputError as error:
             raise InputError(str(error) if str(source) in str(error) else f"{source}: {error}") from error
