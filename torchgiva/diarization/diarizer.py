@@ -54,10 +54,10 @@ def _counted(speakers: list[Speaker], n_blocks: int, n_speakers: int | None) -> 
     people = [speaker for speaker in speakers if proof[speaker] > enough]
     doubtful = sorted((s for s in speakers if s not in people and s.is_person > -SURE), key=lambda s: -s.is_person)
     people, may_have_moved = after_moves(people, n_speakers)
-    people = with_walkers_joined(people, n_speakers)
+    people, may_walk = with_walkers_joined(people, n_speakers)
     if n_speakers:
         return at_most(people + doubtful[: max(0, n_speakers - len(people))], n_speakers), False
-    return people, may_have_moved or min([closest, *map(abs, proof.values())]) < _DOUBT
+    return people, may_have_moved or may_walk or min([closest, *map(abs, proof.values())]) < _DOUBT
 
 
 def _hear_the_same(speakers: list[Speaker]) -> bool:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgiva.diarization.places import cosine
-from torchgiva.diarization.speakers import Speaker, seconds_in, shared_seconds
+from torchgiva.diarization.speakers import Speaker, shared_seconds
 from torchgiva.errors import warn
 
 # Cosines of voices. In drawn meetings, 1 in 30 pairs of people reached the first, and none the second.
 _ALIKE, _SAME = 0.45, 0.65
-_ONE_WALKER, _LEAST_PLACES = 0.5, 3  # two people may sound that alike, but hardly three. `evaluate.py walkers`
+_MAYBE_ONE, _ONE_WALKER = 0.6, 0.7  # different people in spontaneous talk have reached 0.64
+_OWN_MICROPHONE_DB = 6.0
 _SLACK = 2.0  # seconds for which both places may seem to speak, if the move was within a turn
 
 
@@ -62,29 +63,28 @@ def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
     return moves
 
 
-def _one_voice(places: list[Speaker], others: list[Speaker]) -> float:
-    """The cosine between the voices at two sets of places, or −1 if they speak at once."""
-    speaks = [[own for place in side for own in place.speaks] for side in (places, others)]
-    if shared_seconds(*speaks) > 0.3 + 0.2 * min(map(seconds_in, speaks)):
-        return -1
-    return cosine(*(np.sum([_voice(place) for place in side], 0) for side in (places, others)))
+def _one_voice(one: Speaker, other: Speaker) -> float:
+    """The cosine between two places' voices, or −1 if they speak at once or each has a microphone of their own."""
+    levels = one.sources[0].place.levels - other.sources[0].place.levels
+    at_once = shared_seconds(one.speaks, other.speaks) > 0.3 + 0.2 * min(one.seconds, other.seconds)
+    return -1 if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB else cosine(_voice(one), _voice(other))
 
 
-def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> list[Speaker]:
-    """Somebody who walks is found at many places, which have one voice and never speak at once."""
-    groups = [[speaker] for speaker in people]
-    while len(groups) > (n_speakers or 1):
-        kept, gone = max(combinations(groups, 2), key=lambda pair: _one_voice(*pair))
-        if _one_voice(kept, gone) < _ONE_WALKER:
+def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:
+    """Somebody who walks is found at several places, which have one voice and never speak at once.
+
+    Also says whether two are left that may be one.
+    """
+    people, count, likeness = list(people), len(people), -1.0
+    while len(people) > (n_speakers or 1):
+        kept, gone = max(combinations(people, 2), key=lambda pair: _one_voice(*pair))
+        if (likeness := _one_voice(kept, gone)) < (_ALIKE if n_speakers else _ONE_WALKER):
             break
-        kept += gone
-        groups.remove(gone)
-    for first, *later in (group for group in groups if len(group) >= (2 if n_speakers else _LEAST_PLACES)):
-        warn("moved", f"one voice comes from {1 + len(later)} places, so it is taken for one person who moves")
-        for place in later:
-            first.absorb(place)
-        people = [speaker for speaker in people if speaker not in later]
-    return people
+        kept.absorb(gone)
+        people.remove(gone)
+    if len(people) < count:
+        warn("moved", "one voice comes from several places, so it is taken for one person who moves")
+    return people, _MAYBE_ONE < likeness < _ONE_WALKER
 
 
 def after_moves(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:

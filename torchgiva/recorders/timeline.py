@@ -12,8 +12,8 @@ from torchgiva.errors import warn
 from torchgiva.io.recording import Recording
 from torchgiva.machine.workers import INLINE, Workers
 from torchgiva.recorders.clock import Read, padded, read_in_step
-from torchgiva.recorders.echo import find_echoes
-from torchgiva.recorders.grouping import find_recorders
+from torchgiva.recorders.echo import LONGEST_ECHO, Echo, find_echoes
+from torchgiva.recorders.grouping import Recorder, find_recorders
 from torchgiva.signal.loudness import idle_channels, loudness
 
 _NEGLIGIBLE_SECONDS, _PIECE_SECONDS = 0.5, 8
@@ -43,6 +43,10 @@ class Sound(NamedTuple):
         return cls(recording.read, recording.channel_lengths(), recording.sample_rate, bool(recording.first))
 
 
+def _crosses(echo: Echo, recorder: Recorder) -> bool:
+    return (echo.source in recorder.channels) != (echo.target in recorder.channels)
+
+
 class Timeline:
     """Where all recorders are in step, the sound is read as it is.
 
@@ -53,13 +57,19 @@ class Timeline:
         read, lengths, self.sample_rate, _ = self._sound = sound
         self.n_channels, self.span, self._read = len(lengths), (0, max(lengths)), partial(padded, read, max(lengths))
         busy = self._busy_channels(host) if aligns else []
-        self.echoes = find_echoes(read, busy, self.n_samples, self.sample_rate)
+        echoes = find_echoes(read, busy, self.n_samples, self.sample_rate)
         self.recorders = [
             recorder
             for recorder in find_recorders(read, busy, self.n_samples, self.sample_rate, host)
-            if not any((echo.source in recorder.channels) != (echo.target in recorder.channels) for echo in self.echoes)
+            if not any(self._explains(echo, recorder) for echo in echoes)
             and not self._is_mixed_with_others(recorder.channels, busy)
         ]
+        self.echoes = [echo for echo in echoes if not any(_crosses(echo, own) for own in self.recorders)]
+
+    def _explains(self, echo: Echo, recorder: Recorder) -> bool:
+        """Whether all that seemed to be a recorder's offset may be the lag of an echo."""
+        offset = 0 if recorder.clock is None else abs(float(recorder.clock.shift(np.array(0.0))))
+        return _crosses(echo, recorder) and offset < LONGEST_ECHO * self.sample_rate
 
     def _is_mixed_with_others(self, own: Sequence[int], busy: list[int]) -> bool:
         """Whether a sum of these channels is a sum of the others, as on a desk. Then they have one clock."""
