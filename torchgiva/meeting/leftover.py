@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d, max_pool1d, normalize, pad
 
+from torchgiva.diarization.cells import by_bins
 from torchgiva.diarization.speakers import Stretch
 from torchgiva.inputs.channels import Channels
 from torchgiva.inputs.presence import faded
@@ -37,12 +38,14 @@ def remainder(audio: Tensor, tracks: Tensor, sample_rate: int) -> Tensor:
         return audio
     n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
     stft, own = Stft(n_fft, n_fft // 2, "sine"), tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)
-    heard, spoken = (stft.analyze(signals).transpose(0, 1) for signals in (audio, own.to(audio)))
-    spoken = torch.cat([pad(spoken, (lag, -lag)) for lag in _LAGS], 1)
-    gram = spoken @ spoken.mH
-    ridge = 1e-5 * gram.real.diagonal(dim1=1, dim2=2) + 1e-9
-    filters = torch.linalg.solve(gram + ridge.diag_embed(), spoken @ heard.mH)
-    return audio - stft.synthesize((filters.mH @ spoken).transpose(0, 1), audio.shape[1])
+    heard, spoken = (stft.analyze(signals).transpose(0, 1).contiguous() for signals in (audio, own.to(audio)))
+    for own, said in by_bins(heard, spoken):
+        said = torch.cat([pad(said, (lag, -lag)) for lag in _LAGS], 1)
+        products = torch.cat([said, own], 1) @ said.conj().resolve_conj().mT
+        gram, cross = products.tensor_split([said.shape[1]], 1)
+        ridge = 1e-5 * gram.real.diagonal(dim1=1, dim2=2) + 1e-9
+        own.copy_(torch.linalg.solve(gram + ridge.diag_embed(), cross, left=False) @ said)
+    return audio - stft.synthesize(heard.transpose(0, 1), audio.shape[1])
 
 
 def _ringing(power: Tensor) -> Tensor:

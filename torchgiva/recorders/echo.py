@@ -4,6 +4,7 @@ Two recorders that started apart also hold one sound at two times. But then all 
 channel with an echo has a talker of its own, of whom the other knows nothing.
 """
 
+import math
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 from torchgiva.matrices import lanes
 from torchgiva.recorders.clock import Read
 from torchgiva.recorders.fitting import LONGEST_TRAVEL
-from torchgiva.signal.loudness import loud_frames, loudness, loudness_frame
+from torchgiva.signal.loudness import levels, loud_frames, loudness, loudness_frame, percentile
 from torchgiva.signal.stft import Stft, fft_size
 
 LONGEST_ECHO = 1.0  # seconds
@@ -52,12 +53,18 @@ def _own_frames(source: Tensor, target: Tensor, lag: int) -> Tensor | None:
     return is_own if is_own.sum() > _OWN_SHARE * is_loud.sum() else None
 
 
+def _are_level(power: Tensor) -> bool:
+    """Whether two channels' loudness, (2, frames), rises and falls together, as in any array."""
+    gaps = levels(power).diff(dim=0)[:, loud_frames(power).any(0)]
+    return not gaps.numel() or bool(percentile(gaps, 0.95) - percentile(gaps, 0.05) < 10 * math.log10(_OWN_SOUND))
+
+
 def _echoes_in(excerpt: Tensor, sample_rate: int) -> list[Echo]:
     power, size, found = loudness(excerpt, sample_rate), loudness_frame(sample_rate), []
     reach, near = round(LONGEST_ECHO * sample_rate), round(LONGEST_TRAVEL * sample_rate)
     for pair in combinations(range(len(power)), 2):
-        if all(_own_frames(power[one], power[other], 0) is None for one, other in (pair, pair[::-1])):
-            continue  # as in any array
+        if _are_level(power[list(pair)]):
+            continue
         both_ways = _correlation(excerpt[pair[0]], excerpt[pair[1]], sample_rate)
         for (source, target), values in ((pair, both_ways), (pair[::-1], both_ways.flip(0))):
             lag = int(values[reach - near :].argmax()) - near
