@@ -179,11 +179,8 @@ def operator_samples(prefix, device):
                 *[True] * 5,
             ),
             "wpe_backward": (*shared["wpe"], normal(1, 2, 40, 3)),
-            "measure_parts_backward": (*shared["measure_parts"], torch.randn(1, 16, 5, 10)),
-            "combine_parts_backward": (*shared["combine_parts"], normal(1, 2, 5, 17)),
             "analyze": (torch.randn(2, 700), torch.rand(512), 200, 5, 40),
             "synthesize": (spec, rows, torch.rand(512), 200),
-            "residual_backward": (*layer, torch.randn(1, 3, 6, 16), 1),
         }
     return {f"{prefix}_{name}": arguments for name, arguments in (shared | own).items()}
 

@@ -102,7 +102,7 @@ def test_its_kernels_match_the_plain_path(n_mics, doa, rate, dtype, monkeypatch)
     separator = tg.GuidedIVA(array_of(n_mics), rate, backend="torch", check_values=False, **QUICK)
     expected = separator(batch, doa, lengths=[20_800, 13_001])
     separator.postfilter.backend = "numba"
-    choose_steps("numba", batch, False)  # its own check runs the plain path
+    choose_steps("numba", batch)  # its own check runs the plain path
     monkeypatch.setattr(Parts, "pieces", property(lambda self: pytest.fail("the plain path ran")))
     found = separator(batch, doa, lengths=[20_800, 13_001])
     assert error_db(found, expected) < (-80 if dtype == torch.float32 else -200)

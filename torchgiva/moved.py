@@ -11,7 +11,6 @@ _HOMES: dict[str, tuple[str, ...]] = {
     "backends.cpu.live": ("postfilter.kernels.live",),
     "backends.cpu.live_operator": ("postfilter.kernels.live_operator",),
     "backends.cpu.parts": ("postfilter.kernels.band_sums",),
-    "backends.cpu.parts_backward": ("postfilter.kernels.band_sums_backward",),
     "dataset.running.separator_spec": ("meeting.separator_spec",),
     "diarization.turns": ("diarization.diarizer", "meeting.in_memory"),
     "meeting.presence": ("inputs.presence",),

@@ -104,7 +104,7 @@ def test_the_generated_code_is_vectorised():
     "names",
     [
         "iterate residual",
-        slow("iterate_backward power_backward pack wpe wpe_backward residual_backward live_filter"),
+        slow("iterate_backward power_backward pack wpe wpe_backward live_filter"),
         slow("analyze synthesize"),
     ],
 )
@@ -117,7 +117,7 @@ def test_the_code_for_other_processors_gives_the_same(registers, names, monkeypa
 
     monkeypatch.setattr("torchgiva.backends.cpu.launch.compile_kernel", compiled)
     errors = {name: measure() for name, measure in kernel_checks(torch.device("cpu"), (2,))}
-    assert len(errors) == 8 and max(errors.values()) < agreement.AGREEMENT_DB, errors
+    assert len(errors) == 7 and max(errors.values()) < agreement.AGREEMENT_DB, errors
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])

@@ -18,8 +18,6 @@ NAMES = sorted(name for name in OPERATORS if name.startswith("cpu") and name != 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_each_passes_opcheck_and_agrees_with_its_reference(name):
-    if name == "cpu_residual_backward" and torch.__version__ < "2.10":
-        pytest.skip("this PyTorch cannot compile a convolution's second derivative for varying sizes")
     check_operator(OPERATORS[name], operator_samples("cpu", "cpu")[name])
 
 

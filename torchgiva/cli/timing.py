@@ -69,7 +69,6 @@ def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tupl
         yield f"{which}, WPE", partial(wpe_disagreement_db, name, device, 10, gradient)
     if name == "numba":
         yield "kernels, post-filter", partial(steps_disagreement_db, device)
-        yield "gradient kernels, post-filter", partial(steps_disagreement_db, device, True)
         yield "kernels, STFT", partial(stft_disagreement_db, name, device, Stft(1024, 384))
         yield "kernels, live post-filter", live_disagreement_db
 

@@ -28,7 +28,7 @@ VOICES_FORMAT = 1
 RATE = 16_000
 KEPT_SECONDS = 60  # of each person's speech
 _LEAST_SECONDS = 2.0
-THRESHOLD = 0.62  # a cosine of the shipped encoder's. `scripts/evaluate.py voices` shows both sides.
+THRESHOLD = 0.56  # a cosine of the shipped encoder's. `scripts/evaluate.py voices` shows both sides.
 _DOUBT = 0.06  # below the threshold, or between two people, within which a match is only reported
 
 

@@ -13,7 +13,7 @@ from torchgiva.postfilter.network import EARLY_WEIGHTS, GainNetwork
 from torchgiva.postfilter.weights import shipped
 from torchgiva.settings import Settings
 from torchgiva.signal.level import clear_padding
-from torchgiva.tensors.precision import needs_grad, without_autocast
+from torchgiva.tensors.precision import without_autocast
 
 _CPU_CELLS = 1 << 15  # at a time, so that the network's layers stay in the cache
 
@@ -40,7 +40,7 @@ class PostFilter(torch.nn.Module):
     def forward(self, observed: Observation, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         """The talkers, (batch, talkers, samples)."""
         with without_autocast(observed.waveform.device):
-            steps = choose_steps(self.backend, observed.waveform, needs_grad(linear.talkers, *self.parameters()))
+            steps = choose_steps(self.backend, observed.waveform)
             clip = Clip(observed, linear, reference, steps, self.backend)
             gains = self._gains(gather_evidence(clip, guide), steps).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, observed.waveform.shape[-1])

@@ -35,7 +35,10 @@ _SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
 @click.command()
 @click.option("--rounds", default=7, show_default=True)
 def kernels(rounds: int) -> None:
-    """Each job's time with one family of kernels switched off, over its time with all. Needs TORCHGIVA_DATA."""
+    """Each job's time with one family of kernels switched off, over its time with all. Needs TORCHGIVA_DATA.
+
+    The figures are medians of paired rounds, and brackets hold the middle half of them.
+    """
     scene, pair = next(field_scenes("meeting")), in_a_room(2, 10)[None]
     turns = [(talker, span.start / SAMPLE_RATE, span.stop / SAMPLE_RATE) for talker, span, _ in scene.turns]
     jobs: dict[str, Callable[[], object]] = {
@@ -52,7 +55,8 @@ def kernels(rounds: int) -> None:
             for place, switch in enumerate(({"none": nullcontext} | _SWITCHES).values()):
                 with switch():
                     times[number, place] = best_seconds(job, 0.3)
-        row(name, round(1e3 * np.median(times[:, 0])), *map("{:.2f}".format, np.median(times[:, 1:] / times[:, :1], 0)))
+        ratios = np.quantile(times[:, 1:] / times[:, :1], [0.5, 0.25, 0.75], 0).T
+        row(name, round(1e3 * np.median(times[:, 0])), *("{:.2f} ({:.2f} to {:.2f})".format(*own) for own in ratios))
 
 
 def _on_cores(count: int, *arguments: object) -> tuple[float, float]:

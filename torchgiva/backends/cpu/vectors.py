@@ -186,13 +186,6 @@ class Real:
         is_larger = self.builder.fcmp_ordered(">", self.value, other.value)
         return Real(self.builder, self.builder.select(is_larger, self.value, other.value))
 
-    def where_positive(self, other: "Real") -> "Real":
-        """Zero where `other` is not."""
-        zero = self.constant(0).value
-        return Real(
-            self.builder, self.builder.select(self.builder.fcmp_ordered(">", other.value, zero), self.value, zero)
-        )
-
     def sigmoid(self) -> "Real":
         """With exp(x) = exp(x / 64)⁶⁴ from a series, because LLVM would call the C library once per lane."""
         small, power = self.clamp(-20, 20) * (-1 / 64), self.constant(1 / math.factorial(6))

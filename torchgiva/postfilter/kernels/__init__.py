@@ -5,22 +5,23 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchgiva.backends import has_sound_kernel, kernel_name
+from torchgiva.backends import kernel_name
 from torchgiva.backends.agreement import is_trusted, worst
 from torchgiva.postfilter.causal import CausalFilter
 from torchgiva.postfilter.layers import PLAIN_STEPS, Steps
 
 
-def steps_disagreement_db(device: torch.device, gradient: bool = False) -> float:
-    """The power of the difference from the plain steps' output or gradient, relative to that."""
+def steps_disagreement_db(device: torch.device) -> float:
+    """The power of the difference from the plain steps' output, relative to that."""
     from torchgiva.postfilter.kernels import band_sums_operator, residual_operator
 
-    return worst(*(module.disagreement_db(device, gradient) for module in (band_sums_operator, residual_operator)))
+    return worst(*(module.disagreement_db(device) for module in (band_sums_operator, residual_operator)))
 
 
-def choose_steps(backend: str, like: Tensor, gradient: bool) -> Steps:
-    check = partial(steps_disagreement_db, like.device)
-    if kernel_name(backend, like) != "numba" or not has_sound_kernel("the post-filter's", like, gradient, check):
+def choose_steps(backend: str, like: Tensor) -> Steps:
+    """The kernels have no gradients, which saved too little. So a step that needs one is the plain step."""
+    name, check = "the post-filter's kernel", partial(steps_disagreement_db, like.device)
+    if kernel_name(backend, like) != "numba" or not is_trusted(name, name, check):
         return PLAIN_STEPS
     from torchgiva.postfilter.kernels import band_sums_operator, residual_operator
 

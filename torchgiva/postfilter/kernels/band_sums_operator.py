@@ -13,10 +13,9 @@ from torchgiva.backends.cpu.launch import launch
 from torchgiva.backends.cpu.vectors import LANES
 from torchgiva.backends.operators import Operator
 from torchgiva.postfilter.bands import Layout, bands_of
-from torchgiva.postfilter.kernels import band_sums, band_sums_backward
+from torchgiva.postfilter.kernels import band_sums
 from torchgiva.postfilter.parts import Parts, Sums
 from torchgiva.tensors.constants import constant, identity
-from torchgiva.tensors.opaque import pull_back
 from torchgiva.tensors.precision import needs_grad, own_graph
 
 Sizes = SimpleNamespace
@@ -36,8 +35,7 @@ TALKERS = "complex batch talkers frames bins"
 MEASURED = SPECTRA | {"steering": "complex? batch beams mics measured"} | _SIZES
 COMBINED = SPECTRA | {"gains": GAINS} | _SIZES
 LIMITS = {"measured": band_sums.MOST_MEASURED_BINS}
-_SPECTRA_GRADS = {f"{name}_grad": SPECTRA[name].replace("~", "") for name in ("microphones", "outputs")}
-add_kernels(band_sums, band_sums_backward)
+add_kernels(band_sums)
 
 
 def part_sizes(n: SimpleNamespace) -> dict[str, Any]:
@@ -88,32 +86,11 @@ def spectra_fields(n: Sizes, mics: Tensor, rows: Tensor, reference: Tensor, beam
 
 
 def _per_frame(name: str, n: Sizes, *given: Any) -> None:
-    """`given` are the spectra, the reference, the beams or the gains, four sizes, and the kernel's other tensors."""
+    """`given` are the spectra, the reference, the beams or the gains, four sizes, and the output."""
     fourth, tensors, is_measuring = given[3], given[8:], name.startswith("measure")
-    if name.endswith("backward"):
-        if n.bins > n.top_bin:
-            raise ValueError(f"torchgiva::cpu_{name}: bins is {n.bins}, and only {n.top_bin} are measured")
-        tensors[1].zero_(), tensors[2].zero_()
     own = (n.channels,) if is_measuring else (fourth, fourth[0].numel())
     fields = spectra_fields(n, given[0], given[1], given[2], fourth if is_measuring else None)
     launch(name, n, (1, 0), n.batch * n.frames, 1, n.frames, None, *fields, *own, *tensors)
-
-
-def _add_gradient(forward: Operator, arguments: dict[str, str], grads: dict[str, str]) -> None:
-    name, has_kernel = f"{forward.name}_backward", (True, True, False, "gains" in arguments, *[False] * 4)
-
-    def plain(*given: Any) -> tuple[Tensor, ...]:
-        return pull_back(forward.plainly, has_kernel, *given)
-
-    backward = Operator(name, "cpu", arguments, grads, partial(_per_frame, name[4:]), plain, LIMITS, part_sizes)
-
-    def rule(wanted: Any, mics: Tensor, *rest: Any) -> tuple[Tensor | None, ...] | None:
-        if (wanted[3] and not has_kernel[3]) or mics.shape[-1] > rest[4]:
-            return None
-        mics_grad, rows_grad, *more = backward(mics, *rest)
-        return mics_grad, rows_grad, None, *more
-
-    forward.differentiate_by(rule)
 
 
 measure_parts = Operator(
@@ -136,42 +113,33 @@ combine_parts = Operator(
     LIMITS,
     part_sizes,
 )
-_add_gradient(measure_parts, MEASURED | {"grad": SUMS}, _SPECTRA_GRADS)
-_add_gradient(combine_parts, COMBINED | {"grad": TALKERS}, _SPECTRA_GRADS | {"gains_grad": GAINS})
 
 
 class FusedParts(Parts):
-    """A gradient that no kernel covers is quicker from the plain operations than from doing them again."""
-
-    def _is_plain(self, *more: Tensor | None) -> bool:
-        is_covered = self.mics.shape[-1] <= self.bands.layout.n_bins
-        return needs_grad(self.mics, self.rows, *more) and not is_covered
-
     def measure(self, beams: Tensor | None) -> Sums:
-        if needs_grad(beams) or self._is_plain():
+        if needs_grad(self.mics, self.rows, beams):
             return super().measure(beams)
         sums = measure_parts(self.mics, self.rows, self.reference, beams, self.n_talkers, *self.bands.layout)
         mic, array, passed, products = sums.split([1, 1, 0 if beams is None else beams.shape[1], 6 * self.n_talkers], 1)
         return Sums(mic, array, passed, products.unflatten(1, (-1, 6)))
 
     def combine(self, gains: Tensor) -> Tensor:
-        if self._is_plain(gains):
+        if needs_grad(self.mics, self.rows, gains):
             return super().combine(gains)
         return combine_parts(self.mics, self.rows, self.reference, gains, self.n_talkers, *self.bands.layout)
 
 
-def disagreement_db(device: torch.device, gradient: bool) -> float:
-    """The power of the difference from the reference's output or gradient, relative to that."""
+def disagreement_db(device: torch.device) -> float:
+    """The power of the difference from the reference's output, relative to that."""
     layout = Layout(n_bins=37, n_single=6, n_bands=18)
 
     def run(kind: type[Parts]) -> Tensor:
-        spectra = small_input(device, 2, 6, 2, layout.n_bins).requires_grad_(gradient)
+        spectra = small_input(device, 2, 6, 2, layout.n_bins)
         reference, bands = torch.tensor([[0, 2], [1, 1]], device=device), bands_of(spectra.real, layout, layout.n_bins)
         parts = kind(spectra[:, :3], spectra[:, 3:], reference, 2, bands)
         sums = parts.measure(small_input(device, 2, 2, 3, layout.n_bins))
         products = sums.products.movedim(2, 0)
-        found = parts.combine(products[:3] + 3 * products[3:] + sums.mic + sums.array + sums.beams)
-        return torch.autograd.grad(found.abs().square().sum(), spectra)[0] if gradient else found
+        return parts.combine(products[:3] + 3 * products[3:] + sums.mic + sums.array + sums.beams)
 
-    with torch.inference_mode(False), own_graph(gradient):
+    with torch.inference_mode(False), own_graph(False):
         return difference_db(run(FusedParts), run(Parts))

@@ -75,11 +75,8 @@ class Layer:
     dilation: Index
 
 
-def _convolve(tile: Tile, layer: Layer, given: Index, bias: Index | None, output: Index) -> None:
-    """A run of frames of given + convolution. Without a bias it is the gradient, whose gates come last.
-
-    `tile.n_rows` is the number of channels.
-    """
+def residual(tile: Tile, layer: Layer, bias: Index, output: Index) -> None:
+    """A run of frames of hidden + convolution(relu(hidden) · valid). `tile.n_rows` is the number of channels."""
     program, channels, zero, dilation = tile.program, tile.n_rows, tile.program.constant(0), layer.dilation
     n_vectors, n_runs = channels // LANES, (tile.n_frames + (FRAMES_PER_TASK - 1)) // FRAMES_PER_TASK
     talker, row_size, step = tile.task // n_runs, layer.n_bands * channels, dilation * n_vectors
@@ -112,9 +109,9 @@ def _convolve(tile: Tile, layer: Layer, given: Index, bias: Index | None, output
         with program.loop(0, (layer.n_bands + dilation * PADDING) * n_vectors) as index:
             row[index] = zero
         with program.loop(0, (frame + 1).at_most(tile.n_frames - frame).at_most(1)):  # if it exists
-            source, gain = of_frame(given, frame), validity(frame)
+            source, gain = of_frame(layer.hidden, frame), validity(frame)
             with program.loop(0, layer.n_bands * n_vectors) as index:
-                row[index + step] = source[index] if bias is None else source[index].at_least(zero) * gain
+                row[index + step] = source[index].at_least(zero) * gain
         with program.loop(0, count) as patch:
             for vector in range(n_vectors):
                 inputs = [row[lowest_band(patch) * n_vectors + step * place + vector] for place in range(_TERMS)]
@@ -122,8 +119,7 @@ def _convolve(tile: Tile, layer: Layer, given: Index, bias: Index | None, output
                     target[(patch * _TERMS + term) * n_vectors + vector] = value
 
     def finish(frame: Index) -> None:
-        own, hidden, target = (of_frame(address, frame) for address in (given, layer.hidden, output))
-        gain = validity(frame)
+        own, target = (of_frame(address, frame) for address in (layer.hidden, output))
         with program.loop(0, count) as patch:
             for vector in range(n_vectors):
                 products = [sums[(patch * _TERMS + term) * n_vectors + vector] for term in range(_TERMS)]
@@ -131,10 +127,7 @@ def _convolve(tile: Tile, layer: Layer, given: Index, bias: Index | None, output
                     first = lowest_band(patch) + dilation * place
                     with program.loop(first, (first + 1).at_most(layer.n_bands)) as band:
                         cell = band * n_vectors + vector
-                        if bias is None:
-                            target[cell] = own[cell] + (value * gain).where_positive(hidden[cell])
-                        else:
-                            target[cell] = own[cell] + program.memory(bias)[vector] + value
+                        target[cell] = own[cell] + program.memory(bias)[vector] + value
 
     with (
         program.loop(0, dilation) as phase,
@@ -147,13 +140,3 @@ def _convolve(tile: Tile, layer: Layer, given: Index, bias: Index | None, output
                 program, [slot(turn + tap) for tap in (1, 2, 3)], program.memory(layer.weight), channels, count, sums
             )
             finish(newest - dilation)
-
-
-def residual(tile: Tile, layer: Layer, bias: Index, output: Index) -> None:
-    """hidden + convolution(relu(hidden) · valid)."""
-    _convolve(tile, layer, layer.hidden, bias, output)
-
-
-def residual_backward(tile: Tile, layer: Layer, grad: Index, hidden_grad: Index) -> None:
-    """The layer's weights are mirrored, and their inputs and outputs swapped."""
-    _convolve(tile, layer, grad, None, hidden_grad)
