@@ -68,7 +68,7 @@ def in_rooms(folder: Path, settings: dict[str, Any]) -> Draw:
 @torch.no_grad()
 def compare(trained: tg.GuidedIVA, scenes: Iterable[Scene], settings: dict[str, Any]) -> None:
     default, few = tg.GuidedIVA(None, RATE, n_sources=2), settings["n_iter"]
-    methods = {
+    methods: dict[str, Callable[[torch.Tensor], torch.Tensor]] = {
         "the default": default,
         f"trained, {few} iterations": trained,
         f"trained, {2 * few} iterations": lambda mixture: trained.separate(mixture, n_iter=2 * few).waveform,

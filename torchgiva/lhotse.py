@@ -143,7 +143,8 @@ class ContextDataset(torch.utils.data.Dataset):
         shares = [min(supervision.end, cut.duration) - max(supervision.start, 0) for supervision in cut.supervisions]
         own = [_turn(supervision, before / rate) for supervision in cut.supervisions]
         main = own[shares.index(max(shares))] if own else _Turn(before / rate, before / rate + cut.duration, "")
-        times, rows = (torch.arange(-(-sound.shape[1] * _STEPS_PER_SECOND // rate)) + 0.5) / _STEPS_PER_SECOND, {}
+        times = (torch.arange(-(-sound.shape[1] * _STEPS_PER_SECOND // rate)) + 0.5) / _STEPS_PER_SECOND
+        rows: dict[str, Tensor] = {}
         for turn in (main, *own, *others):
             if (speaks := (times >= turn.start) & (times <= turn.end)).any() or turn is main:
                 rows[turn.speaker] = speaks | rows.get(turn.speaker, False)

@@ -8,7 +8,11 @@ from importlib import import_module
 import numpy as np
 import pytest
 import torch
-from helpers import PAIR, ROOT, run_python, torchrun
+import train_unrolled
+from helpers import PAIR, ROOT, run_python, spoken, torchrun, write_audio
+from support.evaluation.sms import corpus_scenes
+from support.script_config import load_config
+from support.training.unrolled import unrolled_stages
 
 import torchgiva as tg
 from torchgiva.revisions import LATEST
@@ -110,3 +114,28 @@ def test_the_recipe_of_the_judges_resumes_and_writes_what_the_package_reads(data
     made, shipped = np.load(tmp_path / "judges.npz"), np.load(ROOT / "torchgiva/diarization/judges-2.npz")
     assert {name: array.shape for name, array in made.items()} == {name: array.shape for name, array in shipped.items()}
     assert all(np.isfinite(array).all() for array in made.values())
+
+
+@pytest.mark.slow
+def test_the_unrolled_recipe_trains_both_networks_on_folders_and_resumes(tmp_path, capsys):
+    mixture, images = spoken(seconds=2)
+    for name, sound in (("mix", mixture), ("s1", images[:1]), ("s2", images[1:])):
+        write_audio(tmp_path / name / "a.wav", sound)
+    own = {"sample_rate": 16_000, "seconds": 1.5, "n_iter": 2, "width": 16, "depth": 1, "batch_size": 1}
+    for steps in (2, 3):
+        assigned = [f"--set={name}={value}" for name, value in (own | {"steps": steps}).items()]
+        train_unrolled.main([str(tmp_path), "-o", str(tmp_path / "out"), *assigned], standalone_mode=False)
+    assert "resuming after step 2" in capsys.readouterr().out
+    trained = tg.GuidedIVA.load(tmp_path / "out/model.pt", None, **unrolled_stages(own))
+    assert trained.source_model.network.exit.weight.any() and trained.own_postfilter.network.exit.weight.any()
+    assert load_config("train_unrolled.yaml", ROOT / "configs/train_unrolled_gpu.yaml", [])["width"] == 128
+
+
+def test_the_benchmark_reads_the_corpus_of_sms_wsj(tmp_path):
+    parts = 0.1 * torch.randn(2, 2, 6, 900)
+    write_audio(tmp_path / "observation/test_eval92/a.wav", parts.sum((0, 1)))
+    for name, talkers in zip(("early", "tail"), parts, strict=True):
+        for number, sound in enumerate(talkers):
+            write_audio(tmp_path / name / f"test_eval92/a_{number}.wav", sound)
+    ((mixture, images),) = corpus_scenes(tmp_path)
+    assert mixture.shape == (6, 900) and abs(images - parts.sum(0)[:, 0].numpy()).max() < 1e-6

@@ -70,7 +70,8 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
 
     speaks = audio.new_tensor([[1, 1, 1, 0, 0, 1], [0, 0, 1, 1, 1, 0]])
     apart = audio.new_tensor([[1, 0.1], [0.1, 1]]) @ call({"postfilter": "off"})
-    return {name: partial(call, settings) for name, settings in _SETTINGS.items()} | {
+    return {
+        **{name: partial(call, settings) for name, settings in _SETTINGS.items()},
         "module left on the CPU": lambda: tg.GuidedIVA(mics)(audio, DOA),
         "padded batch": partial(call, {}, torch.stack([audio, audio]), lengths=[4 * RATE, 6 * RATE]),
         "one direction": partial(call, {}, doa=DOA[:1]),

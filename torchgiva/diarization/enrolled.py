@@ -184,10 +184,8 @@ class Voices:
         Returns:
             For each, the `name` or None, who it may be if that is doubtful as `nearest`, and the `likeness`.
         """
-        likeness, matches = (
-            torch.nn.functional.pad(self._likeness(tracks, sample_rate, _LEAST_SECONDS), (0, 2), value=-1),
-            [],
-        )
+        likeness = torch.nn.functional.pad(self._likeness(tracks, sample_rate, _LEAST_SECONDS), (0, 2), value=-1)
+        matches: list[Match] = []
         for row in likeness:
             (best, second), person = row.topk(2).values.tolist(), int(row.argmax())
             is_sure = best >= max(self.threshold, second + _DOUBT / 2, float(likeness[:, person].max()))

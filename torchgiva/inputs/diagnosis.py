@@ -12,11 +12,12 @@ from torchgiva.inputs.measuring import measure_blindly
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.stft import Stft, fft_size
+from torchgiva.spatial.polarity import inverted_channels, polarity
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.shape import shape_of
 from torchgiva.spatial.size import size_problem
 from torchgiva.spatial.steering import SPEED_OF_SOUND
-from torchgiva.spatial.wiring import MOST_REORDERED, better_orders, inverted_channels, low_coherence
+from torchgiva.spatial.wiring import MOST_REORDERED, better_orders
 
 _WINDOW_SECONDS = 0.064
 _MOST_TALKERS = 4
@@ -40,7 +41,7 @@ def diagnose(waveform: Tensor, positions: Tensor | None, sample_rate: int, doa: 
         return Diagnosis(faults, None, False, [])
     shape, n_fft = shape_of(positions), fft_size(_WINDOW_SECONDS, sample_rate)
     spec, bin_width = Stft(n_fft, n_fft // 2).analyze(level), sample_rate / n_fft
-    inverted = inverted_channels(low_coherence(spec, bin_width, shape, SPEED_OF_SOUND)[0].numpy())
+    inverted = inverted_channels(polarity(level, sample_rate))
     signs = torch.tensor([-1.0 if channel in inverted else 1.0 for channel in range(len(waveform))])
     heard, orders = survey([level[0] * signs[:, None]], shape, sample_rate), []
     is_elsewhere = doa is not None and bool(talkers_elsewhere(heard, torch.tensor(doa)))

@@ -10,12 +10,12 @@ from torchgiva.inputs.measuring import Measured
 from torchgiva.inputs.observation import Array, Observation
 from torchgiva.signal.channels import Fault, list_faults, measure_faults
 from torchgiva.spatial.locate import azimuth_text, is_near
+from torchgiva.spatial.polarity import inverted_channels, polarity
 from torchgiva.spatial.probe import Probe
 from torchgiva.spatial.shape import shape_of, spread_out
 from torchgiva.spatial.size import size_problem
 from torchgiva.spatial.steering import steering_vectors
 from torchgiva.spatial.votes import azimuth_grid
-from torchgiva.spatial.wiring import inverted_channels, low_coherence
 
 _REACH = 25.0  # degrees by which a given direction may be off
 _SUSPECT_RESPONSE = 0.6  # of the best direction's
@@ -89,17 +89,16 @@ def warn_about_recording(
 ) -> set[int]:
     """`observed` holds the items from `first_item` of a batch of `n_items`. Returns those of them with a problem."""
     faults, n_mics = measure_faults(observed.waveform, observed.lengths), observed.waveform.shape[1]
-    placed = faults.new_zeros(len(faults), n_mics, n_mics + 1)
-    if cues.azimuth is not None:  # otherwise the positions need not be true
-        bin_width, array = observed.sample_rate / observed.stft.n_fft, observed.array
-        spec, probe = observed.spec, observed.probe  # they are kept, so they have to be made with their gradients
+    placed = faults.new_zeros(len(faults), n_mics, 2)
+    if cues.azimuth is not None:  # otherwise the channels need not be an array's
+        probe = observed.probe  # it is kept, so it has to be made with its gradients
         with torch.no_grad():
-            is_suspect = _has_little_support(probe, array, cues.azimuth)[:, None, None].expand(-1, n_mics, 1)
-            placed = torch.cat([low_coherence(spec, bin_width, array.shape, array.speed_of_sound), is_suspect], 2)
+            is_suspect = _has_little_support(probe, observed.array, cues.azimuth)[:, None, None].expand(-1, n_mics, 1)
+            placed = torch.cat([polarity(observed.waveform, observed.sample_rate), is_suspect], 2)
     faulty = set()
     for item, measured in enumerate(torch.cat([faults, placed], 2).float().cpu()):
         found = list_faults(measured[:, : n_mics + 2] > 0)
-        found += [Fault("inverted", channel) for channel in inverted_channels(measured[:, n_mics + 2 : -1].numpy())]
+        found += [Fault("inverted", channel) for channel in inverted_channels(measured[:, -2])]
         for problem in _problems(observed, cues, item, found, bool(measured[0, -1]), ref_mic):
             problem.warn(first_item + item, n_items)
             faulty.add(item)

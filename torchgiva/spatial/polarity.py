@@ -13,6 +13,7 @@ from torchgiva.tensors.shapes import pick
 _FRAMES = 96
 _CLOSE_BAND = (200.0, 450.0)  # Hz: above a car's rumble, and with waves much longer than an array
 _CLEAR_LEAD = 0.25  # of the troughs over the peaks, from −1 to 1. Channels that share no sound stay near 0.
+_CHANCE_LEAD = 2.4  # over the root of the number of frames, which chance stays below in a short clip
 
 
 @no_grad()
@@ -32,7 +33,14 @@ def polarity(waveform: Tensor, sample_rate: int) -> Tensor:
     cross = phases * pick(phases, power.sum(1).argmax(1)).conj()
     correlations = inverse_fft(pad(cross, (band.start, 0)), 4 << band.stop.bit_length())
     troughs, peaks = (heights.pow(4).sum(-1, keepdim=True) for heights in correlations.aminmax(dim=-1))
-    return 1 - 2 * (troughs - peaks > _CLEAR_LEAD * (troughs + peaks)).to(waveform)
+    least = (_CHANCE_LEAD * (power.sum(2) > 0).sum(1).view(-1, 1, 1).to(peaks).rsqrt()).clamp_min(_CLEAR_LEAD)
+    return 1 - 2 * (troughs - peaks > least * (troughs + peaks)).to(waveform)
+
+
+def inverted_channels(signs: Tensor) -> list[int]:
+    """From one item's `polarity`: the smaller of the two groups, or at a tie the one without channel 0."""
+    groups = [(sign * signs.flatten() > 0).nonzero()[:, 0].tolist() for sign in (1, -1)]
+    return min(groups, key=lambda group: (len(group), 0 in group))
 
 
 def closeness(waveform: Tensor, sample_rate: int) -> float:

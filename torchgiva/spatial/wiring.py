@@ -1,4 +1,4 @@
-"""Whether a recording fits the array: the channels' polarity and order."""
+"""Whether a recording's channels are in the order of the array's microphones."""
 
 from itertools import combinations, permutations
 
@@ -7,46 +7,12 @@ import torch
 from torch import Tensor
 
 from torchgiva.spatial.probe import Probe
-from torchgiva.spatial.shape import Shape
 from torchgiva.spatial.steering import angle_between, steering_vectors
-from torchgiva.tensors.precision import exact_matmul
 
-_LOW_BAND = (100.0, 700.0)  # Hz
-_LOW_BINS = 24
-_LEAST_FRAMES = 3  # that hold the power: a single click is coherent by chance
-_CLOSE_WAVELENGTHS = 0.2  # microphones this close hear any sound field nearly in phase
-_INVERTED_COHERENCE = 0.4
 MOST_REORDERED = 16  # microphones
 _MOST_EXHAUSTED = 7
 _DIRECTION_SLACK = 10.0  # degrees
 _FAR_BETTER, _AS_GOOD = 1.4, 0.93
-
-
-def low_coherence(spec: Tensor, bin_width: float, shape: Shape, speed_of_sound: float) -> Tensor:
-    """From −1 to 1, (batch, mics, mics): how far in phase two channels are where they have to be. 0 if nowhere."""
-    low, high = (min(round(hertz / bin_width), spec.shape[2] - 1) for hertz in _LOW_BAND)
-    bins = range(low, high + 1, max(1, (high - low) // _LOW_BINS))
-    by_bin = spec[:, :, low : high + 1 : bins.step].detach().transpose(1, 2).contiguous()
-    cross = exact_matmul(by_bin, by_bin.mH).real
-    size = cross.diagonal(dim1=2, dim2=3).add(1e-12).rsqrt()
-    points = np.array(shape.points)
-    distances = np.linalg.norm(points[:, None] - points, axis=-1)
-    is_close = (distances > 0) & (
-        distances * np.array(bins)[:, None, None] * bin_width < _CLOSE_WAVELENGTHS * speed_of_sound
-    )
-    shares = torch.tensor(is_close / is_close.sum(0).clip(3)).to(cross)
-    power = by_bin.abs().square().sum((1, 2))
-    is_lasting = power.sum(1).square() > _LEAST_FRAMES * power.square().sum(1)
-    return (cross * size[..., None] * size[..., None, :] * shares).sum(1) * is_lasting[:, None, None]
-
-
-def inverted_channels(coherence: np.ndarray) -> list[int]:
-    """The smaller of the two groups that are out of phase with each other, or at a tie the one without channel 0."""
-    if coherence.min() > -_INVERTED_COHERENCE:
-        return []
-    axis = np.linalg.eigh(coherence)[1][:, -1]
-    groups = [np.flatnonzero(sign * axis > 0.1 * np.abs(axis).max()).tolist() for sign in (1, -1)]
-    return min(groups, key=lambda group: (len(group), 0 in group))
 
 
 def better_orders(

@@ -22,7 +22,7 @@ def filtered_sdr(truth: np.ndarray, found: np.ndarray) -> float:
     own, cross = (fftconvolve(signal, truth[::-1])[len(truth) - 1 :][:_TAPS] for signal in (truth, found))
     own[0] *= 1 + 1e-9
     explained = cross @ solve_toeplitz(own, cross) / (found @ found)
-    return float(10 * np.log10(explained / max(1 - explained, 1e-12)))
+    return float(10 * np.log10(max(explained, 1e-12) / max(1 - explained, 1e-12)))
 
 
 def _pairs(scene: FieldScene, estimate: np.ndarray, within: slice) -> list[tuple[np.ndarray, np.ndarray]]:

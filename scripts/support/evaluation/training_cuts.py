@@ -93,14 +93,15 @@ def front_end(count: int) -> None:
     separator = tg.GuidedIVA(None, learn_postfilter=True, check_values=False)
     recognizer = AutoModelForCTC.from_pretrained(CTC_MODEL).requires_grad_(False)
 
-    def step(batch: list[Cut], is_ragged: bool, is_heard: bool = False) -> None:
+    def step(batch: list[Cut], is_ragged: bool, is_heard: bool = False) -> Tensor:
         sounds, marks = [cut.mixture for cut in batch], [cut.activity for cut in batch]
         counts = {"n_mics": list(map(len, sounds)), "n_talkers": list(map(len, marks))} if is_ragged else {}
         lengths = [sound.shape[1] for sound in sounds]
         talkers = separator(stacked(sounds), activity=stacked(marks), lengths=lengths, **counts)[:, 0]
         turns = [talker[cut.span] for talker, cut in zip(talkers, batch, strict=True)]
         outputs = [recognizer(turn[None]).logits for turn in turns] if is_heard else turns
-        torch.stack([own.square().mean() for own in outputs]).sum().backward()
+        (loss := torch.stack([own.square().mean() for own in outputs]).sum()).backward()
+        return loss
 
     took = taking_turns(
         {

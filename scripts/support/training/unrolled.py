@@ -38,7 +38,7 @@ class BandNetwork(nn.Module):
             (over_time, over_bands, back), step = layers, 2 ** (index % 4)
             padded = pad(layer_norm(hidden, hidden.shape[-1:]), (0, 0, 0, 0, step, step))
             near = over_time(torch.cat(padded.unfold(1, hidden.shape[1], step).movedim(-1, 2).unbind(1), -1)).relu()
-            hidden = hidden + back(torch.cat([near, torch.matmul(over_bands.weight, near).relu()], -1))
+            hidden = hidden + back(torch.cat([near, over_bands(near.mT).mT.relu()], -1))
         cells = self.to_bins(hidden).unflatten(-1, (self.size, -1)).flatten(2, 3) + self.from_bin(features)
         return pad(self.exit(cells.relu()), (0, 0, 0, n_bins - _BANDS * self.size))
 

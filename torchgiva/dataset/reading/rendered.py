@@ -62,7 +62,7 @@ def _on_its_own(cut: Any, store: Path, key: Any) -> Entry:
 def in_files(entry: Entry, store: Path) -> Entry:
     """A perturbed recording is stored whole, so that its cuts keep the sound around them."""
     if entry.get("type") == "MixedCut":
-        key = entry, list(_stamps(entry))
+        key = repr(entry), list(_stamps(entry))
         return _on_its_own(_lhotse(".cut.set").deserialize_cut(dict(entry)), store, key)
     recording = entry.get("recording") if "type" in entry else entry
     if not (isinstance(recording, dict) and recording.get("transforms")):
