@@ -11,7 +11,7 @@ from torchgiva.errors import warn
 
 # Cosines of voices. In drawn meetings, 1 in 30 pairs of people reached the first, and none the second.
 _ALIKE, _SAME = 0.45, 0.65
-_MAYBE_ONE, _ONE_WALKER = 0.6, 0.7  # different people in spontaneous talk have reached 0.64
+_ONE_WALKER = 0.7  # different people in spontaneous talk have reached 0.64
 _OWN_MICROPHONE_DB = 6.0
 _SLACK = 2.0  # seconds for which both places may seem to speak, if the move was within a turn
 
@@ -73,7 +73,7 @@ def _one_voice(one: Speaker, other: Speaker) -> float:
 def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:
     """Somebody who walks is found at several places, which have one voice and never speak at once.
 
-    Also says whether two are left that may be one.
+    Also says whether somebody walks, and may have another of the places too.
     """
     people, count, likeness = list(people), len(people), -1.0
     while len(people) > (n_speakers or 1):
@@ -84,7 +84,7 @@ def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[
         people.remove(gone)
     if len(people) < count:
         warn("moved", "one voice comes from several places, so it is taken for one person who moves")
-    return people, _MAYBE_ONE < likeness < _ONE_WALKER
+    return people, len(people) < count and _ALIKE < likeness < _ONE_WALKER
 
 
 def after_moves(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:
