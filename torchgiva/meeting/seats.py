@@ -14,6 +14,7 @@ _OTHER_SEAT = 12.0  # degrees
 _DOUBT = 10.0  # degrees, for a speaker who is never alone
 _PROPOSALS = 200
 _OWN_PLACE = 0.03  # of what the first speaker's delays explain, which another's have to add
+_SELDOM_ALONE = 0.25  # of their own speech
 _THROUGHOUT = 0.85  # of a block
 _TOGETHER = 0.3  # of a block's speech, from which two speakers' turns hardly tell them apart
 
@@ -31,8 +32,10 @@ def find_seats(block: Tensor, activity: Tensor, shape: Shape, sample_rate: int, 
 
 
 def speak_together(activity: Tensor) -> Tensor:
-    """Which of (speakers, steps) do so with another for much of all the speech."""
-    return ((activity @ activity.T).fill_diagonal_(0) > _TOGETHER * activity.amax(0).sum()).any(1)
+    """Which of (speakers, steps) do so with another for much of all the speech, or among those are seldom alone."""
+    together = ((activity @ activity.T).fill_diagonal_(0) > _TOGETHER * activity.amax(0).sum()).any(1)
+    alone = (activity * (activity.sum(0) == 1)).sum(1)
+    return together | (together.any() & (alone < _SELDOM_ALONE * activity.sum(1)))
 
 
 def hardly_pauses(activity: Tensor) -> Tensor:
