@@ -13,8 +13,10 @@ import numpy as np
 import soundfile
 import torch
 from scipy.signal import resample_poly
+from tqdm import tqdm
 
 import torchgiva as tg
+from support.evaluation.field_scores import paired_gain
 from support.evaluation.peers import tuned_peer
 from support.evaluation.scenes import require_data
 from support.simulation.corpus import find_talkers, read_speech
@@ -92,13 +94,17 @@ def _run(method: str, mixture: np.ndarray, images: np.ndarray) -> np.ndarray:
     "--corpus", type=click.Path(exists=True, path_type=Path), help="SMS-WSJ itself, in place of drawn scenes."
 )
 def sms(count: int, seed: int, corpus: Path | None) -> None:
-    """Two talkers at once on three and on six microphones. Means have their 95% interval."""
+    """Two talkers at once on three and on six microphones. Means have their 95% interval.
+
+    torchiva is left out on six, where it would take longer than all the rest.
+    """
     rows = defaultdict(list)
-    for mixture, images in islice(corpus_scenes(corpus) if corpus else drawn_scenes(seed), count):
-        for n_mics, method in ((n, name) for n in (3, 6) for name in METHODS if (n, name) != (6, "mixture")):
+    for mixture, images in tqdm(islice(corpus_scenes(corpus) if corpus else drawn_scenes(seed), count), total=count):
+        for n_mics, method in [*((3, name) for name in METHODS), (6, "pyroomacoustics"), (6, "torchgiva")]:
             rows[n_mics, method].append(_run(method, mixture[:: 6 // n_mics], images))
-    print("| microphones | method | SDR | worst | PESQ | eSTOI | seconds |\n|" + " --- |" * 7)
+    print("| microphones | method | SDR | worst | PESQ | eSTOI | seconds | our SDR's lead |\n|" + " --- |" * 8)
     for (n_mics, method), own in rows.items():
         means, margins = np.mean(own, 0), 1.96 * np.std(own, 0) / len(own) ** 0.5
         sdr, pesq, estoi = (f"{means[k]:.{k + 1}f} ± {margins[k]:.{k + 1}f}" for k in range(3))
-        print(f"| {n_mics} | {method} | {sdr} | {np.min(own, 0)[0]:.1f} | {pesq} | {estoi} | {means[3]:.2f} |")
+        lead = paired_gain(np.array(rows[n_mics, "torchgiva"])[:, 0], np.array(own)[:, 0])
+        print(f"| {n_mics} | {method} | {sdr} | {np.min(own, 0)[0]:.1f} | {pesq} | {estoi} | {means[3]:.2f} | {lead} |")
