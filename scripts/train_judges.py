@@ -18,7 +18,7 @@ from support.training.voices import equal_error, fit_voices, spectra
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
-from torchgiva.diarization.judges import Judges, TurnJudge
+from torchgiva.diarization.classifiers import Classifiers, TurnClassifier
 from torchgiva.diarization.speakers import AT_ONCE, LIKENESSES, Source, compared, handovers
 from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.io.atomic import atomic_path
@@ -73,7 +73,7 @@ def _varied(example: Example, rng: np.random.Generator) -> Example:
     return example._replace(features=features, speaks=example.speaks[:, span])
 
 
-def _turn_loss(judge: TurnJudge, example: Example) -> Tensor:
+def _turn_loss(judge: TurnClassifier, example: Example) -> Tensor:
     speaks, is_person = judge(example.features.float())
     frames = cross_entropy(speaks, example.speaks.float(), reduction="none").sum(0).mean()
     return frames + _PERSON_WEIGHT * cross_entropy(
@@ -82,7 +82,7 @@ def _turn_loss(judge: TurnJudge, example: Example) -> Tensor:
 
 
 def _fit_turns(
-    judge: TurnJudge, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any], path: Path
+    judge: TurnClassifier, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any], path: Path
 ) -> None:
     examples = [example for scene in scenes for example in scene]
     n_steps = -(-len(examples) // _BLOCKS_PER_STEP)
@@ -109,7 +109,7 @@ def _fit_turns(
 
 
 @torch.no_grad()
-def _pairs(judge: TurnJudge, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
+def _pairs(judge: TurnClassifier, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
     """What is compared of the sources that mostly hold one talker each, and whether that is the same one."""
     rows, labels = [], []
     for scene in scenes:
@@ -142,7 +142,7 @@ def _with_leaks(rows: Tensor, labels: Tensor) -> Tensor:
     return leaked
 
 
-def _fit_pairs(judges: Judges, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any]) -> None:
+def _fit_pairs(judges: Classifiers, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any]) -> None:
     (rows, labels), judge = _pairs(judges.turns, scenes), judges.same_person
     rows = _with_leaks(rows, labels)
     optimizer = torch.optim.AdamW(judge.parameters(), weight_decay=0.05, fused=True)
@@ -180,7 +180,7 @@ def main(data: Path, output: Path, workers: int, config: Path | None, assignment
     crowded, crowded_held_out = stored(settings["crowded_scenes"], True)
     scenes, held_out = stored(settings["scenes"], False)
     torch.manual_seed(settings["seed"])
-    judges, name = Judges(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
+    judges, name = Classifiers(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
     judges.voices = encoder
     _fit_turns(judges.turns, scenes, held_out, settings, output / f"{name}.pt")
     scenes, held_out = scenes + crowded, held_out + crowded_held_out

@@ -113,10 +113,10 @@ def test_a_louder_source_within_reach_does_not_take_a_direction(doa):
 
 @pytest.mark.parametrize("speaker", [0, 1])
 def test_a_speaker_who_is_never_the_clearest_gets_their_own_delays(monkeypatch, speaker):
-    def without_one(*arguments, leads=Diarizer.leads):
+    def without_one(*arguments, leads=Diarizer.dominant_frames):
         return [[] if number == speaker else own for number, own in enumerate(leads(*arguments))]
 
-    monkeypatch.setattr(Diarizer, "leads", without_one)
+    monkeypatch.setattr(Diarizer, "dominant_frames", without_one)
     mixture, images = spoken(MICS, DOA, 5)
     found = tg.separate(mixture, RATE).waveform
     assert min(error_db(order, images) for order in (found, found.flip(0))) < -15

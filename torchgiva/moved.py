@@ -12,6 +12,7 @@ _HOMES: dict[str, tuple[str, ...]] = {
     "backends.cpu.live_operator": ("postfilter.kernels.live_operator",),
     "backends.cpu.parts": ("postfilter.kernels.band_sums",),
     "dataset.running.separator_spec": ("meeting.separator_spec",),
+    "diarization.judges": ("diarization.classifiers",),
     "diarization.turns": ("diarization.diarizer", "meeting.in_memory"),
     "meeting.presence": ("inputs.presence",),
     "saved": ("export.saved",),

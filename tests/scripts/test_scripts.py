@@ -111,7 +111,7 @@ def test_the_recipe_of_the_judges_resumes_and_writes_what_the_package_reads(data
     small = "voice_steps=20", "scenes=8", "epochs=6", "crowded_scenes=6", "later_epochs=6", "pair_steps=20"
     command = SCRIPTS / "train_judges.py", data, "-o", tmp_path, *(part for one in small for part in ("--set", one))
     assert ["epoch 6" in run_python(*command) for _ in range(2)] == [True, False]
-    made, shipped = np.load(tmp_path / "judges.npz"), np.load(ROOT / "torchgiva/diarization/judges-2.npz")
+    made, shipped = np.load(tmp_path / "judges.npz"), np.load(ROOT / "torchgiva/diarization/classifiers-2.npz")
     assert {name: array.shape for name, array in made.items()} == {name: array.shape for name, array in shipped.items()}
     assert all(np.isfinite(array).all() for array in made.values())
 

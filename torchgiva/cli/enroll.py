@@ -30,7 +30,7 @@ def _from_turns(audio: tuple[Path, ...], rttm: Path) -> Iterator[tuple[str, Any,
     from torchgiva.dataset.reading.item import Item
     from torchgiva.dataset.reading.matching import turns_of_one
     from torchgiva.io.recording import Recording
-    from torchgiva.machine.workers import Crew
+    from torchgiva.machine.workers import WorkerPools
     from torchgiva.meeting.files import stored_span
     from torchgiva.meeting.naming import spoken_by_each
     from torchgiva.meeting.pipeline import Pipeline
@@ -42,8 +42,8 @@ def _from_turns(audio: tuple[Path, ...], rttm: Path) -> Iterator[tuple[str, Any,
     turns = FoundTurns([(turn.speaker, turn.start, turn.end) for turn in listed.turns], stored_span(rttm))
     for problem in listed.problems[:3]:
         warn("skipped turns", problem)
-    with Crew(torch.device("cpu")) as crew:
-        result = Pipeline(Sound.of_files(recording), SeparatorSpec(), crew).run(turns, None, len(listed.problems))
+    with WorkerPools(torch.device("cpu")) as pools:
+        result = Pipeline(Sound.of_files(recording), SeparatorSpec(), pools).run(turns, None, len(listed.problems))
     for speaker, speech in zip(result.turns.speakers, spoken_by_each(result), strict=True):
         yield speaker, speech, recording.sample_rate
 

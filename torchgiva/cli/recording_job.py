@@ -20,7 +20,7 @@ from torchgiva.io.labels import audacity_lines
 from torchgiva.io.output import require_no_input, require_writable, warn_about_stale, write_talkers
 from torchgiva.io.track import read_track
 from torchgiva.io.turns import Turn
-from torchgiva.machine.workers import Crew, count_workers
+from torchgiva.machine.workers import WorkerPools, count_workers
 from torchgiva.meeting.files import earlier_tracks, rest_path, stored_span, write_editable, write_meeting
 from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.meeting.summary import Summary
@@ -92,8 +92,8 @@ def separate_recording(item: Item, options: dict[str, Any], lists_to_errors: boo
     if device.type == "cpu" and recording.n_samples * len(recording.channels) < _WORTH_COMPILING:
         settings = {"backend": "torch"} | settings
     n_workers = count_workers(len(recording.channels) * recording.sample_rate)
-    with Crew(device, False, n_workers) as crew, recording.noting():
-        processor = Processor(SeparatorSpec(settings, options["model"]), crew, options["block_seconds"])
+    with WorkerPools(device, False, n_workers) as pools, recording.noting():
+        processor = Processor(SeparatorSpec(settings, options["model"]), pools, options["block_seconds"])
         summary, gain, labels = (_by_speaker if item.is_meeting else _by_direction)(job, processor, options)
     for note in recording.notes:
         note.warn()

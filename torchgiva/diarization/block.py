@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgiva.diarization.judges import shipped_judges
+from torchgiva.diarization.classifiers import shipped_classifiers
 from torchgiva.diarization.places import frame_groups, places_of
 from torchgiva.diarization.speakers import SURE, Source, Speaker, Stretch, joined, same_person
 from torchgiva.diarization.tracks import Tracks
@@ -70,18 +70,21 @@ class Heard(NamedTuple):
             for source, marks in claimed.items()
         ]
 
-    def leads(self, turns: list[list[Stretch]]) -> list[list[Stretch]]:
+    def dominant_frames(self, turns: list[list[Stretch]]) -> list[list[Stretch]]:
         """For each speaker with these turns, the moments in which they are the clearest sound."""
         sources = [source for source in self.sources if source.is_heard]
         spoken = np.array([self.marks(own) for own in turns], np.float32)
         chances = np.array([source.speaks for source in sources]).reshape(len(sources), spoken.shape[1])
         shared = spoken @ chances.T
-        fits, leads = shared / (spoken.sum(1)[:, None] + chances.sum(1) - shared + 1), [list[Stretch]() for _ in turns]
+        fits, dominant = (
+            shared / (spoken.sum(1)[:, None] + chances.sum(1) - shared + 1),
+            [list[Stretch]() for _ in turns],
+        )
         while fits.size and fits.max() > 0:
             speaker, index = map(int, np.unravel_index(fits.argmax(), fits.shape))
             is_leading = (self.sources[sources[index]] > _LEADING) & (chances[index] > 0.5) & (spoken[speaker] > 0)
-            leads[speaker], fits[speaker], fits[:, index] = self.stretches(is_leading), 0, 0
-        return leads
+            dominant[speaker], fits[speaker], fits[:, index] = self.stretches(is_leading), 0, 0
+        return dominant
 
 
 def _whole_or_sides(whole: Source, sides: list[Source]) -> list[Source]:
@@ -92,9 +95,9 @@ def _whole_or_sides(whole: Source, sides: list[Source]) -> list[Source]:
 
 def listen(piece: Piece, sample_rate: int, device: torch.device, at_least: int = 0) -> Heard:
     with without_autocast(device):
-        tracks, judges = Tracks.of(piece.audio.to(device), sample_rate, at_least), shipped_judges(device)
-        (speaks, is_person), groups = judges.turns(tracks.features()), frame_groups(tracks)
-        places = places_of(tracks, groups, piece.is_live, judges.voices)
+        tracks, classifiers = Tracks.of(piece.audio.to(device), sample_rate, at_least), shipped_classifiers(device)
+        (speaks, is_person), groups = classifiers.turns(tracks.features()), frame_groups(tracks)
+        places = places_of(tracks, groups, piece.is_live, classifiers.voices)
     facts = is_person[:, None], tracks.gains[:, None], *(speaks.sigmoid() * groups), *(tracks.clear_frames * groups)
     logits, gains, *per_frame = torch.stack([values.expand_as(speaks) for values in facts]).cpu().numpy()
     sources: dict[Source, np.ndarray] = {}

@@ -16,7 +16,7 @@ from torchgiva.diarization.shared_line import Line, by_voice
 from torchgiva.diarization.speakers import SURE, Speaker, Stretch, at_most, joined, seconds_in, united
 from torchgiva.errors import warn
 from torchgiva.inputs.channels import Channels
-from torchgiva.machine.workers import Crew
+from torchgiva.machine.workers import WorkerPools
 from torchgiva.settings import MOST_SPEAKERS
 
 _BLOCK_SECONDS, _REMEMBERED_BLOCKS = 64.0, 4
@@ -76,8 +76,8 @@ def named_turns(people: list[Speaker]) -> list[Found]:
 class Diarizer:
     """Listens to each place of a recording block by block, in memory that does not grow with its length."""
 
-    def __init__(self, channels: Channels, crew: Crew, n_speakers: int | None = None) -> None:
-        self.channels, self.crew, self.n_speakers = channels, crew, n_speakers
+    def __init__(self, channels: Channels, pools: WorkerPools, n_speakers: int | None = None) -> None:
+        self.channels, self.pools, self.n_speakers = channels, pools, n_speakers
         self._places = [listened_to(channels, place) for place in channels.places]
         self._listened = [channel for place in self._places for channel in place]
         self._spans = block_spans(channels.n_samples, channels.sample_rate, _BLOCK_SECONDS)
@@ -94,14 +94,14 @@ class Diarizer:
         def within(piece: Piece) -> Iterator[Heard]:
             def between(start: int, stop: int) -> Heard:
                 part = Piece(piece.start + start, piece.audio[:, start:stop], piece.is_live)
-                return listen(part, rate, self.crew.device, self._at_least)
+                return listen(part, rate, self.pools.device, self._at_least)
 
             return (heard for _, heard in within_memory(between, 0, piece.audio.shape[1], rate))
 
         def hear(job: tuple[tuple[int, int], list[Piece]]) -> tuple[tuple[int, int], list[Heard]]:
             return job[0], recent.get(job[0]) or list(chain.from_iterable(map(within, job[1])))
 
-        for span, heard in self.crew.compute.map(hear, self.crew.host.map(read, spans)):
+        for span, heard in self.pools.compute.map(hear, self.pools.host.map(read, spans)):
             self._recent = dict([*self._recent.items(), (span, heard)][-_REMEMBERED_BLOCKS:])
             yield heard
 
@@ -174,10 +174,12 @@ class Diarizer:
         room = (self.n_speakers or MOST_SPEAKERS) - len(people)
         return people + sorted(new, key=lambda speaker: -speaker.seconds)[:room]
 
-    def leads(self, place: list[int], turns: list[list[Stretch]], during: list[Stretch]) -> list[list[Stretch]]:
+    def dominant_frames(
+        self, place: list[int], turns: list[list[Stretch]], during: list[Stretch]
+    ) -> list[list[Stretch]]:
         """When each speaker of a place is the clearest sound. It rests on the sound and their `turns` alone."""
-        is_there, leads = np.isin(self._listened, place), [list[Stretch]() for _ in turns]
+        is_there, dominant = np.isin(self._listened, place), [list[Stretch]() for _ in turns]
         for heard in self._heard_during(during):
             if (heard.is_live & is_there).any():
-                leads = [old + new for old, new in zip(leads, heard.leads(turns), strict=True)]
-        return leads
+                dominant = [old + new for old, new in zip(dominant, heard.dominant_frames(turns), strict=True)]
+        return dominant

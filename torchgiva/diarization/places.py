@@ -136,7 +136,7 @@ def cosine(one: np.ndarray, other: np.ndarray) -> float:
 
 
 def comparison(one: Place, other: Place) -> list[float]:
-    """What the judge of speakers sees of two places. Each number is of about unit size."""
+    """What the classifier of speakers sees of two places. Each number is of about unit size."""
     shared = one.is_live & other.is_live
     first, second = np.triu_indices(len(shared), 1)
     pairs = shared[first] & shared[second]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 
-from torchgiva.diarization.judges import shipped_judges
+from torchgiva.diarization.classifiers import shipped_classifiers
 from torchgiva.diarization.places import Place, comparison
 from torchgiva.tensors.precision import without_autocast
 
@@ -69,7 +69,7 @@ def handovers(one: Source, other: Source) -> float:
 
 
 def compared(one: Source, other: Source) -> np.ndarray:
-    """What the judge of speakers sees. Nobody speaks on two tracks at once, so that is part of it."""
+    """What the classifier of speakers sees. Nobody speaks on two tracks at once, so that is part of it."""
     is_near, (frames, share) = one.block == other.block, _together(one, other)
     facts = [
         is_near,
@@ -87,7 +87,7 @@ def same_person(pairs: list[tuple[Source, Source]]) -> np.ndarray:
     rows = torch.from_numpy(np.array([compared(*pair) for pair in pairs]))
     is_comparable = [(one.place.is_live & other.place.is_live).any() for one, other in pairs]
     with without_autocast(rows.device):
-        return np.where(is_comparable, shipped_judges(rows.device).same_person(rows)[:, 0].numpy(), -4 * SURE)
+        return np.where(is_comparable, shipped_classifiers(rows.device).same_person(rows)[:, 0].numpy(), -4 * SURE)
 
 
 @dataclass(eq=False)

@@ -6,7 +6,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchgiva.diarization.cells import BAND, smoothed
-from torchgiva.diarization.judges import shipped_judges
+from torchgiva.diarization.classifiers import shipped_classifiers
 from torchgiva.diarization.tracks import band_means
 from torchgiva.diarization.voices import N_BANDS
 from torchgiva.matrices import lanes
@@ -30,7 +30,7 @@ def window_vectors(signal: Tensor, sample_rate: int) -> Tensor:
         counts = (power > noise_floor(power).minimum(0.01 * power.mean(1, keepdim=True))).float()
         frames, middles = torch.arange(power.shape[1]), torch.arange(0, power.shape[1], STEP_FRAMES) + STEP_FRAMES / 2
         weights = ((frames - middles[:, None]).abs() <= WINDOW_FRAMES / 2) * smoothed(counts.mean(0), 2) ** 3
-        return shipped_judges(signal.device).voices((power * counts).T[None], weights[None])[0]
+        return shipped_classifiers(signal.device).voices((power * counts).T[None], weights[None])[0]
 
 
 def voiceprint(signal: Tensor, sample_rate: int) -> Tensor:

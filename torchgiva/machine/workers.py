@@ -121,8 +121,8 @@ class Workers:
 INLINE = Workers(0)
 
 
-class Crew(ExitStack):
-    """Who does a job's work: `host` reads and prepares it ahead of the device, and `compute` runs it there.
+class WorkerPools(ExitStack):
+    """`host` reads and prepares the work ahead of the device, and `compute` runs it there.
 
     A GPU is driven by the caller's thread, whose stream it then follows, unless it `has_own_thread`.
     """

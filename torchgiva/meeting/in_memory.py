@@ -15,7 +15,7 @@ from torchgiva.inputs.waveform import as_recording
 from torchgiva.io.output import SAMPLE_FORMATS, as_file_name
 from torchgiva.io.recording import Recording
 from torchgiva.io.values import Wiring
-from torchgiva.machine.workers import Crew, count_workers
+from torchgiva.machine.workers import WorkerPools, count_workers
 from torchgiva.meeting.files import write_meeting
 from torchgiva.meeting.pipeline import Pipeline
 from torchgiva.meeting.separator_spec import SeparatorSpec
@@ -141,8 +141,8 @@ def _run(
     else:
         rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
         sound, recording, device = Sound.of(opened, rate), None, opened.device
-    with collected_warnings() as noted, Crew(device, False, count_workers(sound.samples_per_second)) as crew:
-        result = Pipeline(sound, spec, crew, array, block_seconds).run(turns, count, voices=voices)
+    with collected_warnings() as noted, WorkerPools(device, False, count_workers(sound.samples_per_second)) as pools:
+        result = Pipeline(sound, spec, pools, array, block_seconds).run(turns, count, voices=voices)
         result.warn("the `rest` of the result")
     doubts = [doubt for _, doubt in noted]
     if recording is not None:

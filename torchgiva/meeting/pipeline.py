@@ -15,7 +15,7 @@ from torchgiva.diarization.speakers import Speaker, Stretch, seconds_in, shared_
 from torchgiva.errors import InputError, warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.io.shelf import Shelf
-from torchgiva.machine.workers import Crew
+from torchgiva.machine.workers import WorkerPools
 from torchgiva.meeting.leftover import leftover
 from torchgiva.meeting.microphones import Seating, seating_of, speakers_by_place
 from torchgiva.meeting.naming import named
@@ -43,13 +43,13 @@ class Pipeline:
         self,
         sound: Sound,
         spec: SeparatorSpec,
-        crew: Crew,
+        pools: WorkerPools,
         mics: MicArray | None = None,
         block_seconds: float | None = None,
         scratch: Path | None = None,
     ) -> None:
         spec.check()
-        self.sound, self.spec, self.crew, self.mics, self.rate = sound, spec, crew, mics, sound.sample_rate
+        self.sound, self.spec, self.pools, self.mics, self.rate = sound, spec, pools, mics, sound.sample_rate
         self._block_seconds, self._shelf = block_seconds, Shelf(scratch)
 
     def run(
@@ -74,7 +74,7 @@ class Pipeline:
 
     def _align(self, turns: Sequence[Listed] | None) -> Timeline:
         """Given turns count from the first channel's start, unless they are found ones that say otherwise."""
-        timeline = Timeline(self.sound, self.crew.host)
+        timeline = Timeline(self.sound, self.pools.host)
         if turns is None or (isinstance(turns, FoundTurns) and turns.span == timeline.whole_span()):
             timeline.span = timeline.whole_span()
         else:
@@ -83,9 +83,9 @@ class Pipeline:
         return timeline
 
     def _inspect(self, timeline: Timeline, n_speakers: int | None) -> None:
-        self.channels = Channels(timeline, self.mics is not None, self.crew.host)
-        self._diarizer = Diarizer(self.channels, self.crew, n_speakers)
-        self._separator = BlockSeparator(self.channels, self.spec, self.mics, self.crew.device)
+        self.channels = Channels(timeline, self.mics is not None, self.pools.host)
+        self._diarizer = Diarizer(self.channels, self.pools, n_speakers)
+        self._separator = BlockSeparator(self.channels, self.spec, self.mics, self.pools.device)
 
     def _find(self) -> list[Speaker]:
         if self.channels.are_copies:
@@ -104,7 +104,7 @@ class Pipeline:
         start = max(0, min(sure[0].speaks)[0] - 1)
         first, last = round(start * self.rate), min(round((start + MOST_SECONDS) * self.rate), self.channels.n_samples)
         audio = self.channels.read(first, last)[place]
-        if not (both := self.crew.compute.run(two_in_one_place, audio, self.rate, self.crew.device)):
+        if not (both := self.pools.compute.run(two_in_one_place, audio, self.rate, self.pools.device)):
             return people
         if max(sure[0].speaks)[1] > start + MOST_SECONDS:
             warn("count", "two people in one direction seem to share a track: give their turns (--rttm)")
@@ -125,7 +125,7 @@ class Pipeline:
         for place, speakers in zip(
             self.channels.places, speakers_by_place(self.channels, blocks, len(turns.speakers)), strict=True
         ):
-            blocks = self._with_leads(blocks, place, speakers)
+            blocks = self._with_dominant_frames(blocks, place, speakers)
             how = self._separator.settings.ref_mic, self.spec.chooses_mics, self._separator.is_compact
             seatings.append(seating_of(self.channels, place, [block.of(speakers) for block in blocks], *how))
         planned = MeetingTracks(
@@ -133,7 +133,7 @@ class Pipeline:
         )
         return self._with_tracks(planned, blocks, earlier)
 
-    def _with_leads(self, blocks: list[Block], place: list[int], speakers: list[int]) -> list[Block]:
+    def _with_dominant_frames(self, blocks: list[Block], place: list[int], speakers: list[int]) -> list[Block]:
         """Where people talk at once for much of the time, their turns do not say which sound is whose."""
         own = [block.of(speakers) for block in blocks]
         crowded = [block for block in own if block.turns and speak_together(block.activity(self.rate)).any()]
@@ -141,17 +141,17 @@ class Pipeline:
             return blocks
         spans = {span for block in own for span in block.turns}
         turns = [[(a / self.rate, b / self.rate) for who, a, b in spans if who == speaker] for speaker in speakers]
-        found = self._diarizer.leads(
+        found = self._diarizer.dominant_frames(
             place, turns, [(block.start / self.rate, block.stop / self.rate) for block in crowded]
         )
-        leads = [
+        dominant = [
             Span(who, round(a * self.rate), round(b * self.rate))
             for who, led in zip(speakers, found, strict=True)
             for a, b in led
         ]
-        whole, starts = Block(0, 0, [], leads), {block.start for block in crowded}
+        whole, starts = Block(0, 0, [], dominant), {block.start for block in crowded}
         return [
-            block._replace(leads=[*block.leads, *whole.within(block.start, block.stop).leads])
+            block._replace(dominant=[*block.dominant, *whole.within(block.start, block.stop).dominant])
             if block.start in starts
             else block
             for block in blocks
@@ -165,10 +165,10 @@ class Pipeline:
             else {}
         )
         new = [block for block in blocks if block.start not in known or known[block.start].block != block]
-        read = self.crew.host.map(lambda block: (block, self.channels.read(block.start, block.stop)), new)
-        separated = self.crew.compute.map(partial(self._separate_block, planned.seatings), read)
+        read = self.pools.host.map(lambda block: (block, self.channels.read(block.start, block.stop)), new)
+        separated = self.pools.compute.map(partial(self._separate_block, planned.seatings), read)
         known |= {
-            done.block.start: done for done in self.crew.host.map(partial(self._listen, planned.seatings), separated)
+            done.block.start: done for done in self.pools.host.map(partial(self._listen, planned.seatings), separated)
         }
         return replace(planned, blocks=[known[block.start] for block in blocks])
 

@@ -30,15 +30,15 @@ class Block(NamedTuple):
     start: int
     stop: int
     turns: list[Span]
-    leads: Sequence[Span] = ()  # in which a speaker is the clearest sound
+    dominant: Sequence[Span] = ()  # in which a speaker is the clearest sound
 
     @property
     def speakers(self) -> list[int]:
         return sorted({turn.speaker for turn in self.turns})
 
     def within(self, start: int, stop: int) -> "Block":
-        turns, leads = ([span for span in spans if span.start < stop and span.stop > start] for spans in self[2:])
-        return Block(start, stop, turns, leads)
+        turns, dominant = ([span for span in spans if span.start < stop and span.stop > start] for spans in self[2:])
+        return Block(start, stop, turns, dominant)
 
     def of(self, speakers: Container[int]) -> "Block":
         return Block(
@@ -60,7 +60,7 @@ class Block(NamedTuple):
     def alone(self, sample_rate: int) -> Tensor:
         """The same for when each is the only speaker, or is known to be the clearest."""
         activity = self.activity(sample_rate)
-        return self._marks(self.leads, sample_rate, 0).maximum(activity * (activity.sum(0) == 1))
+        return self._marks(self.dominant, sample_rate, 0).maximum(activity * (activity.sum(0) == 1))
 
 
 def _stretches(turns: Sequence[Span], n_samples: int, context: int) -> list[list[int]]:

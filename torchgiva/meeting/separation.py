@@ -138,7 +138,7 @@ class BlockSeparator:
     def _guides(self, audio: Tensor, block: Block, report: Report) -> Guides | None:
         """What the separator is told of the speakers' places, beside their turns. None if it does better blind."""
         activity, count, guides = block.activity(self.rate), len(block.speakers), dict[str, Any]()
-        frames = block.alone(self.rate) if block.leads else activity
+        frames = block.alone(self.rate) if block.dominant else activity
         if self._positions is not None:
             seats = find_seats(
                 audio, frames, shape_of(self._positions[report.used]), self.rate, self.settings.speed_of_sound

@@ -16,7 +16,7 @@ from torchgiva.dataset.running.turn_files import finished_turns
 from torchgiva.diarization.enrolled import Voices
 from torchgiva.errors import DISK_FULL, describe_error, warn
 from torchgiva.io.output import Spool, warn_about_stale, write_talkers
-from torchgiva.machine.workers import Crew
+from torchgiva.machine.workers import WorkerPools
 from torchgiva.meeting.files import rest_path
 from torchgiva.meeting.naming import voiceprints
 from torchgiva.meeting.separator_spec import SeparatorSpec
@@ -56,13 +56,13 @@ def failure(job: Job, error: BaseException) -> Outcome:
 
 
 class Worker:
-    """Several threads call `process` at once. They read and write, and leave the computing to the crew."""
+    """Several threads call `process` at once. They read and write, and leave the computing to the worker pools."""
 
-    def __init__(self, setup: WorkerSetup, crew: Crew) -> None:
+    def __init__(self, setup: WorkerSetup, pools: WorkerPools) -> None:
         self.setup, self._processor, self._on_device = (
             setup,
-            Processor(setup.spec, crew, setup.block_seconds),
-            crew.compute.run,
+            Processor(setup.spec, pools, setup.block_seconds),
+            pools.compute.run,
         )
 
     def process(self, jobs: list[Job]) -> list[Outcome]:

@@ -22,14 +22,14 @@ class HeardTurns:
     """Listens to an item's outputs as they are written."""
 
     def __init__(self, job: Job, processor: Processor) -> None:
-        recording, read, crew = job.recording, job.recording.read, processor.crew
+        recording, read, pools = job.recording, job.recording.read, processor.pools
         first, length, rate = recording.kept.start, recording.kept.stop - recording.kept.start, recording.sample_rate
         sound = Sound(
             lambda a, b: read(first + a, first + b), [length] * len(recording.channels), rate, is_excerpt=True
         )
         try:
             with collected_warnings():  # the directions have said how many there are
-                self.turns: list[tuple[str, float, float]] = Pipeline(sound, SeparatorSpec(), crew).run().listed
+                self.turns: list[tuple[str, float, float]] = Pipeline(sound, SeparatorSpec(), pools).run().listed
         except InputError as error:
             self.turns = []
             warn("no turns", f"no turns are exported, since {error}")

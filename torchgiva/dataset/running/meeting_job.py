@@ -22,7 +22,7 @@ def separate_meeting(
 ) -> MeetingTracks:
     item, given = job.item, (*(job.item.turns or ()), *(job.item.other_turns or ()))
     listed = None if item.finds_turns else FoundTurns([(t.speaker, t.start, t.end) for t in given], item.turns_span)
-    how = processor.spec, processor.crew, MicArray(item.mics) if item.mics else None, processor.block_seconds, scratch
+    how = processor.spec, processor.pools, MicArray(item.mics) if item.mics else None, processor.block_seconds, scratch
     pipeline = Pipeline(Sound.of_files(job.recording), *how)
     return pipeline.run(listed, item.sources, len(item.bad_turns or ()), voices).within(*item.window or (0, None))
 

@@ -15,7 +15,7 @@ from torchgiva.errors import Doubt, InputError, collected_warnings
 from torchgiva.inputs.localization import Survey, localize, survey
 from torchgiva.io.recording import Recording
 from torchgiva.live.following import follow_talkers
-from torchgiva.machine.workers import Crew
+from torchgiva.machine.workers import WorkerPools
 from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import AUTO, FOLLOWED
@@ -58,8 +58,8 @@ def _cut_to(pieces: Iterator[Tensor], kept: slice) -> Iterator[Tensor]:
 
 
 class Processor:
-    def __init__(self, spec: SeparatorSpec, crew: Crew, block_seconds: float | None) -> None:
-        self.spec, self.crew, self.device, self.block_seconds = spec, crew, crew.device, block_seconds
+    def __init__(self, spec: SeparatorSpec, pools: WorkerPools, block_seconds: float | None) -> None:
+        self.spec, self.pools, self.device, self.block_seconds = spec, pools, pools.device, block_seconds
         self._build = lru_cache(16)(lambda mics, *more, **own: spec.build(MicArray(mics), *more, **own).to(self.device))
 
     def _separator(self, job: Job, **settings: Any) -> GuidedIVA:

@@ -11,7 +11,7 @@ from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.disk_to_disk import Outcome, Worker, WorkerSetup
 from torchgiva.errors import InputError
 from torchgiva.machine.forks import Fork, ForkDied
-from torchgiva.machine.workers import Crew, count_workers
+from torchgiva.machine.workers import WorkerPools, count_workers
 
 Submit = Callable[[list[Job]], Future[list[Outcome]]]
 _LONG_SECONDS = 120  # a longer recording has several blocks, which the threads share
@@ -23,7 +23,7 @@ class WorkerProcesses(ExitStack):
     def __init__(self, setup: WorkerSetup, count: int, in_threads: Submit) -> None:
         super().__init__()
         self._in_threads, self._is_warm, self._running = in_threads, False, list[Future[list[Outcome]]]()
-        self._worker = Worker(setup, Crew(torch.device("cpu"), n_workers=0))
+        self._worker = Worker(setup, WorkerPools(torch.device("cpu"), n_workers=0))
         self._callers, self._forks = [ThreadPoolExecutor(1) for _ in range(count)], dict[int, Fork]()
         for caller in self._callers:
             self.callback(caller.shutdown)

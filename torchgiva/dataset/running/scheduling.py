@@ -17,7 +17,7 @@ from torchgiva.dataset.running.processes import Submit, WorkerProcesses
 from torchgiva.errors import InputError, warn
 from torchgiva.machine.forks import can_fork
 from torchgiva.machine.threads import keep_to_one_thread
-from torchgiva.machine.workers import Crew
+from torchgiva.machine.workers import WorkerPools
 
 _RETRIES_AFTER_A_DEATH = 3
 _START_SECONDS = 60  # that the other workers get after the first has started
@@ -41,11 +41,11 @@ def local_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
         for own_device in (gpu for gpu in devices if gpu.type == "cuda"):
             load_linalg(own_device)
         for own_device in devices:
-            crew = Crew(own_device, has_own_thread=True)
-            threads = ThreadPoolExecutor(BATCHES_IN_FLIGHT * crew.compute.count, initializer=keep_to_one_thread)
+            pools = WorkerPools(own_device, has_own_thread=True)
+            threads = ThreadPoolExecutor(BATCHES_IN_FLIGHT * pools.compute.count, initializer=keep_to_one_thread)
             stack.enter_context(threads)
-            stack.enter_context(crew)  # it stops first, so that an interrupt does not wait for a long recording
-            submitters += [partial(threads.submit, Worker(setup, crew).process)] * crew.compute.count  # type: ignore[call-arg]
+            stack.enter_context(pools)  # it stops first, so that an interrupt does not wait for a long recording
+            submitters += [partial(threads.submit, Worker(setup, pools).process)] * pools.compute.count  # type: ignore[call-arg]
         if devices == [torch.device("cpu")] and len(submitters) > 1 and can_fork():
             submitters = stack.enter_context(WorkerProcesses(setup, len(submitters), submitters[0])).submitters
         yield Pool(submitters, min(map(batch_memory, devices)))
@@ -53,7 +53,8 @@ def local_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
 
 class RayWorker(Worker):
     def __init__(self, setup: WorkerSetup, device: str) -> None:
-        super().__init__(setup, Crew(resolve_devices(device)[0], has_own_thread=True))  # Ray shows it only its own GPU
+        own_device = resolve_devices(device)[0]  # Ray shows it only its own GPU
+        super().__init__(setup, WorkerPools(own_device, has_own_thread=True))
 
     def memory(self) -> float:
         return batch_memory(self._processor.device)

@@ -1,4 +1,4 @@
-"""The judgements that finding turns needs, as small networks. `scripts/train_judges.py` fits them."""
+"""The small networks that find turns and tell speakers apart. `scripts/train_judges.py` fits them."""
 
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,7 @@ from torchgiva.diarization.tracks import N_FEATURES
 from torchgiva.diarization.voices import VoiceEncoder
 from torchgiva.postfilter.parts import best_other
 
-WEIGHTS = Path(__file__).with_name("judges-2.npz")
+WEIGHTS = Path(__file__).with_name("classifiers-2.npz")
 N_COMPARED = 37
 _WIDTH = 48
 
@@ -43,7 +43,7 @@ class _Stage(nn.Module):
         return torch.add(hidden + self.from_block(summary)[:, None], others, alpha=0.3), summary
 
 
-class TurnJudge(nn.Module):
+class TurnClassifier(nn.Module):
     """From the `Tracks.features` of one block, (tracks, features, frames), to two kinds of logits.
 
     They say whether a person speaks on each track in each frame, (tracks, frames), and at all, (tracks,).
@@ -67,12 +67,12 @@ class TurnJudge(nn.Module):
         return speaks, self.is_person(summary)[:, 0] + (speaks.detach().sigmoid().square().sum(1) / 8 + 0.01).log()
 
 
-class Judges(nn.Module):
+class Classifiers(nn.Module):
     """Beside `turns` and `voices`, `same_person` gives the logit that two sources are one person."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.turns = TurnJudge()
+        self.turns = TurnClassifier()
         self.voices = VoiceEncoder()
         self.same_person = nn.Sequential(
             nn.Linear(N_COMPARED, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, _WIDTH), nn.SiLU(), nn.Linear(_WIDTH, 1)
@@ -80,10 +80,10 @@ class Judges(nn.Module):
 
 
 @cache
-def shipped_judges(device: torch.device) -> Judges:
+def shipped_classifiers(device: torch.device) -> Classifiers:
     with torch.device("meta"):  # drawing initial weights would move the caller's random stream
-        judges = Judges()
+        classifiers = Classifiers()
     with np.load(WEIGHTS, allow_pickle=False) as stored, torch.inference_mode(False):
         weights = {name: torch.tensor(array, dtype=torch.float32, device=device) for name, array in stored.items()}
-    judges.load_state_dict(weights, assign=True)
-    return judges.requires_grad_(False)
+    classifiers.load_state_dict(weights, assign=True)
+    return classifiers.requires_grad_(False)
