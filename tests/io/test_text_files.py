@@ -8,6 +8,7 @@ from torchgiva.dataset.running.separator_spec import SeparatorSpec
 import torchgiva as tg
 from torchgiva.cli.config import read_config
 from torchgiva.dataset.reading.manifest import read_rows
+from torchgiva.io.labels import read_turns
 from torchgiva.io.values import parse_angles, parse_channels
 from torchgiva.settings import PAPER
 from torchgiva.spatial.array_names import parse_array
@@ -215,3 +216,9 @@ def test_named_arrays_are_as_their_makers_give_them(data, name, pattern, unit):
 
 def test_full_width_digits_are_digits():
     assert list(parse_angles("４５．５ －１０", "doa")) == [45.5, -10]
+
+
+def test_labels_that_went_through_a_spreadsheet(tmp_path):
+    (tmp_path / "a.txt").write_text('"0.5"\t"3"\t"Ada ""A"", B"\n3.5E+00\t6,25\tBen\n')
+    turns = [(turn.speaker, turn.start, turn.end) for _, turn in read_turns(tmp_path / "a.txt")]
+    assert turns == [('Ada "A", B', 0.5, 3), ("Ben", 3.5, 6.25)]

@@ -145,7 +145,7 @@ class Tracks:
         return self.phases.polished(self.proposals[best][None], heard)[0], self.scores[best]
 
     def features(self) -> Tensor:
-        """What the classifier of turns sees, (sources, `N_FEATURES`, frames). None of it depends on the block's level."""
+        """What the classifier of turns sees, (sources, `N_FEATURES`, frames), whatever the level of the block."""
         cells, in_bands = self.cells, self._in_bands
         whole = in_bands(cells.power)
         level = (self._band_power / (whole.mean(-1, keepdim=True) + 1e-12) + 1e-4).log10() / 2 + 1

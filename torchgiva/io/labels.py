@@ -1,5 +1,6 @@
 """Who speaks when, as Audacity's labels and as subtitles whose cues name their speaker."""
 
+import csv
 import html
 import re
 import textwrap
@@ -16,7 +17,8 @@ from torchgiva.io.turns import Line, Turn, at_line, checked_times, read_rttm, sp
 CUE_WIDTH, CUE_LINES, CUE_SECONDS = 42, 2, 7.0
 _CLOCK = r"(?:(\d+):)?(\d\d?):(\d\d)[.,](\d{1,3})"
 _TIMING = re.compile(rf"\s*{_CLOCK}\s*-->\s*{_CLOCK}")
-_LABEL = re.compile(r"\s*(-?[\d.,]+)\t+(-?[\d.,]+)(?:\t(.*))?$")
+_TIME = r'"?(-?[\d.,]+(?:[eE][-+]?\d+)?)"?'  # a spreadsheet may quote it, or write it with an exponent
+_LABEL = re.compile(rf"\s*{_TIME}\t+{_TIME}(?:\t(.*))?$")
 _LOOKED_AT = 12  # lines, to tell a file's kind
 _JOINED_SECONDS = 0.002  # between two cues of one turn
 
@@ -31,7 +33,8 @@ class Cue(NamedTuple):
 def _audacity_turn(line: str) -> Turn:
     if not (cells := _LABEL.match(line)):
         raise InputError("not a label: write its start, its end and the speaker, with tabs between them")
-    if (speaker := speaker_name(cells[3])) is None:
+    is_quoted = line.lstrip().startswith('"') and cells[3]
+    if (speaker := speaker_name(next(csv.reader([cells[3]]))[0] if is_quoted else cells[3])) is None:
         raise InputError("the label has no text: write the speaker's name in it")
     return Turn(speaker, *checked_times(*(cell.replace(",", ".") for cell in cells.group(1, 2))))
 
