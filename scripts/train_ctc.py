@@ -25,7 +25,7 @@ _existing = click.Path(exists=True, path_type=Path)
 
 
 def front_ends(arrays: list[tg.MicArray], start: Path | None, settings: dict[str, Any]) -> list[tg.GuidedIVA]:
-    """One per array. They share all that they learn."""
+    """One per array, and one for any. They share all that they learn."""
     own: dict[str, Any] = {"learn_postfilter": True, "check_values": False} | (
         {"n_iter": settings["n_iter"]} if settings["n_iter"] else {}
     )
@@ -37,16 +37,14 @@ def front_ends(arrays: list[tg.MicArray], start: Path | None, settings: dict[str
         "prior_strength": first.prior_strength,
         "source_model": first.source_model,
     }
-    others = [tg.GuidedIVA(array, **same) for array in arrays[1:]]
+    others = [tg.GuidedIVA(array, **same) for array in [*arrays[1:], None]]
     for other in others:
         other.postfilter, other.prior_log_gain = first.postfilter, first.prior_log_gain
     return [first, *others]
 
 
 @recipe_command
-@click.option(
-    "--mics", multiple=True, default=ARRAYS, show_default=True, help="An array to train for. Repeat for more."
-)
+@click.option("--mics", multiple=True, default=ARRAYS, show_default=True, help="An array to simulate. Repeat for more.")
 @click.option("--supervisions", type=_existing, help="Lhotse's, if SPEECH lists recordings.")
 @click.option("--noise", type=_existing, help="A folder of recorded noises.")
 @click.option("--start", type=_existing, help="A model file to go on from.  [default: the default separator]")

@@ -2,7 +2,7 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -10,14 +10,12 @@ from lhotse.dataset.input_strategies import AudioSamples, BatchIO, OnTheFlyFeatu
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchgiva.cut_batch import CutBatch, HeardCut, batch_of
 from torchgiva.errors import InputError, require_number
 from torchgiva.separator import GuidedIVA
-from torchgiva.settings import MOST_SPEAKERS_AT_ONCE
-from torchgiva.tensors.shapes import stacked
 
 __all__ = ["ContextDataset", "CutBatch", "EnhancedInputs"]
 
-_STEPS_PER_SECOND = 100
 _PERTURBED = re.compile(r"(_(sp|tp|vp)[\d.]+|_rvb)+$")  # as Lhotse renames a recording
 
 
@@ -75,44 +73,6 @@ class _TurnIndex:
         return [_Turn(a / pace - start, b / pace - start, speaker) for a, b, speaker in turns[first:last]]
 
 
-class CutBatch(NamedTuple):
-    """Cuts with their context, padded. The counts stay on the CPU, so that a GPU never has to wait for them.
-
-    Attributes:
-        waveform: (batch, mics, samples).
-        activity: (batch, talkers, steps). The first talker of each item is the one whom its cut is about.
-        lengths: The samples of each item, (batch,).
-        n_mics: Its channels, (batch,).
-        n_talkers: Its talkers, (batch,).
-        spans: Where its cut starts and stops, in samples.
-        sample_rate: In Hz.
-        texts: What its first talker says in the cut.
-        cuts: The cuts, in the batch's order.
-    """
-
-    waveform: Tensor
-    activity: Tensor
-    lengths: Tensor
-    n_mics: Tensor
-    n_talkers: Tensor
-    spans: Sequence[tuple[int, int]]
-    sample_rate: int
-    texts: Sequence[str]
-    cuts: Sequence[Any]
-
-    def to(self, device: torch.device | str) -> "CutBatch":
-        return self._replace(waveform=self.waveform.to(device), activity=self.activity.to(device))
-
-    def enhance(self, front_end: GuidedIVA) -> tuple[Tensor, Tensor]:
-        """Each cut's own talker without the context, (batch, samples), and their lengths. Gradients flow."""
-        if front_end.sample_rate != self.sample_rate:
-            raise InputError(f"the cuts are at {self.sample_rate} Hz: build the separator for that, or resample them")
-        counts = {"lengths": self.lengths, "n_mics": self.n_mics, "n_talkers": self.n_talkers}
-        talkers = front_end(self.waveform, activity=self.activity, **counts)[:, 0]
-        targets = [talker[start:stop] for talker, (start, stop) in zip(talkers, self.spans, strict=True)]
-        return stacked(targets), torch.tensor([len(target) for target in targets])
-
-
 class ContextDataset(torch.utils.data.Dataset):
     """From a batch of cuts, as one of Lhotse's samplers gives it, to a `CutBatch`. It works in `DataLoader` workers.
 
@@ -126,7 +86,7 @@ class ContextDataset(torch.utils.data.Dataset):
         self._index = _TurnIndex(() if labels is None else labels)
         self.context = require_number("context", context, 0, 3600) * (labels is not None)
 
-    def _load(self, cut: Any) -> tuple[Tensor, Tensor, tuple[int, int], str]:
+    def _load(self, cut: Any) -> HeardCut:
         rate, recording = cut.sampling_rate, _whole_recording(cut)
         if recording is None:
             before, others = 0, []
@@ -143,27 +103,16 @@ class ContextDataset(torch.utils.data.Dataset):
         shares = [min(supervision.end, cut.duration) - max(supervision.start, 0) for supervision in cut.supervisions]
         own = [_turn(supervision, before / rate) for supervision in cut.supervisions]
         main = own[shares.index(max(shares))] if own else _Turn(before / rate, before / rate + cut.duration, "")
-        times = (torch.arange(-(-sound.shape[1] * _STEPS_PER_SECOND // rate)) + 0.5) / _STEPS_PER_SECOND
-        rows: dict[str, Tensor] = {}
-        for turn in (main, *own, *others):
-            if (speaks := (times >= turn.start) & (times <= turn.end)).any() or turn is main:
-                rows[turn.speaker] = speaks | rows.get(turn.speaker, False)
         texts = (
             s.text for s, turn in zip(cut.supervisions, own, strict=True) if turn.speaker == main.speaker and s.text
         )
-        activity = torch.stack(list(rows.values())[:MOST_SPEAKERS_AT_ONCE]).float()
-        return sound, activity, (before, before + cut.num_samples), " ".join(texts)
+        return HeardCut(sound, [main, *own, *others], (before, before + cut.num_samples), " ".join(texts))
 
     def __getitem__(self, cuts: Any) -> CutBatch:
         cuts = list(cuts)
         if len(rates := {cut.sampling_rate for cut in cuts}) != 1:
             raise InputError(f"the cuts of a batch have the sample rates {sorted(rates)}: resample them to one")
-        (rate,), (sounds, activities, spans, texts) = rates, zip(*map(self._load, cuts), strict=True)
-        # The steps of the activity span the padded waveform evenly, so that is a whole number of steps long.
-        n_steps, counts = max(own.shape[1] for own in activities), [list(map(len, own)) for own in (sounds, activities)]
-        waveform = stacked(sounds, (max(counts[0]), -(-n_steps * rate // _STEPS_PER_SECOND)))
-        lengths, n_mics, n_talkers = map(torch.tensor, ([sound.shape[1] for sound in sounds], *counts))
-        return CutBatch(waveform, stacked(activities), lengths, n_mics, n_talkers, spans, rate, texts, cuts)
+        return batch_of(list(map(self._load, cuts)), rates.pop(), cuts)
 
 
 class EnhancedInputs(BatchIO):

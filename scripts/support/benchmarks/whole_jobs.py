@@ -1,9 +1,11 @@
 """The commands of benchmark.py that ask what a family of kernels, a second core or a first run does to a whole job."""
 
+import multiprocessing
 import os
+import subprocess
 import tempfile
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,8 @@ from support.benchmarks.measuring import SAMPLE_RATE, best_seconds, header, in_a
 from support.benchmarks.path_benchmarks import command_cost, write_meeting
 from support.evaluation.field_scenes import field_scenes
 from torchgiva.cli.timing import path_call
+from torchgiva.dataset import separate_dataset
+from torchgiva.dataset.results.accounting import Accounts
 from torchgiva.postfilter.causal import CausalFilter
 from torchgiva.postfilter.layers import residual_layer
 from torchgiva.postfilter.parts import Parts
@@ -104,4 +108,34 @@ def first_run() -> None:
     print(f"{first:.1f} s against {plain:.1f} s: {first / plain:.2f}")
 
 
-COMMANDS = (kernels, cores, first_run)
+def _held() -> tuple[int, float, float]:
+    """By this process and its workers: open files, MB in temporary ones, and resident MB."""
+    folders = [Path(f"/proc/{pid}") for pid in (os.getpid(), *(own.pid for own in multiprocessing.active_children()))]
+    files, temporary = [path for folder in folders for path in (folder / "fd").iterdir()], 0
+    for path in files:
+        with suppress(OSError):  # it was closed meanwhile
+            temporary += path.stat().st_size * os.readlink(path).endswith("(deleted)")
+    pages = sum(int((folder / "statm").read_text().split()[1]) for folder in folders)
+    return len(files), temporary / 1e6, pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+
+@click.command()
+@click.option("--items", default=5000, show_default=True)
+def flat(items: int) -> None:
+    """What a run over many m4a files holds as it goes on. Needs FFmpeg and Linux."""
+
+    def watched(accounts: Accounts, outcome: Any, account: Callable[..., None] = Accounts.account) -> None:
+        account(accounts, outcome)
+        if accounts.report.done % (items // 5) == items // 10:
+            row(accounts.report.done, *_held())
+
+    header("items done", "open files", "temporary MB", "resident MB")
+    with tempfile.TemporaryDirectory() as name, mock.patch.object(Accounts, "account", watched):
+        soundfile.write(clip := Path(name, "a.wav"), in_a_room(2, 1).T.numpy(), SAMPLE_RATE)
+        subprocess.run(["ffmpeg", "-loglevel", "error", "-i", clip, Path(name, "a.m4a")], check=True)
+        (manifest := Path(name, "m.csv")).write_text("id,audio\n" + "".join(f"{k},a.m4a\n" for k in range(items)))
+        how = {"mics": "circular:2:0.1", "doa": [45, 135], "settings": {"n_iter": 2, "postfilter": "off"}}
+        separate_dataset(manifest, Path(name, "out"), progress=False, **how)  # type: ignore[arg-type]
+
+
+COMMANDS = (kernels, cores, first_run, flat)

@@ -15,7 +15,8 @@ from support.simulation.quick_rooms import DIRECT_DELAY, QuickRoom, convolve
 from support.simulation.random_arrays import log_uniform, random_azimuths
 from support.simulation.rooms import SAMPLE_RATE
 from support.simulation.sounds import Sounds
-from support.training.utterances import Utterance, activity_of
+from support.training.utterances import Utterance
+from torchgiva.cut_batch import batch_of
 from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.shapes import stacked
@@ -26,14 +27,14 @@ _CONTEXT_SECONDS = (2.5, 6.0)  # on each side. The front end hears it, and the c
 
 @dataclass(frozen=True)
 class Batch:
-    array: int  # which of the arrays heard it
+    array: int | None  # which of the arrays heard it. Recorded utterances may each have another.
     mixtures: Tensor  # (batch, mics, samples)
     cues: dict[str, Tensor]  # keywords of the front end, whose first output is the wanted talker
     spans: list[slice]  # of the utterances in the mixtures
     utterances: list[Utterance]
 
     def to(self, device: torch.device) -> "Batch":
-        cues = {name: cue if name == "n_talkers" else cue.to(device) for name, cue in self.cues.items()}
+        cues = {name: cue if name.startswith("n_") else cue.to(device) for name, cue in self.cues.items()}
         return replace(self, mixtures=self.mixtures.to(device), cues=cues)
 
 
@@ -61,7 +62,7 @@ class Voices(Sounds):
 
 
 class Batches:
-    """A batch is of one array. `n_rooms` limits how many rooms there are, and 0 does not."""
+    """A batch is simulated on one array, or else recorded. `n_rooms` limits how many rooms there are, and 0 does not."""
 
     def __init__(
         self, utterances: list[Utterance], arrays: list[MicArray], noises: list, size: int, n_rooms: int, pool: int
@@ -71,24 +72,20 @@ class Batches:
         if len(self.voices.talkers) == 1:
             raise click.ClickException("the clean utterances are all of one speaker: give at least two, to mix them")
         self.utterances = [utterances[k] for k in np.random.default_rng(0).permutation(len(utterances))[: pool or None]]
-        sizes = [len(array) for array in arrays]
-        if unknown := {len(own.channels) for own in utterances} - {1, *sizes}:
-            raise click.ClickException(f"the corpus has recordings of {min(unknown)} channels: pass their --mics")
 
     def draw(self, rng: np.random.Generator) -> list[Batch]:
-        n_channels = len(self.utterances[rng.integers(len(self.utterances))].channels)
-        alike = [own for own in self.utterances if len(own.channels) == n_channels]
+        is_clean = len(self.utterances[rng.integers(len(self.utterances))].channels) == 1
+        alike = [own for own in self.utterances if (len(own.channels) == 1) == is_clean]
         chosen = [alike[k] for k in rng.integers(len(alike), size=self.size)]
-        array = int(rng.choice([k for k, own in enumerate(self.arrays) if n_channels in (1, len(own))]))
+        if not is_clean:
+            cuts = batch_of([own.heard(rng.uniform(*_CONTEXT_SECONDS)) for own in chosen], SAMPLE_RATE, chosen)
+            cues = {name: getattr(cuts, name) for name in ("activity", "lengths", "n_mics", "n_talkers")}
+            return [Batch(None, cuts.waveform, cues, [slice(*span) for span in cuts.spans], chosen)]
+        array = int(rng.choice(len(self.arrays)))
         mics = self.arrays[array].positions.detach().numpy()
-        if n_channels == 1:
-            count = min(int(rng.choice([2, 2, 3, 4])), len(mics), len(self.voices.talkers))
-            mixtures, doa, spans = zip(*(self._simulated(own, mics, count, rng) for own in chosen), strict=True)
-            cues = {"doa": torch.stack(doa)}
-        else:
-            mixtures, activity, spans = zip(*(_recorded(own, rng) for own in chosen), strict=True)
-            cues = {"activity": stacked(activity), "n_talkers": torch.tensor(list(map(len, activity)))}
-        cues["lengths"] = torch.tensor([own.shape[1] for own in mixtures])
+        count = min(int(rng.choice([2, 2, 3, 4])), len(mics), len(self.voices.talkers))
+        mixtures, doa, spans = zip(*(self._simulated(own, mics, count, rng) for own in chosen), strict=True)
+        cues = {"doa": torch.stack(doa), "lengths": torch.tensor([own.shape[1] for own in mixtures])}
         return [Batch(array, stacked(mixtures), cues, list(spans), chosen)]
 
     def _simulated(
@@ -116,9 +113,3 @@ class Batches:
         mixture = (talk + noise * np.std(talk)) * 10 ** (rng.normal(0, 0.7, (len(mics), 1)) / 20)
         span = slice(before + DIRECT_DELAY, before + DIRECT_DELAY + len(said))
         return torch.tensor(mixture).float(), torch.tensor(azimuths + rng.normal(0, 3, count)), span
-
-
-def _recorded(utterance: Utterance, rng: np.random.Generator) -> tuple[Tensor, Tensor, slice]:
-    mixture, first = utterance.read(rng.uniform(*_CONTEXT_SECONDS))
-    span = slice(*(round((time - first) * SAMPLE_RATE) for time in (utterance.start, utterance.end)))
-    return mixture, activity_of(utterance, first, mixture.shape[1]), span

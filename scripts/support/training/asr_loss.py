@@ -23,12 +23,13 @@ def _early_layers(hidden: Tensor) -> Tensor:
 class RecognitionLoss(nn.Module):
     """CTC on the first output, plus the distance of the recogniser's early layers from those for the clean utterance.
 
-    There is a front end per array, and they share their parameters.
+    There is a front end per array, and last one for any array. They share their parameters.
     """
 
     def __init__(self, front_ends: list[GuidedIVA], recognizer: Recognizer, weights: tuple[float, float]) -> None:
         super().__init__()
-        self.front_ends, self.weights = nn.ModuleList(front_ends), weights
+        self.front_ends, self.weights = nn.ModuleList(front_ends[:-1]), weights
+        self._for_any_array = front_ends[-1:]
         learns = any(parameter.requires_grad for parameter in recognizer.parameters())
         self.trained = recognizer if learns else None
         # In a list it is no submodule, so checkpoints and torchrun leave it alone.
@@ -44,7 +45,8 @@ class RecognitionLoss(nn.Module):
     def forward(self, batch: Batch) -> Tensor:
         device, (ctc_weight, feature_weight) = batch.mixtures.device, self.weights
         recognizer = self.trained or self._frozen[0].to(device)
-        talkers = self.front_ends[batch.array](batch.mixtures, **batch.cues)[:, 0]
+        front_end = self._for_any_array[0] if batch.array is None else self.front_ends[batch.array]
+        talkers = front_end(batch.mixtures, **batch.cues)[:, 0]
         heard = recognizer([talker[span] for talker, span in zip(talkers, batch.spans, strict=True)])
         ctc, distance = talkers.new_zeros(()), talkers.new_zeros(())
         for utterance, (scores, hidden) in zip(batch.utterances, heard, strict=True):

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import click
 import numpy as np
-import torch
 from torch import Tensor
 from torchaudio.functional import resample
 
 from support.simulation.corpus import find_talkers, read_speech, read_transcripts
 from support.simulation.rooms import SAMPLE_RATE
+from torchgiva.cut_batch import HeardCut
 from torchgiva.dataset.reading.corpus import Corpus
 from torchgiva.dataset.reading.item import Item
 from torchgiva.dataset.reading.rendered import is_shar
@@ -36,6 +36,12 @@ class Utterance:
         """(channels, samples) at 16 kHz with up to `context` seconds on each side, and its first second."""
         source = Recording(self.files, self.channels, self.start, self.end - self.start, context=context)
         return resample(source.read(), source.sample_rate, SAMPLE_RATE), source.first / source.sample_rate
+
+    def heard(self, context: float) -> HeardCut:
+        sound, first = self.read(context)
+        turns = [(turn.start, turn.end or 0, turn.speaker or self.speaker) for turn in self.turns]
+        turns = [(a - first, b - first, who) for a, b, who in [(self.start, self.end, self.speaker), *turns]]
+        return HeardCut(sound, turns, (round(turns[0][0] * SAMPLE_RATE), round(turns[0][1] * SAMPLE_RATE)), "")
 
 
 def _cut_at_pauses(whole: Utterance, seconds: float) -> Iterator[Utterance]:
@@ -99,14 +105,3 @@ def find_utterances(source: Path, supervisions: Path | None, seconds: float, out
             f"{len(found) - len(fitting)} of {len(found)} utterances are left out, for lasting over {seconds:g} s"
         )
     return fitting
-
-
-def activity_of(utterance: Utterance, first: float, n_samples: int) -> Tensor:
-    """Who speaks from `first` seconds on, (speakers, steps of 10 ms). The utterance's own speaker comes first."""
-    times = first + (torch.arange(-(-n_samples // 160)) + 0.5) / 100
-    rows = {utterance.speaker: (times >= utterance.start) & (times <= utterance.end)}
-    for turn in utterance.turns:
-        if (speaks := (times >= turn.start) & (times <= (turn.end or 0))).any():
-            name = turn.speaker or utterance.speaker
-            rows[name] = rows.get(name, False) | speaks
-    return torch.stack(list(rows.values())).float()
