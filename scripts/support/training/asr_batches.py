@@ -62,7 +62,7 @@ class Voices(Sounds):
 
 
 class Batches:
-    """A batch is simulated on one array, or else recorded. `n_rooms` limits how many rooms there are, and 0 does not."""
+    """A batch is simulated on one array, or else recorded. `n_rooms` limits the rooms, unless it is 0."""
 
     def __init__(
         self, utterances: list[Utterance], arrays: list[MicArray], noises: list, size: int, n_rooms: int, pool: int
