@@ -132,6 +132,7 @@ def test_whatever_release_3_stored_gives_what_it_gave():
     assert error_db(pickled["stream"](mixture[:, 1000:])[:, -6000:], results["stream"]) < -50
 
 
+@pytest.mark.warns("revision")
 def test_whatever_release_4_stored_gives_what_it_gave():
     mixture, results = torch.load(STORED / "results-2.pt")["mixture"], torch.load(STORED / "results-4.pt")
     pickled, restored = unpickled("pickle-4.pt.gz"), tg.GuidedIVA(PAIR)

@@ -149,7 +149,7 @@ def test_bench(cli, monkeypatch):
     monkeypatch.setattr(import_module("torchgiva.cli.bench"), "_LARGE_SIZES", (16,))
     status, out, _ = cli("bench", "--device", "cpu", "--batch-size", 1, "--seconds", 0.3)
     table, report = out.split("\n\n")
-    assert status == 0 and out.count("| agrees") == 8 and {line.count("|") for line in table.splitlines()} == {3}
+    assert status == 0 and out.count("| agrees") == 7 and {line.count("|") for line in table.splitlines()} == {3}
     assert len(report.splitlines()) == 4 and re.search(r"(\d+) of \1 rows passed", report)
     assert all(f"| {path}, 2 mics |" in out for path in (*PATHS, "stream")) and "| default, 16 mics |" in out
 

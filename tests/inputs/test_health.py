@@ -7,6 +7,7 @@ import torch
 from helpers import DOA, PAIR, RATE, SMALL, array_of, error_db, scene, spoken
 
 import torchgiva as tg
+from torchgiva.spatial.polarity import polarity
 
 FOUR = array_of(4)
 
@@ -85,3 +86,8 @@ def test_talkers_are_counted(doa):
     mixture = spoken(FOUR, doa, 5)[0] if doa else torch.randn(4, 5 * RATE)
     assert tg.localize(mixture, FOUR, RATE).azimuth.tolist() == pytest.approx(doa, abs=4)
     assert tg.localize(0 * mixture, FOUR, RATE).azimuth.shape == (0,)
+
+
+def test_the_edge_of_the_padding_does_not_invert_a_channel():
+    noise = torch.randn(40, 4, 32_000) * (torch.arange(32_000) < 20_000)
+    assert polarity(noise, 16_000).min() == 1

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, ROOT, array_of, error_db, plane_waves, read_jsonl, slow, spoken, write_audio
+from helpers import RATE, ROOT, array_of, error_db, plane_waves, read_jsonl, slow, spoken, voices, write_audio
 from scipy.signal import resample_poly
 from support.evaluation.field_scenes import field_scenes
 from support.evaluation.field_scores import diarization_error, exact_diarization_error
@@ -37,6 +37,14 @@ def gates(turns, n_talkers, seconds):
 
 def conversation(seats=SEATS, turns=TURNS, seconds=14):
     return spoken(MICS, seats, seconds, gates(turns, len(seats), seconds))
+
+
+def three_voices(seats, turns, seconds):
+    """In `conversation`, the third talker has the voice of the first, and so is the first at another seat."""
+    slower = torch.nn.functional.interpolate(voices()[None, :1], scale_factor=1.3, mode="linear")[0]
+    sources = torch.cat([voices()[:, : 5 * RATE], slower[:, : 5 * RATE]]).tile(seconds)[:, : seconds * RATE]
+    mixture = plane_waves(MICS, seats, sources * gates(turns, 3, seconds)).sum(0)
+    return mixture + 1e-3 * torch.randn_like(mixture)
 
 
 def assert_turns(found, wanted=TURNS):
@@ -79,7 +87,7 @@ def test_a_stated_number_of_speakers_is_a_limit_and_is_never_made_up():
 
 def test_names_hold_across_blocks_and_for_one_who_speaks_once():
     turns = [(0, 1, 9), (1, 8, 16), (1, 70, 78), (2, 84, 88), (0, 131, 139)]
-    assert_turns(tg.find_turns(conversation(turns=turns, seconds=140)[0], RATE), turns)
+    assert_turns(tg.find_turns(three_voices(SEATS, turns, 140), RATE), turns)
 
 
 @pytest.mark.slow
@@ -104,15 +112,17 @@ def test_music_is_no_speaker_and_no_part_of_one(known):
     assert_turns(tg.find_turns(mixture, RATE, n_speakers=known), turns)
 
 
-@pytest.mark.parametrize("change", ["nudge", "stop", "gain", "gate"])
+@pytest.mark.parametrize(
+    "change", ["nudge", "stop", pytest.param("gain", marks=pytest.mark.warns("left over")), "gate"]
+)
 @pytest.mark.filterwarnings("ignore:.*moved")
 @pytest.mark.warns("stopped")
 def test_a_change_in_the_device_makes_no_new_people(change):
     turns = [(k % 3, 0.5 + 4 * k, 4.3 + 4 * k) for k in range(8)]
-    mixture, half = conversation(SEATS, turns, 33)[0], 33 * RATE // 2
+    mixture, half = three_voices(SEATS, turns, 33), 33 * RATE // 2
     level = torch.nn.functional.avg_pool1d(mixture[1:2].square(), 4001, 1, 2000)[0].sqrt() / mixture.std()
     if change == "nudge":
-        mixture[:, half:] = conversation([seat + 20 for seat in SEATS], turns, 33)[0][:, half:]
+        mixture[:, half:] = three_voices([seat + 20 for seat in SEATS], turns, 33)[:, half:]
     elif change == "stop":
         mixture[2:, half:] = 0
     else:
@@ -127,6 +137,18 @@ def test_someone_who_changes_seats_keeps_their_name(known):
     mixture[:, half:] = conversation([SEATS[0], 290], turns, 33)[0][:, half:]
     with pytest.warns(tg.InputWarning, match="moved before 2[01] s"):
         assert_turns(tg.find_turns(mixture, RATE, n_speakers=known), turns)
+
+
+def test_someone_who_goes_back_and_forth_between_two_seats_counts_once():
+    turns = [(k % 3, 0.5 + 4 * k, 4.3 + 4 * k) for k in range(8)]
+    room, said = QuickRoom(np.random.default_rng(0), MICS.positions.numpy(), 0.4), voices()[:, : 5 * RATE].tile(7)
+    dry = (said[[0, 1, 0], : 33 * RATE] * gates(turns, 3, 33)).numpy()
+    heard = torch.tensor(np.array([convolve(dry[k], room.response(seat, 1.2)) for k, seat in enumerate(SEATS)]))
+    mixture, images = heard.sum(0) + 0.02 * heard.std() * torch.randn(heard.shape[1:]), heard[:, 0]
+    with pytest.warns(tg.InputWarning, match="one person who moves"):
+        found = tg.separate(mixture, RATE)
+    assert exact_diarization_error([(talker % 2, start, end) for talker, start, end in turns], found.turns) < 15
+    assert error_db(found.waveform, torch.stack([images[0] + images[2], images[1]])) < -10
 
 
 def test_one_microphone_on_two_inputs_is_named():

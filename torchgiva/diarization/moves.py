@@ -64,10 +64,15 @@ def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
 
 
 def _one_voice(one: Speaker, other: Speaker) -> float:
-    """The cosine between two places' voices, or −1 if they speak at once or each has a microphone of their own."""
+    """The cosine between two places' voices, or −1 if they speak at once or each has a microphone of their own.
+
+    So it is for just two turns in a row, which say little.
+    """
     levels = one.sources[0].place.levels - other.sources[0].place.levels
     at_once = shared_seconds(one.speaks, other.speaks) > 0.3 + 0.2 * min(one.seconds, other.seconds)
-    return -1 if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB else cosine(_voice(one), _voice(other))
+    if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB or not _Move(one, other, 0).is_lasting:
+        return -1
+    return cosine(_voice(one), _voice(other))
 
 
 def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:

@@ -73,9 +73,10 @@ def _long_runs(marks: np.ndarray) -> list[tuple[int, int]]:
 
 
 def likeness(own: Tensor, tracks: Tensor, is_speech: Tensor, sample_rate: int) -> float:
-    """The highest correlation between the spectrogram of (samples,) and that of a track, which it may follow late."""
+    """The highest correlation between the spectrogram of (samples,) and a track's or their sum's, which it may lag."""
     n_fft = fft_size(_WINDOW_SECONDS / 2, sample_rate)
-    sounds = torch.cat([own[None], tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)]).to(own)
+    tracks = tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)
+    sounds = torch.cat([own[None], tracks, tracks.sum(0, keepdim=True)]).to(own)
     sizes = Stft(n_fft, n_fft // 2).analyze(sounds, n_bins=256).abs().sqrt()
     counts = adaptive_avg_pool1d(is_speech[None].to(own), sizes.shape[-1])[0] > 0.5
 

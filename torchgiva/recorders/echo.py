@@ -50,7 +50,8 @@ def _own_frames(source: Tensor, target: Tensor, lag: int) -> Tensor | None:
     if not (is_loud.any() and is_echo.any()):
         return None
     is_own = is_loud & (target > _OWN_SOUND * (target / late)[is_echo].quantile(0.3) * late)
-    return is_own if is_own.sum() > _OWN_SHARE * is_loud.sum() else None
+    # The source is seldom silent if it holds an echo of the target too.
+    return next((own for own in (is_own & ~is_echo, is_own) if own.sum() > _OWN_SHARE * is_loud.sum()), None)
 
 
 def _are_level(power: Tensor) -> bool:

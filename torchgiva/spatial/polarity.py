@@ -27,13 +27,16 @@ def polarity(waveform: Tensor, sample_rate: int) -> Tensor:
         (waveform if waveform.shape[-1] >= size else pad(waveform, (0, size))).unfold(-1, size, size).transpose(1, 2)
     )
     power = torch.linalg.vector_norm(frames[..., 1::8] - frames[..., :-1:8], dim=-1)  # offsets and hum do not count
-    loud = pick(frames, power.sum(2).topk(min(_FRAMES, power.shape[1])).indices) * window_of(frames, "hann", size)
+    # What the padding leaves of a frame is like a click, whose peak would outweigh all the others.
+    is_whole = frames[..., -2:].flatten(2).any(-1)
+    heard, loudest = (power.sum(2) * is_whole).topk(min(_FRAMES, power.shape[1]))
+    loud = pick(frames, loudest) * window_of(frames, "hann", size) * (heard > 0)[..., None, None]
     band = speech_bins(sample_rate / size, size // 2 + 1)
     phases = phase_only(torch.fft.rfft(loud)[..., band.start : band.stop]).transpose(1, 2)
     cross = phases * pick(phases, power.sum(1).argmax(1)).conj()
     correlations = inverse_fft(pad(cross, (band.start, 0)), 4 << band.stop.bit_length())
     troughs, peaks = (heights.pow(4).sum(-1, keepdim=True) for heights in correlations.aminmax(dim=-1))
-    least = (_CHANCE_LEAD * (power.sum(2) > 0).sum(1).view(-1, 1, 1).to(peaks).rsqrt()).clamp_min(_CLEAR_LEAD)
+    least = (_CHANCE_LEAD * (heard > 0).sum(1).view(-1, 1, 1).to(peaks).rsqrt()).clamp_min(_CLEAR_LEAD)
     return 1 - 2 * (troughs - peaks > least * (troughs + peaks)).to(waveform)
 
 
