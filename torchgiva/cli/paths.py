@@ -68,6 +68,11 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
         }
         return tg.GuidedIVA(None).to(device)(batch, activity=speaks, **counts)
 
+    def each_iteration() -> Tensor:
+        iterations = tg.GuidedIVA(mics).to(device).separate(audio, DOA, n_iter=3, return_iterations=True).iterations
+        assert iterations is not None
+        return iterations
+
     speaks = audio.new_tensor([[1, 1, 1, 0, 0, 1], [0, 0, 1, 1, 1, 0]])
     apart = audio.new_tensor([[1, 0.1], [0.1, 1]]) @ call({"postfilter": "off"})
     return {
@@ -78,9 +83,7 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
         "blind": partial(call, {"n_sources": 2}, doa=None),
         "no geometry": lambda: tg.GuidedIVA(None, **tg.RECOGNITION).to(device)(audio, activity=speaks),
         "ragged batch": partial(ragged, torch.stack([audio, audio])),
-        "each iteration": lambda: (
-            tg.GuidedIVA(mics).to(device).separate(audio, DOA, n_iter=3, return_iterations=True).iterations
-        ),
+        "each iteration": each_iteration,
         "enhancer": partial(call, {"source_model": tg.models.FromEnhancer(torch.nn.Tanh()), "n_iter": 3}),
         "post-filter alone": lambda: tg.PostFilter().to(device)(call({"postfilter": "off"}), audio),
         "a caller": lambda: tg.separate(torch.cat([audio[:2], audio[:1].flip(1)]), RATE).waveform,
