@@ -93,9 +93,10 @@ def _whole_or_sides(whole: Source, sides: list[Source]) -> list[Source]:
     return sides if are_heard and same_person([(sides[0], sides[1])]) < -SURE / 2 else [whole]
 
 
-def listen(piece: Piece, sample_rate: int, device: torch.device, at_least: int = 0) -> Heard:
+def listen(piece: Piece, sample_rate: int, device: torch.device, at_least: int = 0, backend: str = "auto") -> Heard:
     with without_autocast(device):
-        tracks, classifiers = Tracks.of(piece.audio.to(device), sample_rate, at_least), shipped_classifiers(device)
+        tracks = Tracks.of(piece.audio.to(device), sample_rate, at_least, backend)
+        classifiers = shipped_classifiers(device)
         (speaks, is_person), groups = classifiers.turns(tracks.features()), frame_groups(tracks)
         places = places_of(tracks, groups, piece.is_live, classifiers.voices)
     facts = is_person[:, None], tracks.gains[:, None], *(speaks.sigmoid() * groups), *(tracks.clear_frames * groups)

@@ -76,8 +76,8 @@ def named_turns(people: list[Speaker]) -> list[Found]:
 class Diarizer:
     """Listens to each place of a recording block by block, in memory that does not grow with its length."""
 
-    def __init__(self, channels: Channels, pools: WorkerPools, n_speakers: int | None = None) -> None:
-        self.channels, self.pools, self.n_speakers = channels, pools, n_speakers
+    def __init__(self, channels: Channels, pools: WorkerPools, n_speakers: int | None, backend: str) -> None:
+        self.channels, self.pools, self.n_speakers, self.backend = channels, pools, n_speakers, backend
         self._places = [listened_to(channels, place) for place in channels.places]
         self._listened = [channel for place in self._places for channel in place]
         self._spans = block_spans(channels.n_samples, channels.sample_rate, _BLOCK_SECONDS)
@@ -94,7 +94,7 @@ class Diarizer:
         def within(piece: Piece) -> Iterator[Heard]:
             def between(start: int, stop: int) -> Heard:
                 part = Piece(piece.start + start, piece.audio[:, start:stop], piece.is_live)
-                return listen(part, rate, self.pools.device, self._at_least)
+                return listen(part, rate, self.pools.device, self._at_least, self.backend)
 
             return (heard for _, heard in within_memory(between, 0, piece.audio.shape[1], rate))
 

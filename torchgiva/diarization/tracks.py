@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
+from torchgiva.backends import choose_stft
 from torchgiva.diarization.cells import BAND, SpatialCells, smoothed
 from torchgiva.diarization.mixture_model import share_cells
 from torchgiva.diarization.speechiness import track_logits
@@ -54,14 +55,14 @@ class Tracks:
     speech: Tensor  # (sources + 1, frames): Silero's logits for each track, and for the whole sound
 
     @classmethod
-    def of(cls, block: Tensor, sample_rate: int, at_least: int = 0) -> "Tracks":
+    def of(cls, block: Tensor, sample_rate: int, at_least: int = 0, backend: str = "auto") -> "Tracks":
         """From (mics, samples), in which no channel is dead."""
         level, n_mics = normalize_level(block[None], None)[0].float(), len(block)
-        hop = frame_hop(sample_rate)
-        cells = SpatialCells.of(level[0], sample_rate, Stft(2 * hop, hop))
+        hop, fused = frame_hop(sample_rate), partial(choose_stft, backend, like=level)
+        cells = SpatialCells.of(level[0], sample_rate, fused(Stft(2 * hop, hop)))
         phases, proposals, scores = None, level.new_zeros(1, n_mics), torch.zeros_like(cells.power[:1])
         if n_mics > 1:
-            phases = Phases.of(level, sample_rate)
+            phases = Phases.of(level, sample_rate, fused=fused)
             proposals = phases.proposals(_PROPOSALS)[0]
             scores = phases.scores(proposals[None])[0]
             scores = pad(scores, (0, cells.power.shape[1] - scores.shape[1]))

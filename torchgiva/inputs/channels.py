@@ -23,11 +23,11 @@ from torchgiva.signal.channels import CLIPPED_SHARE, COPY_CORRELATION, Fault, li
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.loudness import (
     STEPS_PER_FRAME,
+    gap_range,
     idle_channels,
     levels,
     loudness,
     loudness_frame,
-    percentile,
     prominence,
 )
 from torchgiva.spatial.polarity import closeness, polarity
@@ -123,8 +123,7 @@ class Channels:
 
     def _differ(self, channels: list[int]) -> bool:
         """Whether which of them is the louder depends much on who speaks."""
-        gaps = (level := levels(self.power[channels]))[1:] - level[0]
-        return bool((percentile(gaps, 0.95) - percentile(gaps, 0.05)).max() > 2 * _PROMINENT_DB)
+        return gap_range(levels(self.power[channels])) > 2 * _PROMINENT_DB
 
     def _mend(self, host: Workers) -> None:
         """Take echoes out, and a mix's other channels. What is left is the sound that only that channel has."""
@@ -140,9 +139,9 @@ class Channels:
         audio = self.timeline.read(span[0] - margin, span[1] + margin).clone()
         for channel, gains, _ in mixes:
             audio[channel] -= gains.to(audio) @ audio
-        heard, targets = audio.clone(), list(dict.fromkeys(echo.target for echo in echoes))
+        heard = {echo.target: audio[echo.target].clone() for echo in echoes}
         # Where both ends have an echo, the first round takes each out with a source that still has its own.
-        for target in targets * (1 + any(echo.source in targets for echo in echoes)):
+        for target in list(heard) * (1 + any(echo.source in heard for echo in echoes)):
             audio[target] = heard[target]
             for source, _, lag in (echo for echo in echoes if echo.target == target):
                 audio[target] = without_echo(audio[target], audio[source], lag, self.sample_rate)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d, max_pool1d, normalize, pad
 
+from torchgiva.backends import choose_stft
 from torchgiva.diarization.cells import by_bins
 from torchgiva.diarization.speakers import Stretch
 from torchgiva.inputs.channels import Channels
@@ -17,7 +18,7 @@ from torchgiva.signal.runs import runs
 from torchgiva.signal.speech import speech_logits
 from torchgiva.signal.stft import Stft, fft_size
 
-_WINDOW_SECONDS, _LAGS = 0.128, (-1, 0, 1)  # of the filters from the tracks to a channel, in half windows
+_WINDOW_SECONDS, _REACH = 0.128, 1  # of the filters from the tracks to a channel. They reach so many frames each way.
 # `scripts/evaluate.py leftovers` shows the false alarms and the misses that the next four trade.
 _LEFT = 1.5  # times the power that the tracks explain
 _LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it may never speak alone.
@@ -32,17 +33,17 @@ class Leftover(NamedTuple):
     new_voices: dict[int, list[Stretch]]  # the same, for a voice at a spare microphone that is on no track
 
 
-def remainder(audio: Tensor, tracks: Tensor, sample_rate: int) -> Tensor:
+def remainder(audio: Tensor, tracks: Tensor, sample_rate: int, backend: str) -> Tensor:
     """Of (channels, samples), without whatever a short filter can make of the `tracks`, (speakers, samples)."""
     if not len(tracks):
         return audio
     n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
-    stft, own = Stft(n_fft, n_fft // 2, "sine"), tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)
+    stft = choose_stft(backend, Stft(n_fft, n_fft // 2, "sine"), audio)
+    own = tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)
     heard, spoken = (stft.analyze(signals).transpose(0, 1).contiguous() for signals in (audio, own.to(audio)))
     for own, said in by_bins(heard, spoken):
-        said = torch.cat([pad(said, (lag, -lag)) for lag in _LAGS], 1)
-        products = torch.cat([said, own], 1) @ said.conj().resolve_conj().mT
-        gram, cross = products.tensor_split([said.shape[1]], 1)
+        said = pad(said, (_REACH, _REACH)).unfold(-1, own.shape[-1], 1).flatten(1, 2)
+        gram, cross = said @ said.mH, own @ said.mH
         ridge = 1e-5 * gram.real.diagonal(dim1=1, dim2=2) + 1e-9
         own.copy_(torch.linalg.solve(gram + ridge.diag_embed(), cross, left=False) @ said)
     return audio - stft.synthesize(heard.transpose(0, 1), audio.shape[1])
@@ -88,7 +89,7 @@ def likeness(own: Tensor, tracks: Tensor, is_speech: Tensor, sample_rate: int) -
 
 
 def leftover(
-    channels: Channels, taken: list[int], spare: list[int], audio: Tensor, tracks: Tensor, start: int
+    channels: Channels, taken: list[int], spare: list[int], audio: Tensor, tracks: Tensor, start: int, backend: str
 ) -> Leftover:
     """Of one place: at the microphones that are `taken` by its speakers, and at `spare` ones that may be somebody's.
 
@@ -97,7 +98,7 @@ def leftover(
     """
     watched, rate, speech, new_voices = taken + spare, channels.sample_rate, {}, {}
     level, gain = (part[0] for part in normalize_level(audio[None, watched], None))
-    left = remainder(level.float(), tracks, rate)
+    left = remainder(level.float(), tracks, rate, backend)
     powers = loudness(torch.cat([level, left, level - left]), rate)
     loudest = (percentile(channels.power[watched], 0.98).amax() / gain.double().square()).to(level)
 

@@ -84,8 +84,8 @@ class Pipeline:
 
     def _inspect(self, timeline: Timeline, n_speakers: int | None) -> None:
         self.channels = Channels(timeline, self.mics is not None, self.pools.host)
-        self._diarizer = Diarizer(self.channels, self.pools, n_speakers)
         self._separator = BlockSeparator(self.channels, self.spec, self.mics, self.pools.device)
+        self._diarizer = Diarizer(self.channels, self.pools, n_speakers, self._separator.settings.backend)
 
     def _find(self) -> list[Speaker]:
         if self.channels.are_copies:
@@ -196,7 +196,7 @@ class Pipeline:
             spare = [mic for mic in (place if seating.is_apart else self.channels.prominent(place)) if mic not in taken]
             # Where a recorder starts or stops, a track changes its microphone, so each part gets filters of its own.
             parts = torch.cat([report.part_of(tracks[rows]) for report in own]) if own[1:] else tracks[rows]
-            found = leftover(self.channels, taken, spare, audio, parts, block.start)
+            found = leftover(self.channels, taken, spare, audio, parts, block.start, self._separator.settings.backend)
             tracks[-1] += found.rest * self.channels.signs[taken[0]]
             left, new_voices = left | found.speech, new_voices | found.new_voices
         return Separated(block, self._shelf.put(tracks), reports, left, new_voices)

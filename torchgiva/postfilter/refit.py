@@ -1,7 +1,7 @@
 """A better phase for the post-filter's output, whose real gains cannot mend one.
 
 The linear filter that best imitates that output has been told who is where in every cell, which the iterations were
-not. Its output lends its phase, and the post-filter keeps the say on the size.
+not. The phase comes from this filter, and the magnitude from the post-filter.
 """
 
 import torch

@@ -15,7 +15,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 from torchgiva.matrices import lanes
 from torchgiva.recorders.clock import Read
 from torchgiva.recorders.fitting import LONGEST_TRAVEL
-from torchgiva.signal.loudness import levels, loud_frames, loudness, loudness_frame, percentile
+from torchgiva.signal.loudness import gap_range, levels, loud_frames, loudness, loudness_frame
 from torchgiva.signal.stft import Stft, fft_size
 
 LONGEST_ECHO = 1.0  # seconds
@@ -56,8 +56,7 @@ def _own_frames(source: Tensor, target: Tensor, lag: int) -> Tensor | None:
 
 def _are_level(power: Tensor) -> bool:
     """Whether two channels' loudness, (2, frames), rises and falls together, as in any array."""
-    gaps = levels(power).diff(dim=0)[:, loud_frames(power).any(0)]
-    return not gaps.numel() or bool(percentile(gaps, 0.95) - percentile(gaps, 0.05) < 10 * math.log10(_OWN_SOUND))
+    return gap_range(levels(power)[:, loud_frames(power).any(0)]) < 10 * math.log10(_OWN_SOUND)
 
 
 def _echoes_in(excerpt: Tensor, sample_rate: int) -> list[Echo]:

@@ -1,7 +1,7 @@
 """A recording's one time line: all of its recorders in step, and where its time begins and ends."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +35,7 @@ class Sound(NamedTuple):
     @classmethod
     def of(cls, signal: Tensor, sample_rate: int) -> "Sound":
         """Of (channels, samples) in memory."""
-        held = signal.cpu()
+        held = signal.cpu().contiguous()  # a file's samples, transposed, would slow every pass over a channel
         return cls(lambda start, stop: held[:, start:stop], [held.shape[1]] * len(held), sample_rate)
 
     @classmethod
@@ -71,11 +71,17 @@ class Timeline:
         offset = 0 if recorder.clock is None else abs(float(recorder.clock.shift(np.array(0.0))))
         return _crosses(echo, recorder) and offset < LONGEST_ECHO * self.sample_rate
 
+    @cached_property
+    def _products(self) -> Tensor:
+        """The sums of products of the samples' differences, as they were stored: (channels, channels)."""
+        size = _PIECE_SECONDS * self.sample_rate
+        pieces = (self._read(at, at + size).double().diff() for at in range(0, self.n_samples, size))
+        return torch.stack([piece @ piece.T for piece in pieces]).sum(0)
+
     def _is_mixed_with_others(self, own: Sequence[int], busy: list[int]) -> bool:
         """Whether a sum of these channels is a sum of the others, as on a desk. Then they have one clock."""
-        size, others = _PIECE_SECONDS * self.sample_rate, [channel for channel in busy if channel not in own]
-        pieces = (self._read(at, at + size)[[*own, *others]].double().diff() for at in range(0, self.n_samples, size))
-        products = torch.stack([piece @ piece.T for piece in pieces]).sum(0)
+        order = [*own, *(channel for channel in busy if channel not in own)]
+        products = self._products[order][:, order]
         products += (1e-6 * products.diagonal() + 1e-300).diag()
         ours, theirs = slice(len(own)), slice(len(own), None)
         first, second = (torch.linalg.cholesky(products[side, side]) for side in (ours, theirs))

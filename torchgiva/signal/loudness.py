@@ -48,6 +48,12 @@ def prominence(power: Tensor) -> Tensor:
     return (percentile(shares, 0.98) - percentile(shares, 0.1))[:, 0]
 
 
+def gap_range(level: Tensor) -> float:
+    """The most dB by which the gap between the first of the `levels` and another changes over time."""
+    gaps = level[1:] - level[0]
+    return float((percentile(gaps, 0.95) - percentile(gaps, 0.05)).max()) if gaps.numel() else 0
+
+
 def _contrasts(power: Tensor) -> list[float]:
     """By how many dB each channel's loudest moments stand out, where it is not digitally silent."""
     sounding = [levels(row[None, row > 0])[0] for row in power]

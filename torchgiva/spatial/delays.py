@@ -4,6 +4,7 @@ Every short frame proposes the delays that fit it best. Each proposal is scored 
 few that together explain the most. Nothing here needs the geometry, has a gradient, or waits for the host.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -61,16 +62,19 @@ class Phases:
     bin_width: float
 
     @classmethod
-    def of(cls, waveform: Tensor, sample_rate: int, is_quick: bool = False) -> "Phases":
+    def of(
+        cls, waveform: Tensor, sample_rate: int, is_quick: bool = False, fused: Callable[[Stft], Stft] | None = None
+    ) -> "Phases":
         """From (batch, mics, samples) at the reference level.
 
         A pair has less evidence in a cell, so its frames are twice as long. `is_quick` takes every other short one.
+        `fused` swaps a transform for a back end's.
         """
         hop = frame_hop(sample_rate)
         stft = Stft(hop * (2 if waveform.shape[1] == 2 and not is_quick else 1), hop * (1 + is_quick), "sine")
         bin_width = sample_rate / stft.n_fft
         bins = range(round(_BAND[0] / bin_width), min(round(_BAND[1] / bin_width), stft.n_bins - 1))
-        spec = stft.analyze(waveform.detach(), n_bins=bins.stop).mT[..., bins.start :]
+        spec = (fused(stft) if fused else stft).analyze(waveform.detach(), n_bins=bins.stop).mT[..., bins.start :]
         power = lanes.abs2(spec).mean(1, keepdim=True)
         clearance = (power / (_ABOVE_FLOOR * noise_floor(power.mT).mT + 1e-12)).square()
         rise = power / (power + 2 * pad(power, (0, 0, 1, -1)) + 1e-12)
@@ -100,15 +104,19 @@ class Phases:
         cross = self.cells * (pick(self.cells, reference).conj() * self.weights)
         size = 4 << self.bins.stop.bit_length()
         pieces = in_pieces(cross, max(1, _CACHED_ROWS // (cross.shape[0] * cross.shape[1])), 2)
-        peaks = [inverse_fft(pad(piece, (self.bins.start, 0)), size).max(-1) for piece in pieces]
-        heights, places = (joined(parts, 2) for parts in zip(*peaks, strict=True))
+
+        def correlations(spectra: Tensor) -> Tensor:
+            return inverse_fft(pad(spectra, (self.bins.start, 0)), size)
+
+        heights = joined([correlations(piece).amax(-1) for piece in pieces], 2)  # a peak's place costs ten times more
         clarity = heights.sum(1) - pick(heights, reference)[:, 0]
         stretches = pad(clarity, (0, -clarity.shape[1] % _STRETCH_FRAMES)).unflatten(1, (-1, _STRETCH_FRAMES))
         clarity, within = stretches.max(-1)
         clarity, chosen = clarity.sort(dim=1, descending=True, stable=True)
         # A silent stretch repeats the clearest, so that padding proposes nothing.
         chosen = torch.where(clarity > 0, chosen, chosen[:, :1])[:, :most]
-        places = pick(places.mT, chosen * _STRETCH_FRAMES + within.gather(1, chosen))
+        frames = chosen * _STRETCH_FRAMES + within.gather(1, chosen)
+        places = correlations(pick(cross.transpose(1, 2), frames)).max(-1).indices
         return ((places + size // 2) % size - size // 2).to(heights) / (size * self.bin_width)
 
     def polished(self, delays: Tensor, frames: Tensor) -> Tensor:
