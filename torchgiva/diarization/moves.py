@@ -6,12 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgiva.diarization.places import cosine
-from torchgiva.diarization.speakers import Speaker, shared_seconds
+from torchgiva.diarization.speakers import Speaker, seconds_in, united
 from torchgiva.errors import warn
 
 # Cosines of voices. In drawn meetings, 1 in 30 pairs of people reached the first, and none the second.
 _ALIKE, _SAME = 0.45, 0.65
-_ONE_WALKER = 0.7  # different people in spontaneous talk have reached 0.64
+_SURELY_SAME = 0.7  # different people in spontaneous talk have reached 0.64
+# `scripts/evaluate.py walkers` shows both sides of the next two.
+_DRIFTS = (0.001, 0.008)  # of a sitter and of a walker, in three of ten spans
+_WALKER_SECONDS, _WALKER = (1, 3, 10), (0.33, 0.47, 0.62)  # the less a place has said, the less sure is its voice
+_HANDOVER = 1.0  # seconds for which a walker is heard at two of their places
 _OWN_MICROPHONE_DB = 6.0
 _SLACK = 2.0  # seconds for which both places may seem to speak, if the move was within a turn
 
@@ -28,14 +32,14 @@ class _Move(NamedTuple):
         """The seconds between which it happened."""
         return _last_word(self.before), _first_word(self.after) + _SLACK
 
-    @property
-    def is_lasting(self) -> bool:
-        """Whether either place speaks more than once. Two turns in a row say little, however alike their voices."""
-        stretches = (pair for speaker in (self.before, self.after) for pair in pairwise(sorted(speaker.speaks)))
-        return any(start - end > _SLACK for (_, end), (start, _) in stretches)
-
     def coincides(self, other: "_Move") -> bool:
         return self is not other and max(self.gap[0], other.gap[0]) <= min(self.gap[1], other.gap[1])
+
+
+def _speak_again(*speakers: Speaker) -> bool:
+    """Whether any speaks more than once. Two turns in a row say little, however alike their voices."""
+    stretches = (pair for speaker in speakers for pair in pairwise(sorted(speaker.speaks)))
+    return any(start - end > _SLACK for (_, end), (start, _) in stretches)
 
 
 def _first_word(speaker: Speaker) -> float:
@@ -63,16 +67,31 @@ def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
     return moves
 
 
-def _one_voice(one: Speaker, other: Speaker) -> float:
-    """The cosine between two places' voices, or −1 if they speak at once or each has a microphone of their own.
+def _walking(speaker: Speaker) -> float:
+    """From 0 for somebody who sits, to 1 for somebody who plainly walks."""
+    drift = np.quantile(speaker.drifts, 0.7) if len(speaker.drifts) > 1 else 0
+    return float(np.interp(np.log(drift + 1e-9), np.log(_DRIFTS), (0, 1)))
 
-    So it is for just two turns in a row, which say little.
+
+def _seconds_at_once(one: Speaker, other: Speaker, slack: float) -> float:
+    """Without the first `slack` seconds of each overlap."""
+    own, theirs = (np.array(united(speaker.speaks)) for speaker in (one, other))
+    overlaps = (np.minimum(theirs[:, 1], end) - np.maximum(theirs[:, 0], start) for start, end in own)
+    return float(sum((seconds - slack).clip(0).sum() for seconds in overlaps))
+
+
+def _one_voice(one: Speaker, other: Speaker, is_counted: bool) -> float:
+    """By how much the cosine between two places' voices exceeds what it takes to make them one person.
+
+    It takes less if one of them is heard to walk, or if it `is_counted` that there are too many places.
     """
-    levels = one.sources[0].place.levels - other.sources[0].place.levels
-    at_once = shared_seconds(one.speaks, other.speaks) > 0.3 + 0.2 * min(one.seconds, other.seconds)
-    if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB or not _Move(one, other, 0).is_lasting:
-        return -1
-    return cosine(_voice(one), _voice(other))
+    levels, walking = one.sources[0].place.levels - other.sources[0].place.levels, max(_walking(one), _walking(other))
+    seconds = min(seconds_in(one.speaks), seconds_in(other.speaks))
+    at_once = _seconds_at_once(one, other, _HANDOVER * walking) > 0.3 + 0.2 * seconds
+    if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB or not (walking or _speak_again(one, other)):
+        return -np.inf
+    needed = np.interp(walking, (0, 1), (_SURELY_SAME, np.interp(seconds, _WALKER_SECONDS, _WALKER)))
+    return cosine(_voice(one), _voice(other)) - float(min(needed, _ALIKE) if is_counted else needed)
 
 
 def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:
@@ -80,16 +99,18 @@ def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[
 
     Also says whether somebody walks, and may have another of the places too.
     """
-    people, count, likeness = list(people), len(people), -1.0
+    people, count = list(people), len(people)
     while len(people) > (n_speakers or 1):
-        kept, gone = max(combinations(people, 2), key=lambda pair: _one_voice(*pair))
-        if (likeness := _one_voice(kept, gone)) < (_ALIKE if n_speakers else _ONE_WALKER):
+        margins = {pair: _one_voice(*pair, bool(n_speakers)) for pair in combinations(people, 2)}
+        kept, gone = max(margins, key=margins.__getitem__)
+        if margins[kept, gone] < 0:
             break
         kept.absorb(gone)
         people.remove(gone)
     if len(people) < count:
         warn("moved", "one voice comes from several places, so it is taken for one person who moves")
-    return people, len(people) < count and _ALIKE < likeness < _ONE_WALKER
+    is_close = any(_one_voice(*pair, False) > _ALIKE - _SAME for pair in combinations(people, 2))
+    return people, len(people) < count and is_close
 
 
 def after_moves(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:
@@ -100,7 +121,7 @@ def after_moves(people: list[Speaker], n_speakers: int | None) -> tuple[list[Spe
     """
     moves = _likely_moves(people)
     is_shared = {move: any(map(move.coincides, moves)) for move in moves}
-    moves = [move for move in moves if n_speakers or is_shared[move] or move.is_lasting]
+    moves = [move for move in moves if n_speakers or is_shared[move] or _speak_again(move.before, move.after)]
     proven = [move for move in moves if n_speakers or is_shared[move] or move.likeness > _SAME]
     made = sorted(proven, key=lambda move: -move.likeness)[: max(0, len(people) - (n_speakers or 0))]
     if made:

@@ -95,6 +95,7 @@ class Speaker:
     sources: list[Source]
     is_person: float  # a logit
     speaks: list[Stretch] = field(default_factory=list)
+    drifts: list[float] = field(default_factory=list)  # each `drift` that was measured while they spoke alone
 
     @property
     def seconds(self) -> float:
@@ -113,7 +114,7 @@ class Speaker:
     def absorb(self, other: "Speaker") -> None:
         self.sources = sorted(self.sources + other.sources, key=lambda source: -source.place.seconds)
         self.is_person = float(np.logaddexp(self.is_person, other.is_person))
-        self.speaks = self.speaks + other.speaks
+        self.speaks, self.drifts = self.speaks + other.speaks, self.drifts + other.drifts
 
     def forget(self) -> None:
         """All but the best heard sources, so that neither time nor memory grows with a recording."""
