@@ -3,6 +3,7 @@
 import importlib
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -100,6 +101,7 @@ def has_sound_kernel(
 
 def stft_disagreement_db(name: str, device: torch.device, stft: Stft) -> float:
     """The power of the difference from the reference's output, relative to that."""
+    stft = replace(stft, hop=min(stft.hop, stft.n_fft // 2))  # frames that do not overlap have no inverse
     signals, filters = (small_input(device, *shape) for shape in ((2, 2, stft.n_fft + 1), (2, 1, 2, stft.n_bins)))
 
     def run(own: Stft) -> Tensor:

@@ -110,9 +110,13 @@ class Diarizer:
         spans = [span for span in self._spans if ((edges[:, 0] < span[1]) & (edges[:, 1] > span[0])).any()]
         return chain.from_iterable(self._heard_in(spans))
 
+    def first_channel(self, speaker: Speaker) -> int:
+        """Of those on which the speaker was found."""
+        return self._listened[int(speaker.sources[0].place.is_live.argmax())]
+
     def _line_of(self, speaker: Speaker) -> int | None:
         """The channel, for a speaker who is heard in a place that has only one."""
-        first = self._listened[int(speaker.sources[0].place.is_live.argmax())]
+        first = self.first_channel(speaker)
         return first if [first] in self._places else None
 
     def _one_per_line(self, speakers: list[Speaker]) -> list[Speaker]:

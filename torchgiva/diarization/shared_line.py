@@ -49,6 +49,11 @@ class Line(NamedTuple):
                 best = likeness, self._replace(groups=regrouped(self.vectors, groups))
         return best
 
+    def two_speakers(self) -> list[Speaker]:
+        """The halves of the `best_split`, unless they are plainly one voice."""
+        likeness, line = self.best_split()
+        return line.speakers() if likeness <= _ONE else []
+
     def speakers(self) -> list[Speaker]:
         def stretches(marks: np.ndarray) -> list[Stretch]:
             return [

@@ -32,6 +32,13 @@ def seconds_in(stretches: list[Stretch]) -> float:
     return sum(end - start for start, end in united(stretches))
 
 
+def without(stretches: list[Stretch], others: list[Stretch]) -> list[Stretch]:
+    """The parts of the `stretches` that lie outside all `others`, in order."""
+    starts, ends = np.array([-math.inf, *np.ravel(united(others)), math.inf]).reshape(-1, 2).T
+    parts = (np.c_[np.maximum(starts, start), np.minimum(ends, end)] for start, end in united(stretches))
+    return [(start, end) for part in parts for start, end in part[part[:, 0] < part[:, 1]].tolist()]
+
+
 def shared_seconds(one: list[Stretch], other: list[Stretch]) -> float:
     return seconds_in(one) + seconds_in(other) - seconds_in(one + other)
 

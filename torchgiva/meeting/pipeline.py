@@ -19,7 +19,7 @@ from torchgiva.machine.workers import WorkerPools
 from torchgiva.meeting.leftover import leftover
 from torchgiva.meeting.microphones import Seating, seating_of, speakers_by_place
 from torchgiva.meeting.naming import named
-from torchgiva.meeting.one_direction import MOST_SECONDS, two_in_one_place
+from torchgiva.meeting.one_direction import HiddenPeople
 from torchgiva.meeting.plan import Block, Span, plan_blocks
 from torchgiva.meeting.seats import speak_together
 from torchgiva.meeting.separation import BlockSeparator, Report
@@ -27,6 +27,7 @@ from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.meeting.tracks import MeetingTracks, Separated
 from torchgiva.meeting.turns import FoundTurns, Listed, Turns, checked_turns
 from torchgiva.recorders.timeline import Sound, Timeline
+from torchgiva.settings import MOST_SPEAKERS
 from torchgiva.signal.loudness import is_steady
 from torchgiva.spatial.array import MicArray
 
@@ -93,23 +94,18 @@ class Pipeline:
                 "all channels are copies of one, so nothing tells where a voice comes from: "
                 "record with two or more microphones, pass the turns, or for the words alone use torchgiva transcribe"
             )
-        return [] if is_steady(self.channels.power) else self._with_hidden_person(self._diarizer.people())
+        return [] if is_steady(self.channels.power) else self._with_hidden_people(self._diarizer.people())
 
-    def _with_hidden_person(self, people: list[Speaker]) -> list[Speaker]:
-        """Where a room has only one place that speaks, that may be two people in one direction."""
-        sure = [speaker for speaker in people if speaker.is_person > 0 and speaker.seconds > _LEAST_SAID]
-        place, *others = self.channels.places
-        if len(sure) != 1 or others or len(place) < 2 or self._diarizer.n_speakers == 1:
-            return people
-        start = max(0, min(sure[0].speaks)[0] - 1)
-        first, last = round(start * self.rate), min(round((start + MOST_SECONDS) * self.rate), self.channels.n_samples)
-        audio = self.channels.read(first, last)[place]
-        if not (both := self.pools.compute.run(two_in_one_place, audio, self.rate, self.pools.device)):
-            return people
-        if max(sure[0].speaks)[1] > start + MOST_SECONDS:
-            warn("count", "two people in one direction seem to share a track: give their turns (--rttm)")
-            return people
-        return [replace(sure[0], speaks=[(start + a, start + b) for a, b in own]) for own in both]
+    def _with_hidden_people(self, people: list[Speaker]) -> list[Speaker]:
+        """A place that speaks may be two people in one direction."""
+        for place in self.channels.places:
+            room = (self._diarizer.n_speakers or MOST_SPEAKERS) - len(people)
+            there = [speaker for speaker in people if self._diarizer.first_channel(speaker) in place]
+            there = [speaker for speaker in there if speaker.is_person > 0 and speaker.seconds > _LEAST_SAID]
+            if there and room > 0:
+                found = HiddenPeople(self.channels, place, self.pools, self._diarizer.backend).among(there, room)
+                people = [speaker for speaker in people if speaker not in there] + found
+        return people
 
     def _separate(
         self, listed: Sequence[Listed], n_unread: int | None, earlier: MeetingTracks | None = None

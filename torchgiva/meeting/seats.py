@@ -1,5 +1,7 @@
 """Where each speaker is, from their turns: as a direction, or as measured delays."""
 
+from itertools import permutations
+
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
@@ -51,8 +53,9 @@ def measured_delays(block: Tensor, activity: Tensor, sample_rate: int) -> tuple[
     return delays[0], bool(gains.min() > _OWN_PLACE)
 
 
-def in_order_of(activity: Tensor, pair: Tensor) -> Tensor:
-    """Two tracks, each in the row of the `activity` (2, steps) that its loudness follows better."""
-    loudness = adaptive_avg_pool1d((pair / (pair.abs().max() + 1e-30)).square(), activity.shape[1]) ** 0.25
-    lead, louder = (values[0] - values[1] for values in (activity.to(pair), loudness))
-    return pair if (lead - lead.mean()) @ louder >= 0 else pair.flip(0)
+def in_order_of(activity: Tensor, tracks: Tensor) -> Tensor:
+    """The tracks, each in the row of the `activity` (speakers, steps) that its loudness follows best."""
+    loudness = adaptive_avg_pool1d((tracks / (tracks.abs().max() + 1e-30)).square(), activity.shape[1]) ** 0.25
+    fits = ((activity - activity.mean(1, keepdim=True)).to(loudness) @ loudness.T).tolist()
+    order = max(permutations(range(len(tracks))), key=lambda rows: sum(map(list.__getitem__, fits, rows)))
+    return torch.stack([tracks[row] for row in order])

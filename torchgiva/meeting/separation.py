@@ -17,7 +17,7 @@ from torchgiva.linear.dereverb import dereverberate
 from torchgiva.linear.guidance import count_rows
 from torchgiva.meeting.bleed import kept_clean
 from torchgiva.meeting.microphones import Seating
-from torchgiva.meeting.one_direction import BLIND_ITERATIONS
+from torchgiva.meeting.one_direction import BLIND_ITERATIONS, MOST_BLIND
 from torchgiva.meeting.plan import Block
 from torchgiva.meeting.seats import find_seats, hardly_pauses, in_order_of, measured_delays, speak_together
 from torchgiva.meeting.separator_spec import SeparatorSpec
@@ -149,7 +149,9 @@ class BlockSeparator:
         if needs_delays and not report.is_apart:
             # Somebody may never be the clearest. They then get what the others leave unexplained in their turns.
             delays, differ = measured_delays(audio, frames + 0.01 * activity, self.rate)
-            if count == 2 and not differ and speak_together(activity).any():  # their reflections have to do
+            if (
+                count <= min(len(audio), MOST_BLIND) and not differ and speak_together(activity).all()
+            ):  # their reflections have to do
                 return None
             hertz = self.settings.stft(self.rate).frequencies(self.rate, audio.device)
             guides = {"steering": delayed(delays, hertz.to(delays))}
