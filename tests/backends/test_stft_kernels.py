@@ -68,3 +68,7 @@ def test_a_faulty_kernel_is_not_used(monkeypatch):
     monkeypatch.setattr(FusedStft, "spectra", staticmethod(lambda *given: 2 * plain_spectra(*given)))
     with pytest.warns(UserWarning, match="the STFT's kernel on cpu differs"):
         assert type(choose_stft("auto", Stft(1024, 256), torch.zeros(9))) is Stft
+
+
+def test_a_kernel_is_trusted_for_frames_that_do_not_overlap():
+    assert stft_disagreement_db("numba", torch.device("cpu"), Stft(512, 512, "sine")) < -120

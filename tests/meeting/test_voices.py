@@ -115,3 +115,18 @@ def test_one_behind_another_gets_a_track_of_their_own_and_one_alone_is_not_split
     for tracks in (tg.separate(mixture, RATE).waveform, tg.GuidedIVA(None, n_sources=2)(mixture)):
         assert best_sdrs(images[:, 0].numpy(), tracks.numpy(), mixture[0].numpy()).min() > 8
     assert len(tg.separate(mixture - images[0], RATE).names) == 1
+
+
+@pytest.mark.warns("count")
+@pytest.mark.parametrize(
+    "turns", [[(k % 3, 0.5 + 7 * k, 7 + 7 * k) for k in range(9)], [(k, 0.2, 9.8) for k in range(3)]]
+)
+def test_one_behind_another_is_found_beside_a_third_person_too(turns):
+    room = QuickRoom(np.random.default_rng(1), array_of(4).positions.numpy(), 0.35)
+    places, dry = [(70, 0.9), (70, 1.8), (190, 1.2)], in_turns(turns, round(turns[-1][2] + 0.6)).numpy()
+    images = np.array([convolve(own, room.response(*place)) for own, place in zip(dry, places, strict=True)])
+    images = torch.tensor(0.03 * images / images.std((1, 2), keepdims=True)).float()
+    mixture = images.sum(0) + 3e-4 * torch.randn(images.shape[1:])
+    tracks = tg.separate(mixture, RATE).waveform
+    ours, raw = (best_sdrs(images[:, 0].numpy(), own.numpy(), mixture[0].numpy()) for own in (tracks, tracks[:0]))
+    assert len(tracks) == 3 and (ours - raw).min() > 5

@@ -12,12 +12,11 @@ from torchgiva.diarization.places import frame_groups, places_of
 from torchgiva.diarization.speakers import SURE, Source, Speaker, Stretch, joined, same_person
 from torchgiva.diarization.tracks import Tracks
 from torchgiva.signal.runs import runs
-from torchgiva.spatial.drift import SPAN_STEPS, STEP_FRAMES, drift
+from torchgiva.spatial.drift import drift, own_drifts
 from torchgiva.tensors.precision import without_autocast
 
 _SIDE_FRAMES = 60  # of speech, or 2 s. One person's track often has a few frames that are unlike the rest.
 _SPEAKING_FRAMES = 5  # over which the chance of speech is averaged, so that a blip bridges no pause
-_INTRUDING = 0.1  # of half a span
 _LEADING = 0.2  # of `Tracks.clear_frames`
 
 
@@ -37,7 +36,7 @@ class Heard(NamedTuple):
     start: float
     end: float
     frame_seconds: float
-    drift: np.ndarray  # (frames,): of the span that begins at each, or NaN where none does
+    drifts: np.ndarray  # (spans,), from `drift`. One microphone has none.
 
     def stretches(self, marks: np.ndarray) -> list[Stretch]:
         edges = self.start + (np.array(runs(marks)).reshape(-1, 2) - 0.5) * self.frame_seconds
@@ -62,22 +61,8 @@ class Heard(NamedTuple):
         speakers = [speaker for speaker in speakers if speaker.speaks]
         for speaker in speakers:
             others = [own for other in speakers if other is not speaker and other.is_person > 0 for own in other.speaks]
-            speaker.drifts = self._drifts_within(self.marks(speaker.speaks), self.marks(others))
+            speaker.drifts = own_drifts(self.drifts, self.marks(speaker.speaks), self.marks(others))
         return speakers
-
-    def _drifts_within(self, own: np.ndarray, others: np.ndarray) -> list[float]:
-        """Of the spans in both of whose halves one speaker is heard, and next to nobody else."""
-        half = STEP_FRAMES * SPAN_STEPS // 2
-
-        def shares(marks: np.ndarray) -> np.ndarray:
-            starts = np.flatnonzero(np.isfinite(self.drift))
-            return (
-                np.diff(np.r_[0, marks.cumsum()].take(starts + half * np.arange(3)[:, None], mode="clip"), axis=0)
-                / half
-            )
-
-        is_theirs = (shares(own).min(0) > 0.5) & (shares(others).max(0) < _INTRUDING)
-        return self.drift[np.isfinite(self.drift)][is_theirs].tolist()
 
     def claims(self, missed: list[Stretch], channel: int) -> list[Speaker]:
         """Each of these stretches of speech at a channel goes to the source that has most of its sound."""
@@ -120,18 +105,9 @@ def listen(piece: Piece, sample_rate: int, device: torch.device, at_least: int =
         classifiers = shipped_classifiers(device)
         (speaks, is_person), groups = classifiers.turns(tracks.features()), frame_groups(tracks)
         places = places_of(tracks, groups, piece.is_live, classifiers.voices)
-        drifts = torch.full_like(speaks[0], torch.nan)
-        if tracks.phases is not None:
-            found = drift(tracks.phases)[: len(drifts) // STEP_FRAMES]
-            drifts[: len(found) * STEP_FRAMES : STEP_FRAMES] = found
-    facts = (
-        is_person[:, None],
-        tracks.gains[:, None],
-        drifts,
-        *(speaks.sigmoid() * groups),
-        *(tracks.clear_frames * groups),
-    )
-    logits, gains, (moving, *_), *per_frame = torch.stack([values.expand_as(speaks) for values in facts]).cpu().numpy()
+        drifts = speaks[0, :0] if tracks.phases is None else drift(tracks.phases)
+    facts = is_person[:, None], tracks.gains[:, None], *(speaks.sigmoid() * groups), *(tracks.clear_frames * groups)
+    logits, gains, *per_frame = torch.stack([values.expand_as(speaks) for values in facts]).cpu().numpy()
     sources: dict[Source, np.ndarray] = {}
     for track in range(len(speaks)):
         about = float(logits[track, 0]), piece.start, track, float(gains[track, 0])
@@ -142,4 +118,4 @@ def listen(piece: Piece, sample_rate: int, device: torch.device, at_least: int =
         whole, *sides = own
         sources |= {source: own[source] for source in _whole_or_sides(whole, sides)}
     start, end = piece.start / sample_rate, (piece.start + piece.audio.shape[1]) / sample_rate
-    return Heard(sources, piece.is_live, start, end, tracks.frame_seconds, moving.copy())
+    return Heard(sources, piece.is_live, start, end, tracks.frame_seconds, drifts.cpu().numpy())

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from torchgiva.diarization.places import cosine
-from torchgiva.diarization.speakers import Speaker, seconds_in, united
+from torchgiva.diarization.speakers import Speaker, common, seconds_in
 from torchgiva.errors import warn
+from torchgiva.spatial.drift import walking
 
 # Cosines of voices. In drawn meetings, 1 in 30 pairs of people reached the first, and none the second.
 _ALIKE, _SAME = 0.45, 0.65
 _SURELY_SAME = 0.7  # different people in spontaneous talk have reached 0.64
-# `scripts/evaluate.py walkers` shows both sides of the next two.
-_DRIFTS = (0.001, 0.008)  # of a sitter and of a walker, in three of ten spans
-_WALKER_SECONDS, _WALKER = (1, 3, 10), (0.33, 0.47, 0.62)  # the less a place has said, the less sure is its voice
+# `scripts/evaluate.py walkers` shows both sides of these. The less a place has said, the less sure is its voice.
+_WALKER_SECONDS, _WALKER = (1, 3, 10), (0.33, 0.47, 0.62)
 _HANDOVER = 1.0  # seconds for which a walker is heard at two of their places
 _OWN_MICROPHONE_DB = 6.0
 _SLACK = 2.0  # seconds for which both places may seem to speak, if the move was within a turn
@@ -67,30 +67,19 @@ def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
     return moves
 
 
-def _walking(speaker: Speaker) -> float:
-    """From 0 for somebody who sits, to 1 for somebody who plainly walks."""
-    drift = np.quantile(speaker.drifts, 0.7) if len(speaker.drifts) > 1 else 0
-    return float(np.interp(np.log(drift + 1e-9), np.log(_DRIFTS), (0, 1)))
-
-
-def _seconds_at_once(one: Speaker, other: Speaker, slack: float) -> float:
-    """Without the first `slack` seconds of each overlap."""
-    own, theirs = (np.array(united(speaker.speaks)) for speaker in (one, other))
-    overlaps = (np.minimum(theirs[:, 1], end) - np.maximum(theirs[:, 0], start) for start, end in own)
-    return float(sum((seconds - slack).clip(0).sum() for seconds in overlaps))
-
-
 def _one_voice(one: Speaker, other: Speaker, is_counted: bool) -> float:
     """By how much the cosine between two places' voices exceeds what it takes to make them one person.
 
     It takes less if one of them is heard to walk, or if it `is_counted` that there are too many places.
     """
-    levels, walking = one.sources[0].place.levels - other.sources[0].place.levels, max(_walking(one), _walking(other))
+    levels = one.sources[0].place.levels - other.sources[0].place.levels
+    walks = max(walking(one.drifts), walking(other.drifts))
     seconds = min(seconds_in(one.speaks), seconds_in(other.speaks))
-    at_once = _seconds_at_once(one, other, _HANDOVER * walking) > 0.3 + 0.2 * seconds
-    if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB or not (walking or _speak_again(one, other)):
+    overlaps = (max(0, end - start - _HANDOVER * walks) for start, end in common(one.speaks, other.speaks))
+    at_once = sum(overlaps) > 0.3 + 0.2 * seconds
+    if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB or not (walks or _speak_again(one, other)):
         return -np.inf
-    needed = np.interp(walking, (0, 1), (_SURELY_SAME, np.interp(seconds, _WALKER_SECONDS, _WALKER)))
+    needed = np.interp(walks, (0, 1), (_SURELY_SAME, np.interp(seconds, _WALKER_SECONDS, _WALKER)))
     return cosine(_voice(one), _voice(other)) - float(min(needed, _ALIKE) if is_counted else needed)
 
 

@@ -39,6 +39,10 @@ def without(stretches: list[Stretch], others: list[Stretch]) -> list[Stretch]:
     return [(start, end) for part in parts for start, end in part[part[:, 0] < part[:, 1]].tolist()]
 
 
+def common(one: list[Stretch], other: list[Stretch]) -> list[Stretch]:
+    return without(one, without(one, other))
+
+
 def shared_seconds(one: list[Stretch], other: list[Stretch]) -> float:
     return seconds_in(one) + seconds_in(other) - seconds_in(one + other)
 

@@ -9,7 +9,7 @@ from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d, max_pool1d, nor
 
 from torchgiva.backends import choose_stft
 from torchgiva.diarization.cells import by_bins
-from torchgiva.diarization.speakers import Stretch
+from torchgiva.diarization.speakers import Stretch, common, united, without
 from torchgiva.inputs.channels import Channels
 from torchgiva.inputs.presence import faded
 from torchgiva.signal.level import normalize_level
@@ -24,6 +24,7 @@ _LEFT = 1.5  # times the power that the tracks explain
 _LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it may never speak alone.
 _RINGING = 0.5  # of that power, which may still ring one frame later
 _SHORTEST_FRAMES = 6  # of a stretch, or 0.4 s
+_MARGIN, _STEP_SECONDS = 0.2, 0.01  # seconds around speech that is claimed, and of its fades
 _SAME_VOICE = 0.3  # `likeness`, which a speaker's own echo exceeds
 
 
@@ -31,6 +32,16 @@ class Leftover(NamedTuple):
     rest: Tensor  # (samples,)
     speech: dict[int, list[Stretch]]  # by channel, in the recording's seconds
     new_voices: dict[int, list[Stretch]]  # the same, for a voice at a spare microphone that is on no track
+
+    def claimed(self, turns: list[Stretch], start: int, sample_rate: int) -> tuple["Leftover", Tensor]:
+        """Without the speech that is left within these turns, and that sound. The rest begins at sample `start`."""
+        spoken = united([(a - _MARGIN, b + _MARGIN) for own in self.speech.values() for a, b in own])
+        marks = torch.zeros(1, max(1, round(len(self.rest) / sample_rate / _STEP_SECONDS)))
+        for edges in common(spoken, turns):
+            marks[0, slice(*(max(0, round((at - start / sample_rate) / _STEP_SECONDS)) for at in edges))] = 1
+        theirs = self.rest * faded(marks, len(self.rest))[0]
+        speech = {channel: left for channel, own in self.speech.items() if (left := without(own, turns))}
+        return self._replace(rest=self.rest - theirs, speech=speech), theirs
 
 
 def remainder(audio: Tensor, tracks: Tensor, sample_rate: int, backend: str) -> Tensor:

@@ -31,7 +31,7 @@ _EXCERPT_SECONDS, _MARGIN_SECONDS = 30.0, 0.5
 # `scripts/evaluate.py one-direction` shows both sides of these.
 _WEAKEST = 0.04  # of the strongest output's power
 _LEAST_AT_ONCE, _LEAST_EACH = 1.0, 2.5  # seconds, of which either is enough
-_ECHO, _SAME_VOICE = 0.42, 0.52  # the `likeness` of two outputs, and the cosine of their voices
+_ECHO, _SAME_VOICE = 0.35, 0.52  # the `likeness` of two outputs, and the cosine of their voices
 _PERSON = 3.5  # a logit
 _LEAK = 0.03  # of the strongest output's power in a frame: with less, Silero hears the other person
 

@@ -193,19 +193,23 @@ class Pipeline:
             # Where a recorder starts or stops, a track changes its microphone, so each part gets filters of its own.
             parts = torch.cat([report.part_of(tracks[rows]) for report in own]) if own[1:] else tracks[rows]
             found = leftover(self.channels, taken, spare, audio, parts, block.start, self._separator.settings.backend)
+            for speaker in sorted({speaker for report in own for speaker in report.moving}):
+                turns, row = block.of(seating.preferences).solo_turns(speaker, self.rate), block.speakers.index(speaker)
+                found, theirs = found.claimed(turns, block.start, self.rate)  # their filters have not kept up
+                tracks[row] += theirs * self.channels.signs[taken[0]]
             tracks[-1] += found.rest * self.channels.signs[taken[0]]
             left, new_voices = left | found.speech, new_voices | found.new_voices
         return Separated(block, self._shelf.put(tracks), reports, left, new_voices)
 
     def _check(self, result: MeetingTracks, people: list[Speaker] | None) -> MeetingTracks:
-        """Speech that is left is a wrong microphone, a missed turn or a missed talker. A mend stays if less is left."""
+        """Speech that is left is a wrong microphone, a missed turn or talker, or a move. A mend must leave less."""
         if people is None:
-            return self._with_right_microphones(result)
+            return self._with_moves(self._with_right_microphones(result))
         result, people = self._mended(result, people, self._diarizer.with_newcomer(people, result.new_voice))
         result = self._with_right_microphones(result)
         result, _ = self._mended(result, people, self._diarizer.with_missed(people, result.left_by_channel))
         self._warn_about_count(len(result.turns.speakers))
-        return result
+        return self._with_moves(result)
 
     def _mended(
         self, result: MeetingTracks, people: list[Speaker], others: list[Speaker]
@@ -222,6 +226,13 @@ class Pipeline:
             return result
         mended = self._with_tracks(replace(result, seatings=seatings), [done.block for done in result.blocks], None)
         return min(result, mended, key=lambda found: found.left_seconds)
+
+    def _with_moves(self, result: MeetingTracks) -> MeetingTracks:
+        """Whoever's track is empty while they alone speak has left the place that their filters suit."""
+        blocks = [done.block._replace(moving=result.lost_speakers(done)) for done in result.blocks]
+        if not any(block.moving for block in blocks):
+            return result
+        return min(result, self._with_tracks(result, blocks, result), key=lambda found: found.left_seconds)
 
     def _reseated(self, seating: Seating, result: MeetingTracks) -> Seating:
         if self._separator.settings.ref_mic in seating.place or not result.left_seconds:

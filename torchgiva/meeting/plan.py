@@ -1,6 +1,6 @@
 """Which stretches of a meeting are separated together, and who speaks in them."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.blocks import block_spans
+from torchgiva.diarization.speakers import Stretch, without
 from torchgiva.errors import InputError
 from torchgiva.settings import MOST_SPEAKERS_AT_ONCE
 
@@ -31,19 +32,28 @@ class Block(NamedTuple):
     stop: int
     turns: list[Span]
     dominant: Sequence[Span] = ()  # in which a speaker is the clearest sound
+    moving: frozenset[int] = frozenset()  # speakers whom the block's filters are known to lose
 
     @property
     def speakers(self) -> list[int]:
         return sorted({turn.speaker for turn in self.turns})
 
+    def _with_spans(self, is_kept: Callable[[Span], bool]) -> "Block":
+        return self._replace(turns=list(filter(is_kept, self.turns)), dominant=list(filter(is_kept, self.dominant)))
+
     def within(self, start: int, stop: int) -> "Block":
-        turns, dominant = ([span for span in spans if span.start < stop and span.stop > start] for spans in self[2:])
-        return Block(start, stop, turns, dominant)
+        return self._with_spans(lambda span: span.start < stop and span.stop > start)._replace(start=start, stop=stop)
 
     def of(self, speakers: Container[int]) -> "Block":
-        return Block(
-            self.start, self.stop, *([span for span in spans if span.speaker in speakers] for spans in self[2:])
+        return self._with_spans(lambda span: span.speaker in speakers)
+
+    def solo_turns(self, speaker: int, sample_rate: int) -> list[Stretch]:
+        """The parts of their turns in which nobody else has one, in seconds."""
+        own, others = (
+            [(a / sample_rate, b / sample_rate) for who, a, b in self.turns if (who == speaker) == is_own]
+            for is_own in (True, False)
         )
+        return without(own, others)
 
     def _marks(self, spans: Sequence[Span], sample_rate: int, slack_seconds: float) -> Tensor:
         length, speakers, slack = self.stop - self.start, self.speakers, round(slack_seconds * sample_rate)

@@ -1,14 +1,15 @@
 """Separating one place's speakers in one block."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchgiva.blocks import cross_faded, within_memory
+from torchgiva.backends import choose_stft
+from torchgiva.blocks import block_spans, cross_faded, within_memory
 from torchgiva.errors import InputError
 from torchgiva.inputs.channels import Channels
 from torchgiva.inputs.cues import Cues
@@ -21,6 +22,7 @@ from torchgiva.meeting.one_direction import BLIND_ITERATIONS, MOST_BLIND
 from torchgiva.meeting.plan import Block
 from torchgiva.meeting.seats import find_seats, hardly_pauses, in_order_of, measured_delays, speak_together
 from torchgiva.meeting.separator_spec import SeparatorSpec
+from torchgiva.meeting.walkers import SHORT_BLOCK_SECONDS, kept_up, who_walks
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.runs import runs
@@ -50,6 +52,7 @@ class Report:
     ref_mic: dict[int, int]  # per speaker
     is_apart: bool
     doa: dict[int, float] = field(default_factory=dict)
+    moving: set[int] = field(default_factory=set)  # the speakers who were found to move
 
     def part_of(self, tracks: Tensor) -> Tensor:
         """The block's (speakers, samples), with zeros outside the spans that it gave."""
@@ -126,6 +129,32 @@ class BlockSeparator:
 
     def _separate_span(self, audio: Tensor, report: Report, start: int, stop: int) -> Tensor:
         """All speakers of the report's block in a span of it, which is shorter if the block did not fit the memory."""
+        block, span = report.block, report.block.within(start, stop)
+        tracks = self._with_fixed_filters(audio, report, start, stop)
+        if len(audio) < 2 or not span.turns or stop - start < 2 * SHORT_BLOCK_SECONDS * self.rate:
+            return tracks
+        moving = set(span.moving)
+        if not report.is_apart:  # a microphone near the mouth changes its phases with every nod
+            own = audio[:, start - block.start : stop - block.start].to(self.device)
+            fused = partial(choose_stft, self.settings.backend, like=own)
+            moving |= {span.speakers[row] for row in who_walks(own, span.activity(self.rate), self.rate, fused)}
+        if not (walkers := span.of(moving)).turns:
+            return tracks
+        report.moving |= moving
+        brief = replace(report, doa={})  # or the directions of the last short block would be reported
+
+        def quick(first: int, last: int) -> Tensor:
+            if not walkers.within(first, last).turns:
+                return audio.new_zeros(len(tracks), last - first)
+            return self._with_fixed_filters(audio, brief, first, last)
+
+        spans = block_spans(stop - start, self.rate, SHORT_BLOCK_SECONDS)
+        found = joined(list(cross_faded((first, quick(start + first, start + last)) for first, last in spans)), 1)
+        rows = list(map(block.speakers.index, walkers.speakers))
+        tracks[rows] = kept_up(tracks[rows], found[rows], walkers.activity(self.rate), self.rate)
+        return tracks
+
+    def _with_fixed_filters(self, audio: Tensor, report: Report, start: int, stop: int) -> Tensor:
         block, span = report.block, report.block.within(start, stop)
         audio = audio[:, start - block.start : stop - block.start]
         if span.speakers == block.speakers:

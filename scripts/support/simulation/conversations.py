@@ -228,7 +228,7 @@ class ConversationMaker:
                 if (stop := first + len(sound)) < n_samples:
                     sound = sound * voice.std() * 10 ** ((rng.normal(0, 2) - 4 * (end - start < 1)) / 20)
                     at = np.full(len(sound), rng.integers(len(poses))) if strides is None else strides[first:stop]
-                    heard = (gains * _heard_from(sound, poses, at))[:, : n_samples - first]
+                    heard = (gains * heard_from(sound, poses, at))[:, : n_samples - first]
                     talk[:, first : first + heard.shape[1]] += heard
                     sources[talker, first : first + heard.shape[1]] += heard[best_mics[-1]]
                     turns.append((talker, first / SAMPLE_RATE, (free := stop) / SAMPLE_RATE))
@@ -257,7 +257,7 @@ class ConversationMaker:
         return Conversation(setup, 0.03 * mixture.astype(np.float32), 0.03 * sources, best_mics, turns, has_walker)
 
 
-def _heard_from(sound: np.ndarray, poses: list[np.ndarray], at: np.ndarray) -> np.ndarray:
+def heard_from(sound: np.ndarray, poses: list[np.ndarray], at: np.ndarray) -> np.ndarray:
     """(mics, samples and the echo). `at` is each sample's pose, and between two it fades from one to the next."""
     n_taps = max(pose.shape[1] for pose in poses)
     heard = np.zeros((len(poses[0]), len(sound) + n_taps), np.float32)

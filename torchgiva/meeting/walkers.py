@@ -1,0 +1,38 @@
+"""Keeping up with somebody who moves.
+
+A block's filters suit the place where a speaker says most, and lose them elsewhere. Filters from a few seconds keep up,
+but separate less well. So they only stand in where they find clearly more of the speaker.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import adaptive_max_pool1d, avg_pool1d
+
+from torchgiva.inputs.presence import faded
+from torchgiva.signal.loudness import loudness
+from torchgiva.signal.stft import Stft
+from torchgiva.spatial.delays import Phases
+from torchgiva.spatial.drift import drift, own_drifts, walking
+
+SHORT_BLOCK_SECONDS = 2.5
+_MICS = 3  # are enough to hear a walk in any direction
+_MORE, _COMPARED_FRAMES = 1.6, 7  # times the power, over about half a second
+
+
+def who_walks(audio: Tensor, activity: Tensor, sample_rate: int, fused: Callable[[Stft], Stft]) -> list[int]:
+    """Rows of the `activity` (speakers, steps), for (mics, samples) at the reference level."""
+    phases = Phases.of(audio[None, :: max(1, len(audio) // _MICS)][:, :_MICS], sample_rate, fused=fused)
+    drifts, marks = drift(phases).cpu().numpy(), adaptive_max_pool1d(activity, phases.pairs.shape[1]).numpy() > 0
+    others = (np.delete(marks, row, 0).any(0) for row in range(len(marks)))
+    return [row for row, rest in enumerate(others) if walking(own_drifts(drifts, marks[row], rest)) > 0.5]
+
+
+def kept_up(tracks: Tensor, quick: Tensor, activity: Tensor, sample_rate: int) -> Tensor:
+    """The `tracks` of a whole block, mended with the `quick` ones of short blocks, both (speakers, samples)."""
+    power = avg_pool1d(loudness(torch.cat([tracks, quick]), sample_rate), _COMPARED_FRAMES, 1, _COMPARED_FRAMES // 2)
+    usual, found = power.chunk(2)
+    is_lost = (found > _MORE * usual) * adaptive_max_pool1d(activity, power.shape[1])
+    return torch.lerp(tracks, quick, faded(is_lost, tracks.shape[1]).to(tracks))
