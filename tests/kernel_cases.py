@@ -140,9 +140,6 @@ def operator_samples(prefix, device):
     )
     prior = matrices, torch.rand(17, device=device), True
     parts = spec, normal(1, 3, 5, 17), torch.ones(1, 5, dtype=torch.long, device=device)
-    layer = [
-        own.to(device) for own in (torch.randn(1, 3, 6, 16), torch.ones(1, 3, 1, 1), torch.randn(16, 16, 3, 3) / 9)
-    ]
     shared = {
         "wpe": (normal(1, 2, 40, 3), torch.tensor([33], device=device), 3, 1, 2, 1e-2, 1e-7, False),
         "power": (data, noise, rows, 5),
@@ -162,7 +159,6 @@ def operator_samples(prefix, device):
     else:
         iteration = data, noise, rows, weights, *prior
         shared |= {
-            "residual": (*layer, torch.randn(16), 1),
             "measure_parts": (*parts, normal(1, 2, 2, 17), 2, 17, 6, 10),
             "combine_parts": (*parts, torch.rand(3, 1, 2, 5, 10), 2, 17, 6, 10),
         }

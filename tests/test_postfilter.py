@@ -6,7 +6,7 @@ from helpers import DOA, PAIR, QUICK, RATE, ROOT, array_of, error_db, spoken
 from scipy.signal import resample_poly
 
 import torchgiva as tg
-from torchgiva.postfilter.kernels import choose_steps
+from torchgiva.postfilter.kernels import choose_parts
 from torchgiva.postfilter.parts import Parts
 from torchgiva.revisions import REVISIONS
 
@@ -102,7 +102,7 @@ def test_its_kernels_match_the_plain_path(n_mics, doa, rate, dtype, monkeypatch)
     separator = tg.GuidedIVA(array_of(n_mics), rate, backend="torch", check_values=False, **QUICK)
     expected = separator(batch, doa, lengths=[20_800, 13_001])
     separator.postfilter.backend = "numba"
-    choose_steps("numba", batch)  # its own check runs the plain path
+    choose_parts("numba", batch)  # its own check runs the plain path
     monkeypatch.setattr(Parts, "pieces", property(lambda self: pytest.fail("the plain path ran")))
     found = separator(batch, doa, lengths=[20_800, 13_001])
     assert error_db(found, expected) < (-80 if dtype == torch.float32 else -200)

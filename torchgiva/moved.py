@@ -7,7 +7,6 @@ from types import ModuleType
 from typing import Any
 
 _HOMES: dict[str, tuple[str, ...]] = {
-    "backends.cpu.convolution": ("postfilter.kernels.residual",),
     "backends.cpu.live": ("postfilter.kernels.live",),
     "backends.cpu.live_operator": ("postfilter.kernels.live_operator",),
     "backends.cpu.parts": ("postfilter.kernels.band_sums",),

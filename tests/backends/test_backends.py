@@ -103,7 +103,7 @@ def test_the_generated_code_is_vectorised():
 @pytest.mark.parametrize(
     "names",
     [
-        "iterate residual",
+        "iterate",
         slow("iterate_backward power_backward pack wpe wpe_backward live_filter"),
         slow("analyze synthesize"),
     ],

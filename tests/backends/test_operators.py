@@ -11,7 +11,7 @@ import torchgiva as tg
 from torchgiva.backends.cpu import dereverb, operators, stft  # noqa: F401
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.export.compiled import state_of
-from torchgiva.postfilter.kernels import band_sums_operator, live_operator, residual_operator  # noqa: F401
+from torchgiva.postfilter.kernels import band_sums_operator, live_operator  # noqa: F401
 
 NAMES = sorted(name for name in OPERATORS if name.startswith("cpu") and name != "cpu_live_filter")
 

@@ -17,7 +17,7 @@ from torchgiva.backends import (
     wpe_disagreement_db,
 )
 from torchgiva.backends.agreement import AGREEMENT_DB, difference_db, disagreement_db
-from torchgiva.postfilter.kernels import live_disagreement_db, steps_disagreement_db
+from torchgiva.postfilter.kernels import live_disagreement_db, parts_disagreement_db
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.array import MicArray
@@ -68,7 +68,7 @@ def kernel_checks(device: torch.device, sizes: tuple[int, ...]) -> Iterator[tupl
         )
         yield f"{which}, WPE", partial(wpe_disagreement_db, name, device, 10, gradient)
     if name == "numba":
-        yield "kernels, post-filter", partial(steps_disagreement_db, device)
+        yield "kernels, post-filter", partial(parts_disagreement_db, device)
         yield "kernels, STFT", partial(stft_disagreement_db, name, device, Stft(1024, 384))
         yield "kernels, live post-filter", live_disagreement_db
 

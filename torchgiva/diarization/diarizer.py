@@ -101,7 +101,7 @@ class Diarizer:
         def hear(job: tuple[tuple[int, int], list[Piece]]) -> tuple[tuple[int, int], list[Heard]]:
             return job[0], recent.get(job[0]) or list(chain.from_iterable(map(within, job[1])))
 
-        for span, heard in self.pools.compute.map(hear, self.pools.host.map(read, spans)):
+        for span, heard in self.pools.map(read, hear, spans):
             self._recent = dict([*self._recent.items(), (span, heard)][-_REMEMBERED_BLOCKS:])
             yield heard
 

@@ -133,3 +133,15 @@ class WorkerPools(ExitStack):
         self.compute = self.host if device.type == "cpu" else Workers(int(has_own_thread))
         self.callback(self.host.close)
         self.callback(self.compute.close)
+
+    def map(
+        self,
+        read: Callable[[Item], Any],
+        compute: Callable[[Any], Any],
+        items: Iterable[Item],
+        finish: Callable[[Any], Any] = lambda result: result,
+    ) -> Iterator[Any]:
+        """Take each item through three steps, of which the middle one runs on the device. The results are in order."""
+        if self.compute is self.host:  # three maps would each keep only a third of the threads busy
+            return self.host.map(lambda item: finish(compute(read(item))), items)
+        return self.host.map(finish, self.compute.map(compute, self.host.map(read, items)))

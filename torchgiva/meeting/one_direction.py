@@ -7,6 +7,7 @@ from their echo, or from themselves after a move. But an echo is like its talker
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -132,7 +133,7 @@ class HiddenPeople:
         whole = united([*without(united(own, 4 * _MARGIN_SECONDS), others), *(a for s in group for a in s.speaks)])
         if not (excerpt := self._excerpt(group, whole, others)):
             return []
-        how = {"n_sources": len(group) + 1, "check_values": False, "backend": self.backend}
+        how: dict[str, Any] = {"n_sources": len(group) + 1, "check_values": False, "backend": self.backend}
         separator = GuidedIVA(None, rate, n_iter=BLIND_ITERATIONS, **how).to(self.pools.device)
         tried = separator.separate(self._read(excerpt))
         if not are_people(_at_unit_peak(tried.waveform), rate, self.backend):

@@ -161,11 +161,9 @@ class Pipeline:
             else {}
         )
         new = [block for block in blocks if block.start not in known or known[block.start].block != block]
-        read = self.pools.host.map(lambda block: (block, self.channels.read(block.start, block.stop)), new)
-        separated = self.pools.compute.map(partial(self._separate_block, planned.seatings), read)
-        known |= {
-            done.block.start: done for done in self.pools.host.map(partial(self._listen, planned.seatings), separated)
-        }
+        separate, listen = (partial(step, planned.seatings) for step in (self._separate_block, self._listen))
+        separated = self.pools.map(lambda own: (own, self.channels.read(own.start, own.stop)), separate, new, listen)
+        known |= {done.block.start: done for done in separated}
         return replace(planned, blocks=[known[block.start] for block in blocks])
 
     def _separate_block(

@@ -81,7 +81,9 @@ class MeetingTracks:
         """Those of a block in whose turns, and nobody else's, speech is left that is far louder than their track."""
         (block, rate), lost = (done.block, self.channels.sample_rate), set()
         left = united([stretch for own in done.left.values() for stretch in own])
-        tracks = self.shelf.get(done.shelved).double() if left else []
+        if not left:
+            return frozenset()
+        tracks = self.shelf.get(done.shelved).double()
         for speaker, track in zip(block.speakers, tracks, strict=False):
             for start, end in common(left, block.solo_turns(speaker, rate)):
                 span = slice(round(start * rate) - block.start, round(end * rate) - block.start)

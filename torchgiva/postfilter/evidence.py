@@ -12,7 +12,6 @@ from torchgiva.linear.demixing import Linear
 from torchgiva.linear.guidance import Guide
 from torchgiva.postfilter.bands import Layout, bands_of
 from torchgiva.postfilter.features import band_features, cell_features
-from torchgiva.postfilter.layers import PLAIN_STEPS, Steps
 from torchgiva.postfilter.parts import BeamParts, Parts, best_other, delay_and_sum
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.direct import gap_coherence
@@ -46,7 +45,7 @@ class Clip:
         observed: Observation,
         linear: Linear,
         reference: int | Tensor,
-        steps: Steps = PLAIN_STEPS,
+        kind: type[Parts] = Parts,
         backend: str = "torch",
     ) -> None:
         n_fft, waveform = fft_size(_WINDOW_SECONDS, observed.sample_rate), observed.waveform
@@ -59,7 +58,7 @@ class Clip:
         def parts(mics: Tensor, rows: Tensor, reference: int | Tensor, count: int) -> Parts:
             if not isinstance(reference, Tensor):
                 reference = torch.full((1,), reference, device=waveform.device)
-            return steps.parts(mics, rows, reference[:, None].expand(len(rows), self.n_frames), count, bands)
+            return kind(mics, rows, reference[:, None].expand(len(rows), self.n_frames), count, bands)
 
         self.parts: Parts | BeamParts
         if linear.whole is None or linear.others is None:

@@ -1,13 +1,10 @@
 """The post-filter's layers in plain PyTorch, on (talkers, frames, bands, channels)."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn.functional import conv2d
-
-from torchgiva.postfilter.parts import Parts
 
 
 def residual_layer(hidden: Tensor, valid: Tensor | None, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
@@ -41,13 +38,3 @@ def dense_layer(
     for term in added:
         result = result.add_(term)
     return result
-
-
-class Steps(NamedTuple):
-    """The post-filter's steps that the CPU has kernels for."""
-
-    parts: type[Parts] = Parts
-    residual: Callable[..., Tensor] = residual_layer
-
-
-PLAIN_STEPS = Steps()

@@ -6,7 +6,7 @@ from torch.nn.functional import pad
 
 from torchgiva.postfilter.evidence import LAYOUT, Evidence
 from torchgiva.postfilter.gains import three_gains
-from torchgiva.postfilter.layers import PLAIN_STEPS, Steps, dense_layer
+from torchgiva.postfilter.layers import dense_layer, residual_layer
 from torchgiva.postfilter.weights import Network, random_weights
 
 EARLY_WEIGHTS = "early-1.npz"
@@ -59,14 +59,14 @@ class GainNetwork(Network):
     def _weights(self, name: str, like: Tensor) -> tuple[Tensor, Tensor]:
         return self.weight(name, like), self.weight(f"{name}_bias", like)
 
-    def forward(self, evidence: Evidence, steps: Steps = PLAIN_STEPS) -> Tensor:
+    def forward(self, evidence: Evidence) -> Tensor:
         """Gains (3, batch · talkers, frames, bands)."""
 
         def dense(name: str, source: Tensor, *added: Tensor, rectifies: bool = False, spread: int = 1) -> Tensor:
             return dense_layer(source, *self._weights(name, source), added, rectifies, spread)
 
         def block(name: str, hidden: Tensor, valid: Tensor | None, dilation: int = 1) -> Tensor:
-            return steps.residual(hidden, valid, *self._weights(name, hidden), dilation)
+            return residual_layer(hidden, valid, *self._weights(name, hidden), dilation)
 
         def with_context(hidden: Tensor, valid: Tensor | None) -> Tensor:
             """Plus the means over bands, over some seconds, and over both."""

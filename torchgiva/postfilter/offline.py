@@ -7,8 +7,7 @@ from torchgiva.inputs.observation import Observation
 from torchgiva.linear.demixing import Linear
 from torchgiva.linear.guidance import Guide
 from torchgiva.postfilter.evidence import Clip, Evidence, gather_evidence
-from torchgiva.postfilter.kernels import choose_steps
-from torchgiva.postfilter.layers import Steps
+from torchgiva.postfilter.kernels import choose_parts
 from torchgiva.postfilter.network import EARLY_WEIGHTS, GainNetwork
 from torchgiva.postfilter.weights import shipped
 from torchgiva.settings import Settings
@@ -29,19 +28,18 @@ class PostFilter(torch.nn.Module):
         weights = EARLY_WEIGHTS if settings.postfilter_target == "early" else settings.method.offline_weights
         self.network, self.backend = GainNetwork(shipped(weights), settings.learn_postfilter), settings.backend
 
-    def _gains(self, evidence: Evidence, steps: Steps) -> Tensor:
+    def _gains(self, evidence: Evidence) -> Tensor:
         n_talkers, n_cells = len(evidence.cells), evidence.cells[0, ..., 0].numel()
         size = max(1, _CPU_CELLS // n_cells) if evidence.cells.device.type == "cpu" else n_talkers
         if size >= n_talkers:
-            return self.network(evidence, steps)
+            return self.network(evidence)
         groups = (slice(first, first + size) for first in range(0, n_talkers, size))
-        return torch.cat([self.network(evidence.select(group), steps) for group in groups], 1)
+        return torch.cat([self.network(evidence.select(group)) for group in groups], 1)
 
     def forward(self, observed: Observation, guide: Guide, linear: Linear, reference: int | Tensor) -> Tensor:
         """The talkers, (batch, talkers, samples)."""
         with without_autocast(observed.waveform.device):
-            steps = choose_steps(self.backend, observed.waveform)
-            clip = Clip(observed, linear, reference, steps, self.backend)
-            gains = self._gains(gather_evidence(clip, guide), steps).unflatten(1, linear.talkers.shape[:2])
+            clip = Clip(observed, linear, reference, choose_parts(self.backend, observed.waveform), self.backend)
+            gains = self._gains(gather_evidence(clip, guide)).unflatten(1, linear.talkers.shape[:2])
             talkers = clip.stft.synthesize(clip.parts.combine(gains).mT, observed.waveform.shape[-1])
             return clear_padding(talkers, observed.lengths)

@@ -23,14 +23,10 @@ from torchgiva.cli.timing import path_call
 from torchgiva.dataset import separate_dataset
 from torchgiva.dataset.results.accounting import Accounts
 from torchgiva.postfilter.causal import CausalFilter
-from torchgiva.postfilter.layers import residual_layer
 from torchgiva.postfilter.parts import Parts
 
 _SWITCHES: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "FFT and overlap-add": partial(mock.patch, "torchgiva.backends.cpu.stft.fused", lambda stft: stft),
-    "residual layers": partial(
-        mock.patch, "torchgiva.postfilter.kernels.residual_operator.fused_residual", residual_layer
-    ),
     "band sums": partial(mock.patch, "torchgiva.postfilter.kernels.band_sums_operator.FusedParts", Parts),
     "live network": partial(mock.patch, "torchgiva.streaming.choose_causal_filter", lambda *_: CausalFilter),
 }

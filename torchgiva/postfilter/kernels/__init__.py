@@ -6,26 +6,26 @@ import torch
 from torch import Tensor
 
 from torchgiva.backends import kernel_name
-from torchgiva.backends.agreement import is_trusted, worst
+from torchgiva.backends.agreement import is_trusted
 from torchgiva.postfilter.causal import CausalFilter
-from torchgiva.postfilter.layers import PLAIN_STEPS, Steps
+from torchgiva.postfilter.parts import Parts
 
 
-def steps_disagreement_db(device: torch.device) -> float:
-    """The power of the difference from the plain steps' output, relative to that."""
-    from torchgiva.postfilter.kernels import band_sums_operator, residual_operator
+def parts_disagreement_db(device: torch.device) -> float:
+    """The power of the difference from the plain band sums, relative to those."""
+    from torchgiva.postfilter.kernels import band_sums_operator
 
-    return worst(*(module.disagreement_db(device) for module in (band_sums_operator, residual_operator)))
+    return band_sums_operator.disagreement_db(device)
 
 
-def choose_steps(backend: str, like: Tensor) -> Steps:
-    """The kernels have no gradients, which saved too little. So a step that needs one is the plain step."""
-    name, check = "the post-filter's kernel", partial(steps_disagreement_db, like.device)
+def choose_parts(backend: str, like: Tensor) -> type[Parts]:
+    """The kernel has no gradient, which saved too little. So band sums that need one are the plain ones."""
+    name, check = "the post-filter's kernel", partial(parts_disagreement_db, like.device)
     if kernel_name(backend, like) != "numba" or not is_trusted(name, name, check):
-        return PLAIN_STEPS
-    from torchgiva.postfilter.kernels import band_sums_operator, residual_operator
+        return Parts
+    from torchgiva.postfilter.kernels import band_sums_operator
 
-    return Steps(band_sums_operator.FusedParts, residual_operator.fused_residual)
+    return band_sums_operator.FusedParts
 
 
 def live_disagreement_db() -> float:
