@@ -25,6 +25,7 @@ _LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it ma
 _RINGING = 0.5  # of that power, which may still ring one frame later
 _SHORTEST_FRAMES = 6  # of a stretch, or 0.4 s
 _MARGIN, _STEP_SECONDS = 0.2, 0.01  # seconds around speech that is claimed, and of its fades
+_EMPTY, _SAME_WORDS = 0.4, 0.5  # the amplitude of a track over that of the rest, and their `likeness`
 _SAME_VOICE = 0.3  # `likeness`, which a speaker's own echo exceeds
 
 
@@ -97,6 +98,15 @@ def likeness(own: Tensor, tracks: Tensor, is_speech: Tensor, sample_rate: int) -
         return normalize((values - values.mean(-1, keepdim=True)).flatten(1))
 
     return max(float((pattern(sizes[1:].roll(lag, -1)) @ pattern(sizes[:1]).T).max()) for lag in range(4))
+
+
+def is_missing_from(track: Tensor, rest: Tensor, sample_rate: int) -> bool:
+    """Whether the speech in the `rest` is the speaker's own: their track is next to empty, or has the same words."""
+    track, rest = (signal / (rest.abs().max() + 1e-30) for signal in (track, rest))
+    return (
+        bool(track.norm() < _EMPTY * rest.norm())
+        or likeness(rest, track[None], torch.ones(1), sample_rate) > _SAME_WORDS
+    )
 
 
 def leftover(

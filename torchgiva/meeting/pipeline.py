@@ -11,12 +11,13 @@ from torch import Tensor
 from torchgiva.diarization.diarizer import Diarizer, named_turns
 from torchgiva.diarization.enrolled import Voices
 from torchgiva.diarization.pieces import SHORTEST_SECONDS
-from torchgiva.diarization.speakers import Speaker, Stretch, seconds_in, shared_seconds
+from torchgiva.diarization.speakers import Speaker, Stretch
 from torchgiva.errors import InputError, warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.io.shelf import Shelf
 from torchgiva.machine.workers import WorkerPools
 from torchgiva.meeting.leftover import leftover
+from torchgiva.meeting.mends import reseated, with_lost_speakers, with_speech_at_own_microphones
 from torchgiva.meeting.microphones import Seating, seating_of, speakers_by_place
 from torchgiva.meeting.naming import named
 from torchgiva.meeting.one_direction import HiddenPeople
@@ -34,7 +35,6 @@ from torchgiva.spatial.array import MicArray
 _BLOCK_SECONDS, _SHORTEST_BLOCK_SECONDS = 60.0, 15.0
 _BLOCK_SAMPLES = 8 * 60 * 16_000  # over all channels, which bounds the memory
 _LEAST_SAID = 0.5  # seconds
-_MISHEARD = 0.25  # of a speaker's turns: with more left at another microphone, that is theirs
 
 
 class Pipeline:
@@ -206,6 +206,7 @@ class Pipeline:
         result, people = self._mended(result, people, self._diarizer.with_newcomer(people, result.new_voice))
         result = self._with_right_microphones(result)
         result, _ = self._mended(result, people, self._diarizer.with_missed(people, result.left_by_channel))
+        result, _ = self._mended(result, people, with_speech_at_own_microphones(result))
         self._warn_about_count(len(result.turns.speakers))
         return self._with_moves(result)
 
@@ -213,36 +214,26 @@ class Pipeline:
         self, result: MeetingTracks, people: list[Speaker], others: list[Speaker]
     ) -> tuple[MeetingTracks, list[Speaker]]:
         """The result for the `others`, if it leaves less than that for the `people`."""
-        if (turns := named_turns(others)) == result.listed:
+        if not others or (turns := named_turns(others)) == result.listed:
             return result, people
         mended = self._with_right_microphones(self._separate(turns, None, result))
         return (mended, others) if mended.left_seconds < result.left_seconds else (result, people)
 
     def _with_right_microphones(self, result: MeetingTracks) -> MeetingTracks:
-        seatings = [self._reseated(seating, result) for seating in result.seatings]
+        fixed = self._separator.settings.ref_mic
+        seatings = [
+            own if fixed in own.place or not result.left_seconds else reseated(own, result) for own in result.seatings
+        ]
         if seatings == result.seatings:
             return result
         mended = self._with_tracks(replace(result, seatings=seatings), [done.block for done in result.blocks], None)
         return min(result, mended, key=lambda found: found.left_seconds)
 
     def _with_moves(self, result: MeetingTracks) -> MeetingTracks:
-        """Whoever's track is empty while they alone speak has left the place that their filters suit."""
-        blocks = [done.block._replace(moving=result.lost_speakers(done)) for done in result.blocks]
+        blocks = [with_lost_speakers(done, result) for done in result.blocks]
         if not any(block.moving for block in blocks):
             return result
         return min(result, self._with_tracks(result, blocks, result), key=lambda found: found.left_seconds)
-
-    def _reseated(self, seating: Seating, result: MeetingTracks) -> Seating:
-        if self._separator.settings.ref_mic in seating.place or not result.left_seconds:
-            return seating
-        for speaker, (usual, *others) in seating.preferences.items():
-            turns = [(a / self.rate, b / self.rate) for who, a, b in result.turns.spans.values() if who == speaker]
-            left = {mic: shared_seconds(turns, result.left_by_channel.get(mic, [])) for mic in (usual, *others)}
-            mic = max(left, key=left.__getitem__)
-            is_free = all(mics[0] != mic for mics in seating.preferences.values())
-            if is_free and left[mic] > _MISHEARD * seconds_in(turns):
-                seating = seating.with_own(speaker, mic)
-        return seating
 
     def _warn_about_count(self, count: int) -> None:
         wanted = self._diarizer.n_speakers

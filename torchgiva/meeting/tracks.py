@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.blocks import fade_in
-from torchgiva.diarization.speakers import Stretch, common, seconds_in, united
+from torchgiva.diarization.speakers import Stretch, seconds_in, united
 from torchgiva.errors import Channel, named_channels, warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.io.shelf import Shelf, Shelved
@@ -23,7 +23,6 @@ from torchgiva.signal.channels import Fault
 REST = -1  # in place of a speaker's number
 _NAMED = 4  # of the stretches that are left
 _LEAST_LEFT = 1.0  # seconds, from which speech that is left is worth a warning
-_LEAST_LOST, _EMPTY = 0.5, 0.4  # seconds, and the amplitude of a track over that of the rest
 _CHANCE_OVERLAP, _LEAST_OVERLAP = 0.75, 12.0  # of the speech in the quieter of two places, and in seconds
 
 
@@ -76,20 +75,6 @@ class MeetingTracks:
         """Where the rest holds speech, in seconds, unless that is next to none."""
         stretches = self._all_left(0.5) if self.left_seconds >= _LEAST_LEFT else []
         return [(round(start, 2), round(end, 2)) for start, end in stretches]
-
-    def lost_speakers(self, done: Separated) -> frozenset[int]:
-        """Those of a block in whose turns, and nobody else's, speech is left that is far louder than their track."""
-        (block, rate), lost = (done.block, self.channels.sample_rate), set()
-        left = united([stretch for own in done.left.values() for stretch in own])
-        if not left:
-            return frozenset()
-        tracks = self.shelf.get(done.shelved).double()
-        for speaker, track in zip(block.speakers, tracks, strict=False):
-            for start, end in common(left, block.solo_turns(speaker, rate)):
-                span = slice(round(start * rate) - block.start, round(end * rate) - block.start)
-                if end - start > _LEAST_LOST and track[span].norm() < _EMPTY * tracks[REST][span].norm():
-                    lost.add(speaker)
-        return frozenset(lost)
 
     def within(self, start: float, end: float | None) -> "MeetingTracks":
         """For a caller who wants only these seconds, and does not mind speech that is left elsewhere."""
