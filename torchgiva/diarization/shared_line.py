@@ -69,15 +69,15 @@ class Line(NamedTuple):
 def by_voice(lines: list[Line], n_missing: int | None) -> tuple[list[Speaker], bool]:
     """The people on these lines, who are `n_missing` more than the lines if that is known. Also whether it is doubtful.
 
-    A voice that is plainly one is never cut up, whatever number is missing.
+    A count makes a weaker split enough only on a line that plainly holds several, so a lone voice is not cut up.
     """
-    lines, n_added = list(lines), 0
-    while lines and n_added != n_missing:
+    lines, n_added, is_doubtful = list(lines), 0, False
+    while lines and n_added != n_missing and n_added <= 32:
         splits = [line.best_split() for line in lines]
-        index = int(np.argmin([likeness for likeness, _ in splits]))
-        if (likeness := splits[index][0]) > (_TWO if n_missing is None else _ONE) or n_added > 32:
-            return [
-                speaker for line in lines for speaker in line.speakers()
-            ], n_missing is None and likeness < _PERHAPS_TWO
+        enough = [_ONE if n_missing is not None and line.groups.any() else _TWO for line in lines]
+        index = int(np.argmin(np.subtract([likeness for likeness, _ in splits], enough)))
+        if (likeness := splits[index][0]) > enough[index]:
+            is_doubtful = n_missing is None and likeness < _PERHAPS_TWO
+            break
         lines[index], n_added = splits[index][1], n_added + 1
-    return [speaker for line in lines for speaker in line.speakers()], False
+    return [speaker for line in lines for speaker in line.speakers()], is_doubtful

@@ -10,7 +10,7 @@ import torchgiva as tg
 from support.evaluation import field_scores as scores
 from support.evaluation.people import best_sdrs, held_out_maker, own_sdrs, separated
 from support.evaluation.scenes import require_data
-from support.simulation.conversations import Timing
+from support.simulation.conversations import Conversation, Timing
 from support.simulation.corpus import find_talkers, read_speech
 from support.simulation.noises import random_noise
 from support.simulation.quick_rooms import QuickRoom, convolve
@@ -105,21 +105,33 @@ def one_channel(count: int, seed: int) -> None:
         print("|", " | ".join(map(str, cells)), f"| {errors.max():.1f} |", flush=True)
 
 
+def _lost_seconds(scene: Conversation) -> list[bool]:
+    """For each second of talker 0's turns, whether their track is 6 dB too weak in it, given the true turns."""
+    found = separated(scene.mixture, scene.turns, ref_mic=scene.best_mics[0])[0]
+    own = [(round(a * SAMPLE_RATE), round(b * SAMPLE_RATE)) for talker, a, b in scene.turns if talker == 0]
+    seconds = [slice(at, at + SAMPLE_RATE) for a, b in own for at in range(a, b - SAMPLE_RATE, SAMPLE_RATE)]
+    return [found.waveform[found.names.index(0), span].std() < scene.sources[0, span].std() / 2 for span in seconds]
+
+
 @click.command()
 @click.option("--scenes", "count", default=20, show_default=True)
 @click.option("--seed", default=9, show_default=True)
 def walkers(count: int, seed: int) -> None:
     """One person paces and the others sit: the count, the diarisation error, and the sitters' SDR in dB."""
-    print("| the first talker | count right | mean error | the sitters' SDR |\n|" + " --- |" * 4)
+    print(
+        "| the first talker | count right | mean error | the sitters' SDR | the first's seconds lost |\n|"
+        + " --- |" * 5
+    )
     for walks in (False, True):
-        right, errors, sitters = [], [], list[float]()
+        right, errors, sitters, lost = [], [], list[float](), list[bool]()
         for number in range(count):
             scene = held_out_maker().draw(np.random.default_rng([seed, number]), 40, "in turn", "array", False, walks)
             found, talkers = separated(scene.mixture)[0], sorted({turn[0] for turn in scene.turns})
             right.append(len(found.names) == len(talkers))
             errors.append(scores.exact_diarization_error(scene.turns, found.turns))
             sitters += own_sdrs(scene, found.waveform.numpy())[talkers[0] == 0 :].tolist()
-        cells = f"{sum(right)} of {count}", f"{np.mean(errors):.1f}", f"{np.mean(sitters):.1f}"
+            lost += _lost_seconds(scene)
+        cells = f"{sum(right)} of {count}", f"{np.mean(errors):.1f}", f"{np.mean(sitters):.1f}", f"{np.mean(lost):.1%}"
         print("|", "walks" if walks else "sits", "|", " | ".join(cells), "|", flush=True)
 
 
@@ -129,10 +141,17 @@ def _two_at(rng: np.random.Generator, angle: float | None) -> tuple[np.ndarray, 
     room, chosen = QuickRoom(rng, mics.positions.numpy(), rng.uniform(0.25, 0.6)), rng.permutation(len(_voices()))
     places = [(seat, rng.uniform(0.8, 1.3))] + [(seat + (angle or 0), rng.uniform(1.7, 2.3))] * (angle is not None)
     said = [_voices()[person][: 10 * SAMPLE_RATE] for person in chosen[: len(places)]]
+    return _in_noise(room, said, places)
+
+
+def _in_noise(
+    room: QuickRoom, said: list[np.ndarray], places: list[tuple[float, float]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mixture, and the images. A place is an azimuth and a distance."""
     images = np.array([convolve(own, room.response(*place)) for own, place in zip(said, places, strict=True)])
     images *= 0.03 / images[:, :1].std(-1, keepdims=True)
     noise = random_noise(room, _sounds(), images.shape[-1])
-    return images.sum(0) + noise * 0.03 / noise.std() * 10 ** (-rng.uniform(15, 30) / 20), images[:, 0]
+    return images.sum(0) + noise * 0.03 / noise.std() * 10 ** (-room.rng.uniform(15, 30) / 20), images[:, 0]
 
 
 @click.command("one-direction")
@@ -155,4 +174,37 @@ def one_direction(count: int, seed: int) -> None:
         print(f"| {'one talker' if angle is None else angle} | {right.sum():.0f} of {count} |", " | ".join(cells), "|")
 
 
-COMMANDS = (voices, one_channel, walkers, one_direction)
+def _behind_beside_a_third(rng: np.random.Generator, at_once: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Around four microphones: the mixture, and the images."""
+    mics, seat = tg.MicArray.circular(4, rng.choice([0.04, 0.1])).positions.numpy(), rng.uniform(30, 70)
+    room, said = (
+        QuickRoom(rng, mics, rng.uniform(0.25, 0.6)),
+        [_voices()[k] for k in rng.permutation(len(_voices()))[:3]],
+    )
+    dry = [own[: 10 * SAMPLE_RATE] for own in said] if at_once else in_turns(rng, said)[0]
+    return _in_noise(room, list(dry), [(seat, rng.uniform(0.8, 1.3)), (seat, rng.uniform(1.7, 2.3)), (seat + 80, 1.3)])
+
+
+@click.command("behind-among-others")
+@click.option("--scenes", "count", default=20, show_default=True)
+@click.option("--seed", default=9, show_default=True)
+def behind_among_others(count: int, seed: int) -> None:
+    """One sits behind another, and a third elsewhere: the count, and the SDR in dB."""
+    print("| they speak | count right | mean SDR | worst scene |\n|" + " --- |" * 4)
+    for at_once in (False, True):
+        right, sdrs = [], []
+        for number in range(count):
+            mixture, images = _behind_beside_a_third(np.random.default_rng([seed, number]), at_once)
+            tracks = separated(mixture)[0].waveform.numpy()
+            right.append(len(tracks) == len(images))
+            sdrs.append(best_sdrs(images, tracks, mixture[0]).mean())
+        cells = (
+            "at once" if at_once else "in turns",
+            f"{sum(right)} of {count}",
+            f"{np.mean(sdrs):.1f}",
+            f"{min(sdrs):.1f}",
+        )
+        print("|", " | ".join(cells), "|", flush=True)
+
+
+COMMANDS = (voices, one_channel, walkers, one_direction, behind_among_others)
