@@ -1,4 +1,4 @@
-"""Train the judges of `find_turns` that the package ships, on drawn conversations. The same command resumes."""
+"""Train the classifiers of `find_turns` that the package ships, on drawn conversations. The same command resumes."""
 
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -28,8 +28,8 @@ _KINDS_IN_TURN = ("usual", "hard", "usual", "stereo", "usual", "hard", "usual")
 _SCENES_PER_HELD_OUT = 20
 _BLOCKS_PER_STEP, _PAIRS_PER_STEP = 4, 256
 _PERSON_WEIGHT = 0.03  # of whether a track is a person's, against whether they speak in a frame
-# The share of a track that makes it a talker's, and that of the track on which they speak. With less, the judge splits
-# people in noise.
+# The share of a track that makes it a talker's, and that of the track on which they speak. With less, the classifier
+# splits people in noise.
 _PURITY, _OWN_PURITY = 0.6, 0.35
 _LEAKING = 0.5  # of the pairs who speak at once
 _LEAST_HANDOVERS = 0.3
@@ -64,7 +64,7 @@ def _store_scene(data: Path, encoder: VoiceEncoder, seed: int, is_crowded: bool,
 
 
 def _varied(example: Example, rng: np.random.Generator) -> Example:
-    """An excerpt, with its features a little off, so that the judge cannot know a scene again."""
+    """An excerpt, with its features a little off, so that the classifier cannot know a scene again."""
     n_tracks, n_features, n_frames = example.features.shape
     length = min(n_frames // 32, int(rng.integers(8, 48))) * 32  # each new length costs the convolutions a set-up
     span = slice(first := rng.integers(n_frames - length + 1), first + length)
@@ -73,8 +73,8 @@ def _varied(example: Example, rng: np.random.Generator) -> Example:
     return example._replace(features=features, speaks=example.speaks[:, span])
 
 
-def _turn_loss(judge: TurnClassifier, example: Example) -> Tensor:
-    speaks, is_person = judge(example.features.float())
+def _turn_loss(classifier: TurnClassifier, example: Example) -> Tensor:
+    speaks, is_person = classifier(example.features.float())
     frames = cross_entropy(speaks, example.speaks.float(), reduction="none").sum(0).mean()
     return frames + _PERSON_WEIGHT * cross_entropy(
         is_person, (example.speaks.sum(1) >= _LEAST_FRAMES).float(), reduction="sum"
@@ -82,15 +82,15 @@ def _turn_loss(judge: TurnClassifier, example: Example) -> Tensor:
 
 
 def _fit_turns(
-    judge: TurnClassifier, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any], path: Path
+    classifier: TurnClassifier, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any], path: Path
 ) -> None:
     examples = [example for scene in scenes for example in scene]
     n_steps = -(-len(examples) // _BLOCKS_PER_STEP)
-    optimizer = torch.optim.AdamW(judge.parameters(), weight_decay=0.05, fused=True)
+    optimizer = torch.optim.AdamW(classifier.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, config["learning_rate"], config["epochs"] * n_steps, pct_start=0.1
     )
-    parts: tuple[Any, ...] = judge, optimizer, schedule
+    parts: tuple[Any, ...] = classifier, optimizer, schedule
     for part, state in zip(parts, torch.load(path, weights_only=False) if path.exists() else (), strict=False):
         part.load_state_dict(state)
     for epoch in range(schedule.last_epoch // n_steps, config["epochs"]):
@@ -98,24 +98,24 @@ def _fit_turns(
         for batch in np.array_split(rng.permutation(len(examples)), n_steps):
             optimizer.zero_grad()
             for index in batch:
-                _turn_loss(judge, _varied(examples[index], rng)).backward()
-            torch.nn.utils.clip_grad_norm_(judge.parameters(), 2.0)
+                _turn_loss(classifier, _varied(examples[index], rng)).backward()
+            torch.nn.utils.clip_grad_norm_(classifier.parameters(), 2.0)
             optimizer.step()
             schedule.step()
         with torch.no_grad(), atomic_path(path) as partial_path:
-            loss = np.mean([float(_turn_loss(judge, example)) for scene in held_out for example in scene])
+            loss = np.mean([float(_turn_loss(classifier, example)) for scene in held_out for example in scene])
             torch.save([part.state_dict() for part in parts], partial_path)
         print(f"epoch {epoch + 1}: held-out loss {loss:.4f}", flush=True)
 
 
 @torch.no_grad()
-def _pairs(judge: TurnClassifier, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
+def _pairs(classifier: TurnClassifier, scenes: list[Scene]) -> tuple[Tensor, Tensor]:
     """What is compared of the sources that mostly hold one talker each, and whether that is the same one."""
     rows, labels = [], []
     for scene in scenes:
         found = []
         for block, example in enumerate(scene):
-            speaks, is_person = judge(example.features.float())
+            speaks, is_person = classifier(example.features.float())
             for index, (place, talker) in enumerate(zip(example.places, example.talkers, strict=True)):
                 side, track = divmod(index, len(speaks))
                 chance = (speaks[track].sigmoid() * example.frames[index]).numpy()
@@ -142,18 +142,18 @@ def _with_leaks(rows: Tensor, labels: Tensor) -> Tensor:
     return leaked
 
 
-def _fit_pairs(judges: Classifiers, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any]) -> None:
-    (rows, labels), judge = _pairs(judges.turns, scenes), judges.same_person
+def _fit_pairs(classifiers: Classifiers, scenes: list[Scene], held_out: list[Scene], config: dict[str, Any]) -> None:
+    (rows, labels), classifier = _pairs(classifiers.turns, scenes), classifiers.same_person
     rows = _with_leaks(rows, labels)
-    optimizer = torch.optim.AdamW(judge.parameters(), weight_decay=0.05, fused=True)
+    optimizer = torch.optim.AdamW(classifier.parameters(), weight_decay=0.05, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 3 * config["learning_rate"], config["pair_steps"])
     for batch in torch.randint(len(rows), (config["pair_steps"], _PAIRS_PER_STEP)):
         optimizer.zero_grad()
-        cross_entropy(judge(rows[batch] + 0.1 * torch.randn_like(rows[batch])), labels[batch]).backward()
+        cross_entropy(classifier(rows[batch] + 0.1 * torch.randn_like(rows[batch])), labels[batch]).backward()
         optimizer.step()
         schedule.step()
-    rows, labels = _pairs(judges.turns, held_out)
-    print(f"held-out pairs judged wrongly: {((judge(rows) > 0) != labels).float().mean():.1%} of {len(rows)}")
+    rows, labels = _pairs(classifiers.turns, held_out)
+    print(f"held-out pairs judged wrongly: {((classifier(rows) > 0) != labels).float().mean():.1%} of {len(rows)}")
 
 
 @click.command(help=__doc__)
@@ -180,16 +180,16 @@ def main(data: Path, output: Path, workers: int, config: Path | None, assignment
     crowded, crowded_held_out = stored(settings["crowded_scenes"], True)
     scenes, held_out = stored(settings["scenes"], False)
     torch.manual_seed(settings["seed"])
-    judges, name = Classifiers(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
-    judges.voices = encoder
-    _fit_turns(judges.turns, scenes, held_out, settings, output / f"{name}.pt")
+    classifiers, name = Classifiers(), "turns-{seed}-{scenes}-{epochs}".format(**settings)
+    classifiers.voices = encoder
+    _fit_turns(classifiers.turns, scenes, held_out, settings, output / f"{name}.pt")
     scenes, held_out = scenes + crowded, held_out + crowded_held_out
     name += "-{crowded_scenes}-{later_epochs}".format(**settings)
     slower = settings | {"epochs": settings["later_epochs"], "learning_rate": settings["learning_rate"] / 2}
-    _fit_turns(judges.turns, scenes, held_out, slower, output / f"{name}.pt")
+    _fit_turns(classifiers.turns, scenes, held_out, slower, output / f"{name}.pt")
     torch.manual_seed(settings["seed"])
-    _fit_pairs(judges, scenes, held_out, settings)
-    weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in judges.state_dict().items()}
+    _fit_pairs(classifiers, scenes, held_out, settings)
+    weights: dict[str, Any] = {name: tensor.half().numpy() for name, tensor in classifiers.state_dict().items()}
     with atomic_path(output / "judges.npz") as partial_path, partial_path.open("wb") as file:
         np.savez_compressed(file, **weights)
 

@@ -5,12 +5,13 @@ from itertools import groupby
 import numpy as np
 import pytest
 import torch
-from helpers import RATE, array_of, in_turns, plane_waves, read_jsonl, voices, write_audio
+from helpers import RATE, ROOT, array_of, in_turns, plane_waves, read_jsonl, voices, write_audio
 from support.evaluation.field_scores import exact_diarization_error
 from support.evaluation.people import best_sdrs
 from support.simulation.quick_rooms import QuickRoom, convolve
 
 import torchgiva as tg
+from torchgiva.meeting import one_direction
 
 TURNS = [(1, 0.5, 5), (0, 5.5, 10), (1, 10.5, 13.5)]
 
@@ -130,3 +131,28 @@ def test_one_behind_another_is_found_beside_a_third_person_too(turns):
     tracks = tg.separate(mixture, RATE).waveform
     ours, raw = (best_sdrs(images[:, 0].numpy(), own.numpy(), mixture[0].numpy()) for own in (tracks, tracks[:0]))
     assert len(tracks) == 3 and (ours - raw).min() > 5
+
+
+@pytest.mark.slow
+def test_the_manuals_encoder_from_hugging_face_runs(tmp_path, monkeypatch):
+    """With random weights, in a small model of the same kind."""
+    transformers = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 32}
+    config = transformers.WavLMConfig(**sizes, conv_dim=[32] * 7, tdnn_dim=[32] * 5)
+    monkeypatch.chdir(tmp_path)
+    transformers.WavLMForXVector(config).save_pretrained("microsoft/wavlm-base-plus-sv")
+    enrolled("Ada", "Ben").save("team.voices")
+    names = {"torch": torch, "tg": tg}
+    exec((ROOT / "docs/voices.md").read_text(encoding="utf-8").split("```py\n")[1].split("```")[0], names)
+    talkers = voices()[None, :, -4 * RATE :]
+    assert torch.equal(names["voices"].select(talkers, "Ben", RATE), talkers[:, 1])
+
+
+def test_two_who_may_be_people_get_a_warning_and_tracks_if_the_count_is_given(monkeypatch):
+    monkeypatch.setattr(one_direction, "are_people", lambda *_: False)  # as in a hall, whose echo makes them alike
+    room = QuickRoom(np.random.default_rng(1), array_of(4).positions.numpy(), 0.35)
+    images = np.array([convolve(voices()[k].numpy(), room.response(70, 0.9 + 0.9 * k)) for k in (0, 1)])
+    mixture = torch.tensor(0.03 * images / images.std((1, 2), keepdims=True)).float().sum(0)
+    with pytest.warns(tg.InputWarning, match="may hold two people"):
+        assert len(tg.separate(mixture, RATE).names) == 1
+    assert len(tg.separate(mixture, RATE, 2).names) == 2

@@ -18,6 +18,7 @@ from torchgiva.diarization.block import Piece, listen
 from torchgiva.diarization.shared_line import Line
 from torchgiva.diarization.speakers import Speaker, Stretch, seconds_in, united, without
 from torchgiva.diarization.voiceprints import voiceprint
+from torchgiva.errors import warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.machine.workers import WorkerPools
 from torchgiva.meeting.leftover import likeness
@@ -33,6 +34,7 @@ _EXCERPT_SECONDS, _MARGIN_SECONDS = 30.0, 0.5
 _WEAKEST = 0.04  # of the strongest output's power
 _LEAST_AT_ONCE, _LEAST_EACH = 1.0, 2.5  # seconds, of which either is enough
 _ECHO, _SAME_VOICE = 0.35, 0.52  # the `likeness` of two outputs, and the cosine of their voices
+_EVEN, _PLAIN_ECHO = 0.55, 0.65  # as `_WEAKEST` and `_ECHO`, for two who may be people in a hall
 _PERSON = 3.5  # a logit
 _LEAK = 0.03  # of the strongest output's power in a frame: with less, Silero hears the other person
 
@@ -66,6 +68,14 @@ def are_people(outputs: Tensor, sample_rate: int, backend: str) -> bool:
     )
 
 
+def _are_rivals(outputs: Tensor, sample_rate: int) -> bool:
+    """Whether two outputs are about as strong, speak at once and hardly match. An echo is weaker, or more alike."""
+    power, speaks = outputs.square().sum(1), _speaks(outputs, sample_rate)
+    at_once = speaks.all(0).sum() * frame_size(sample_rate) / sample_rate
+    is_even = bool(power.min() > _EVEN * power.max() and at_once > 2 * _LEAST_AT_ONCE)
+    return is_even and likeness(outputs[0], outputs[1:], speaks.any(0), sample_rate) < _PLAIN_ECHO
+
+
 def _in_parts(stretches: list[Stretch], seconds: float) -> list[list[Stretch]]:
     """Consecutive parts of equal length, which is at most `seconds`."""
     edges = np.array(stretches)
@@ -85,17 +95,18 @@ class HiddenPeople:
     place: list[int]
     pools: WorkerPools
     backend: str
+    is_counted: bool  # whether the caller has said that there are more
 
     def among(self, people: list[Speaker], room: int) -> list[Speaker]:
         """The same `people`, but for up to `room` more."""
         found = list(people)
         groups = [group for group in self._groups(people) if len(group) < min(len(self.place), MOST_BLIND)]
-        for group, turns in zip(
-            groups, self.pools.compute.map(lambda own: self._split(own, people), groups), strict=True
-        ):
+        splits = self.pools.compute.map(lambda group: self._split(group, people), groups)
+        for group, turns in zip(groups, splits, strict=True):
             if turns and len(found) < len(people) + room:
                 found = [speaker for speaker in found if speaker not in group]
-                found += [replace(group[0], speaks=own) for own in turns]
+                sources = [source for speaker in group for source in speaker.sources]
+                found += [replace(group[0], sources=sources, speaks=own) for own in turns]
         return found
 
     def _groups(self, people: list[Speaker]) -> list[list[Speaker]]:
@@ -136,8 +147,12 @@ class HiddenPeople:
         how: dict[str, Any] = {"n_sources": len(group) + 1, "check_values": False, "backend": self.backend}
         separator = GuidedIVA(None, rate, n_iter=BLIND_ITERATIONS, **how).to(self.pools.device)
         tried = separator.separate(self._read(excerpt))
-        if not are_people(_at_unit_peak(tried.waveform), rate, self.backend):
-            return []
+        if not are_people(outputs := _at_unit_peak(tried.waveform), rate, self.backend):
+            if len(people) > 1 or not _are_rivals(outputs, rate):
+                return []
+            if not self.is_counted:
+                warn("count", "the track may hold two people who talk at once: if so, pass --sources 2 (n_speakers)")
+                return []
         turns: list[list[Stretch]] = [[] for _ in tried.waveform]
         for part in _in_parts(whole, _EXCERPT_SECONDS):  # the excerpt's filters keep the people in their order
             found = tried if part == excerpt else separator.separate(self._read(part), start=tried.demix, n_iter=0)

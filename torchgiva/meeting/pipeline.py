@@ -98,12 +98,13 @@ class Pipeline:
 
     def _with_hidden_people(self, people: list[Speaker]) -> list[Speaker]:
         """A place that speaks may be two people in one direction."""
+        wanted, backend = self._diarizer.n_speakers, self._diarizer.backend
         for place in self.channels.places:
-            room = (self._diarizer.n_speakers or MOST_SPEAKERS) - len(people)
+            room = (wanted or MOST_SPEAKERS) - len(people)
             there = [speaker for speaker in people if self._diarizer.first_channel(speaker) in place]
             there = [speaker for speaker in there if speaker.is_person > 0 and speaker.seconds > _LEAST_SAID]
             if there and room > 0:
-                found = HiddenPeople(self.channels, place, self.pools, self._diarizer.backend).among(there, room)
+                found = HiddenPeople(self.channels, place, self.pools, backend, bool(wanted)).among(there, room)
                 people = [speaker for speaker in people if speaker not in there] + found
         return people
 

@@ -178,10 +178,8 @@ class BlockSeparator:
         if needs_delays and not report.is_apart:
             # Somebody may never be the clearest. They then get what the others leave unexplained in their turns.
             delays, differ = measured_delays(audio, frames + 0.01 * activity, self.rate)
-            if (
-                count <= min(len(audio), MOST_BLIND) and not differ and speak_together(activity).all()
-            ):  # their reflections have to do
-                return None
+            if count <= min(len(audio), MOST_BLIND) and not differ and speak_together(activity).all():
+                return None  # their reflections have to do
             hertz = self.settings.stft(self.rate).frequencies(self.rate, audio.device)
             guides = {"steering": delayed(delays, hertz.to(delays))}
         return guides if count <= len(audio) or self._has_postfilter else {}

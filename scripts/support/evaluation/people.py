@@ -164,7 +164,7 @@ def people(words: bool) -> None:
 
 
 def held_out_maker() -> ConversationMaker:
-    """As the judges of turns were trained on, but with other voices, noises and meetings' timing."""
+    """As the classifiers of turns were trained on, but with other voices, noises and meetings' timing."""
     data = require_data()
     return ConversationMaker(Sounds.of_all(data, held_out=True), read_meetings(data / "turns/ami-dev.rttm.gz"))
 

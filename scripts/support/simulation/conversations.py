@@ -64,8 +64,8 @@ def _utterance(rng: np.random.Generator, voice: np.ndarray, seconds: float) -> n
 class ConversationMaker:
     """Of one of the `KINDS`.
 
-    "hard" often draws what would mislead a judge: things that sound by turns as people do, people with one voice, halls
-    full of babble, and rooms with no echo. "stereo" draws pairs, at which people often sit at mirrored places.
+    "hard" often draws what would mislead a classifier: things that sound by turns as people do, people with one voice,
+    halls full of babble, and rooms with no echo. "stereo" draws pairs, at which people often sit at mirrored places.
     "crowded" has more people at once, in more noise and echo, and in cars whose microphones are farther from them.
     """
 

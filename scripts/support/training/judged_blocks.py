@@ -1,4 +1,4 @@
-"""Examples for the judges of `find_turns`: the tracks of drawn conversations, with what each of them holds."""
+"""Examples for the classifiers of `find_turns`: the tracks of drawn conversations, and what each of them holds."""
 
 from dataclasses import replace
 from typing import NamedTuple
