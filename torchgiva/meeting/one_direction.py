@@ -27,6 +27,7 @@ from torchgiva.meeting.seats import speak_together
 from torchgiva.separator import GuidedIVA
 from torchgiva.signal.runs import runs
 from torchgiva.signal.speech import frame_size, speech_logits
+from torchgiva.spatial.drift import walking
 
 BLIND_ITERATIONS, MOST_BLIND = 20, 4  # the latter counts microphones, and so people
 _EXCERPT_SECONDS, _MARGIN_SECONDS = 30.0, 0.5
@@ -148,7 +149,7 @@ class HiddenPeople:
         separator = GuidedIVA(None, rate, n_iter=BLIND_ITERATIONS, **how).to(self.pools.device)
         tried = separator.separate(self._read(excerpt))
         if not are_people(outputs := _at_unit_peak(tried.waveform), rate, self.backend):
-            if len(people) > 1 or not _are_rivals(outputs, rate):
+            if len(people) > 1 or walking(group[0].drifts) == 1 or not _are_rivals(outputs, rate):
                 return []
             if not self.is_counted:
                 warn("count", "the track may hold two people who talk at once: if so, pass --sources 2 (n_speakers)")

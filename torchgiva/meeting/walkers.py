@@ -15,21 +15,27 @@ from torchgiva.inputs.presence import faded
 from torchgiva.signal.loudness import loudness
 from torchgiva.signal.stft import Stft
 from torchgiva.spatial.delays import Phases
-from torchgiva.spatial.drift import drift, own_drifts
+from torchgiva.spatial.drift import own_drifts, steady_drift
 
 SHORT_BLOCK_SECONDS = 2.5
 _MICS = 3  # are enough to hear a walk in any direction
-_WALKING = 0.004  # a median `drift`, which a sitter in babble seldom reaches
+_WALKING = 1.6e-4  # of `steady_drift`. `scripts/evaluate.py walkers` shows both sides.
 _MORE, _COMPARED_FRAMES = 1.6, 7  # times the power, over about half a second
+
+
+def _is_a_walk(drifts: np.ndarray) -> bool:
+    """One span or two may be chance."""
+    return bool((drifts > _WALKING).sum() > 2 and drifts.mean() > _WALKING)
 
 
 def who_walks(audio: Tensor, activity: Tensor, sample_rate: int, fused: Callable[[Stft], Stft]) -> list[int]:
     """Rows of the `activity` (speakers, steps), for (mics, samples) at the reference level."""
     phases = Phases.of(audio[None, :: max(1, len(audio) // _MICS)][:, :_MICS], sample_rate, fused=fused)
-    drifts, marks = drift(phases).cpu().numpy(), adaptive_max_pool1d(activity, phases.pairs.shape[1]).numpy() > 0
+    drifts = steady_drift(phases).cpu().numpy()
+    marks = adaptive_max_pool1d(activity, phases.pairs.shape[1]).numpy() > 0
     others = (np.delete(marks, row, 0).sum(0) > 0 for row in range(len(marks)))
-    own = (own_drifts(drifts, *pair) for pair in zip(marks, others, strict=True))
-    return [row for row, found in enumerate(own) if len(found) > 2 and np.median(found) > _WALKING]
+    own = (own_drifts(drifts, *pair, n_halves=3) for pair in zip(marks, others, strict=True))
+    return [row for row, found in enumerate(own) if _is_a_walk(np.array(found))]
 
 
 def kept_up(tracks: Tensor, quick: Tensor, activity: Tensor, sample_rate: int) -> Tensor:

@@ -11,17 +11,14 @@ from torchgiva.tensors.constants import counting
 from torchgiva.tensors.precision import exact_matmul
 
 _STEP_FRAMES = 12  # a span is four steps or 1.5 s, and its two halves are compared
+_PLAIN_GAIN = 0.02  # of correlation: more is no surer a sign, and may be another sound
 _INTRUDING = 0.1  # of half a span, in which somebody else may speak
 _SITTER, _WALKER = 0.001, 0.008  # the drift that each exceeds in three of ten spans. See `scripts/evaluate.py walkers`.
 _SHIFTS, _SHIFT_SECONDS = 40, 8e-6  # how many changes of delay are tried each way, and how far apart they are
 
 
-def drift(phases: Phases) -> Tensor:
-    """By how much more the two halves of a span correlate once a delay is taken out between them, from 0 to 1.
-
-    The result is (spans,), for the first item, and a span begins at every step. For someone who sits still it is next
-    to 0 in any room, since their reflections stay the same too.
-    """
+def _changes(phases: Phases) -> tuple[Tensor, Tensor]:
+    """How much better a span's halves correlate with a delay taken out between them, and its sign: (spans, pairs)."""
     pairs = torch.view_as_real(phases.pairs[0])
     n_steps = len(pairs) // _STEP_FRAMES
     steps = pairs[: n_steps * _STEP_FRAMES].unflatten(0, (n_steps, _STEP_FRAMES)).sum(1)
@@ -30,17 +27,29 @@ def drift(phases: Phases) -> Tensor:
     changes = torch.view_as_real(halves[2:] * halves[:-2].conj()).flatten(-2)
     shifts = delayed(counting(pairs, -_SHIFTS, _SHIFTS + 1, 1, _SHIFT_SECONDS), phases.hertz)
     fits = exact_matmul(changes, torch.view_as_real(shifts).flatten(-2).T)
-    return (fits.amax(-1) - fits[..., _SHIFTS]).mean(-1)
+    best, places = fits.max(-1)
+    return best - fits[..., _SHIFTS], (places - _SHIFTS).sign()
 
 
-def own_drifts(drifts: np.ndarray, own: np.ndarray, others: np.ndarray) -> list[float]:
-    """Of the spans in both of whose halves one speaker is heard, and next to nobody else. Marks are by frame."""
-    edges = (np.arange(len(drifts)) + 2 * np.arange(3)[:, None]) * _STEP_FRAMES
-    spoken, intruded = (
-        np.diff(np.r_[0, marks.cumsum()].take(edges, mode="clip"), axis=0) / (2 * _STEP_FRAMES)
-        for marks in (own, others)
-    )
-    return drifts[(spoken.min(0) > 0.5) & (intruded.max(0) < _INTRUDING)].tolist()
+def drift(phases: Phases) -> Tensor:
+    """From 0 to 1, (spans,), for the first item. A span begins at every step.
+
+    For someone who sits still it is next to 0 in any room, since their reflections stay the same too.
+    """
+    return _changes(phases)[0].mean(-1)
+
+
+def steady_drift(phases: Phases) -> Tensor:
+    """The same for spans of three halves, and positive only where both changes go one way. Babble gives none."""
+    gains, ways = _changes(phases)
+    return (gains[2:].minimum(gains[:-2]).clamp_max(_PLAIN_GAIN) * ways[2:] * ways[:-2]).mean(-1)
+
+
+def own_drifts(drifts: np.ndarray, own: np.ndarray, others: np.ndarray, n_halves: int = 2) -> list[float]:
+    """Of the spans in each of whose halves one speaker is heard, and next to nobody else. Marks are by frame."""
+    edges = (np.arange(len(drifts)) + 2 * np.arange(n_halves + 1)[:, None]) * _STEP_FRAMES
+    spoken, intruded = (np.diff(np.r_[0, marks.cumsum()].take(edges, mode="clip"), axis=0) for marks in (own, others))
+    return drifts[(spoken.min(0) > _STEP_FRAMES) & (intruded.max(0) < _INTRUDING * 2 * _STEP_FRAMES)].tolist()
 
 
 def walking(drifts: list[float]) -> float:
