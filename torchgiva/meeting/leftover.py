@@ -34,14 +34,14 @@ class Leftover(NamedTuple):
     speech: dict[int, list[Stretch]]  # by channel, in the recording's seconds
     new_voices: dict[int, list[Stretch]]  # the same, for a voice at a spare microphone that is on no track
 
-    def claimed(self, turns: list[Stretch], start: int, sample_rate: int) -> tuple["Leftover", Tensor]:
-        """Without the speech that is left within these turns, and that sound. The rest begins at sample `start`."""
-        spoken = united([(a - _MARGIN, b + _MARGIN) for own in self.speech.values() for a, b in own])
+    def claimed(self, channel: int, turns: list[Stretch], start: int, sample_rate: int) -> tuple["Leftover", Tensor]:
+        """Without the speech that is left at a channel in these turns, and that sound. The rest begins at `start`."""
+        spoken = united([(a - _MARGIN, b + _MARGIN) for a, b in self.speech.get(channel, [])])
         marks = torch.zeros(1, max(1, round(len(self.rest) / sample_rate / _STEP_SECONDS)))
-        for edges in common(spoken, turns):
+        for edges in (taken := common(spoken, turns)):
             marks[0, slice(*(max(0, round((at - start / sample_rate) / _STEP_SECONDS)) for at in edges))] = 1
         theirs = self.rest * faded(marks, len(self.rest))[0]
-        speech = {channel: left for channel, own in self.speech.items() if (left := without(own, turns))}
+        speech = {mic: left for mic, own in self.speech.items() if (left := without(own, taken))}
         return self._replace(rest=self.rest - theirs, speech=speech), theirs
 
 

@@ -192,10 +192,10 @@ class Pipeline:
             # Where a recorder starts or stops, a track changes its microphone, so each part gets filters of its own.
             parts = torch.cat([report.part_of(tracks[rows]) for report in own]) if own[1:] else tracks[rows]
             found = leftover(self.channels, taken, spare, audio, parts, block.start, self._separator.settings.backend)
-            for speaker in sorted({speaker for report in own for speaker in report.moving}):
-                turns, row = block.of(seating.preferences).solo_turns(speaker, self.rate), block.speakers.index(speaker)
-                found, theirs = found.claimed(turns, block.start, self.rate)  # their filters have not kept up
-                tracks[row] += theirs * self.channels.signs[taken[0]]
+            for speaker, mic in {k: report.ref_mic[k] for report in own for k in sorted(report.moving)}.items():
+                turns = block.of(seating.preferences).solo_turns(speaker, self.rate)
+                found, theirs = found.claimed(mic, turns, block.start, self.rate)  # their filters have not kept up
+                tracks[block.speakers.index(speaker)] += theirs * self.channels.signs[mic]
             tracks[-1] += found.rest * self.channels.signs[taken[0]]
             left, new_voices = left | found.speech, new_voices | found.new_voices
         return Separated(block, self._shelf.put(tracks), reports, left, new_voices)

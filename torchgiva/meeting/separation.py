@@ -140,7 +140,7 @@ class BlockSeparator:
             moving |= {span.speakers[row] for row in who_walks(own, span.activity(self.rate), self.rate, fused)}
         if not (walkers := span.of(moving)).turns:
             return tracks
-        report.moving |= moving
+        report.moving |= set(walkers.speakers)
         brief = replace(report, doa={})  # or the directions of the last short block would be reported
 
         def quick(first: int, last: int) -> Tensor:
