@@ -169,6 +169,21 @@ def test_what_was_not_found_is_mended(meeting, monkeypatch, missed):
     assert len(found.names) == 3 and exact_diarization_error(THREE, found.turns) < 25 and not found.rest_speech
 
 
+def test_a_turn_that_went_to_the_wrong_person_is_found_at_its_own_microphone(monkeypatch):
+    def confused(diarizer, people=Diarizer.people):
+        first, second = sorted(people(diarizer), key=lambda speaker: min(speaker.speaks))
+        first.speaks += [own for own in second.speaks if own[0] < 8]
+        second.speaks = [own for own in second.speaks if own[0] >= 8]
+        return [first, second]
+
+    monkeypatch.setattr(Diarizer, "people", confused)
+    monkeypatch.setattr(Diarizer, "with_missed", lambda _, people, missed: people)
+    turns = [*TURNS[:3], (1, 11.4, 17.5)]
+    dry = in_turns(turns, 18)
+    found = tg.separate(dry + 0.1 * dry.flip(0).roll(40, 1) + hiss(2, 18 * RATE), RATE)
+    assert error_db(found.waveform[1, 5 * RATE : 7 * RATE], dry[1, 5 * RATE : 7 * RATE]) < -6
+
+
 def test_a_wrong_microphone_is_mended(monkeypatch):
     def first_for_all(channels, place, *_):
         return pipeline.Seating(place, {0: place})
