@@ -180,7 +180,7 @@ def test_a_turn_that_went_to_the_wrong_person_is_found_at_its_own_microphone(mon
     monkeypatch.setattr(Diarizer, "with_missed", lambda _, people, missed: people)
     turns = [*TURNS[:3], (1, 11.4, 17.5)]
     dry = in_turns(turns, 18)
-    found = tg.separate(dry + 0.1 * dry.flip(0).roll(40, 1) + hiss(2, 18 * RATE), RATE)
+    found = tg.separate(dry + 0.1 * dry.flip(0).roll(40, 1) + hiss(2, 18 * RATE), RATE, block_seconds=10)
     assert error_db(found.waveform[1, 5 * RATE : 7 * RATE], dry[1, 5 * RATE : 7 * RATE]) < -6
 
 
