@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable
 from threading import RLock
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,11 +28,6 @@ def small_input(device: torch.device, *shape: int) -> Tensor:
 
 def difference_db(found: Tensor, expected: Tensor) -> float:
     return float(20 * torch.log10(torch.linalg.vector_norm((found - expected).abs()) / expected.abs().norm()))
-
-
-def worst(*errors_db: float) -> float:
-    """NaN if any is, which `max` would pass over."""
-    return float(np.max(errors_db))
 
 
 def disagreement_db(backend: type[Mixture], device: torch.device, n_mics: int, gradient: bool = False) -> float:

@@ -12,6 +12,7 @@ from torchgiva.diarization.cells import by_bins
 from torchgiva.diarization.speakers import Stretch, common, united, without
 from torchgiva.inputs.channels import Channels
 from torchgiva.inputs.presence import faded
+from torchgiva.meeting.plan import STEP_SECONDS
 from torchgiva.signal.level import normalize_level
 from torchgiva.signal.loudness import loud_frames, loudness, percentile
 from torchgiva.signal.runs import runs
@@ -24,7 +25,7 @@ _LEFT = 1.5  # times the power that the tracks explain
 _LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it may never speak alone.
 _RINGING = 0.5  # of that power, which may still ring one frame later
 _SHORTEST_FRAMES = 6  # of a stretch, or 0.4 s
-_MARGIN, _STEP_SECONDS = 0.2, 0.01  # seconds around speech that is claimed, and of its fades
+_MARGIN = 0.2  # seconds around speech that is claimed
 _EMPTY, _SAME_WORDS = 0.4, 0.5  # the amplitude of a track over that of the rest, and their `likeness`
 _SAME_VOICE = 0.3  # `likeness`, which a speaker's own echo exceeds
 
@@ -37,9 +38,9 @@ class Leftover(NamedTuple):
     def claimed(self, channel: int, turns: list[Stretch], start: int, sample_rate: int) -> tuple["Leftover", Tensor]:
         """Without the speech that is left at a channel in these turns, and that sound. The rest begins at `start`."""
         spoken = united([(a - _MARGIN, b + _MARGIN) for a, b in self.speech.get(channel, [])])
-        marks = torch.zeros(1, max(1, round(len(self.rest) / sample_rate / _STEP_SECONDS)))
+        marks = torch.zeros(1, max(1, round(len(self.rest) / sample_rate / STEP_SECONDS)))
         for edges in (taken := common(spoken, turns)):
-            marks[0, slice(*(max(0, round((at - start / sample_rate) / _STEP_SECONDS)) for at in edges))] = 1
+            marks[0, slice(*(max(0, round((at - start / sample_rate) / STEP_SECONDS)) for at in edges))] = 1
         theirs = self.rest * faded(marks, len(self.rest))[0]
         speech = {mic: left for mic, own in self.speech.items() if (left := without(own, taken))}
         return self._replace(rest=self.rest - theirs, speech=speech), theirs

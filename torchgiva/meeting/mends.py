@@ -25,11 +25,13 @@ def reseated(seating: Seating, result: MeetingTracks) -> Seating:
 
 def with_speech_at_own_microphones(result: MeetingTracks) -> list[Speaker]:
     """The speakers, each with the speech that is left at a microphone which they alone have. Nobody if none is."""
+    if not (by_channel := result.left_by_channel):
+        return []
     owned = {k: mics[0] for seating in result.seatings if seating.is_apart for k, mics in seating.preferences.items()}
     # On a table, a microphone may be one speaker's best and still hear the others nearly as well.
     near = [mic for place in result.channels.places for mic in result.channels.prominent(place)]
     theirs = {k: mic for k, mic in owned.items() if mic in near and [*owned.values()].count(mic) == 1}
-    left = {k: result.left_by_channel.get(mic, []) for k, mic in theirs.items()}
+    left = {k: by_channel.get(mic, []) for k, mic in theirs.items()}
     if not any(left.values()):
         return []
     turns = ([(a, b) for who, a, b in result.listed if who == name and b] for name in result.turns.speakers)

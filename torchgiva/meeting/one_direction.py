@@ -71,10 +71,16 @@ def are_people(outputs: Tensor, sample_rate: int, backend: str) -> bool:
 
 def _are_rivals(outputs: Tensor, sample_rate: int) -> bool:
     """Whether two outputs are about as strong, speak at once and hardly match. An echo is weaker, or more alike."""
-    power, speaks = outputs.square().sum(1), _speaks(outputs, sample_rate)
-    at_once = speaks.all(0).sum() * frame_size(sample_rate) / sample_rate
-    is_even = bool(power.min() > _EVEN * power.max() and at_once > 2 * _LEAST_AT_ONCE)
-    return is_even and likeness(outputs[0], outputs[1:], speaks.any(0), sample_rate) < _PLAIN_ECHO
+    if (power := outputs.square().sum(1)).min() <= _EVEN * power.max():
+        return False
+    speaks = _speaks(outputs, sample_rate)
+    if speaks.all(0).sum() * frame_size(sample_rate) / sample_rate <= 2 * _LEAST_AT_ONCE:
+        return False
+    return likeness(outputs[0], outputs[1:], speaks.any(0), sample_rate) < _PLAIN_ECHO
+
+
+def _speech_of(speakers: list[Speaker]) -> list[Stretch]:
+    return [stretch for speaker in speakers for stretch in speaker.speaks]
 
 
 def _in_parts(stretches: list[Stretch], seconds: float) -> list[list[Stretch]]:
@@ -120,7 +126,7 @@ class HiddenPeople:
 
     def _excerpt(self, group: list[Speaker], whole: list[Stretch], others: list[Stretch]) -> list[Stretch]:
         """The stretches to try, if any. Whoever takes turns with others is tried only if they have two voices."""
-        alone, said = without(whole, others), without([own for speaker in group for own in speaker.speaks], others)
+        alone, said = without(whole, others), without(_speech_of(group), others)
         if seconds_in(said) < _LEAST_AT_ONCE:
             return []
         if len(group) == 1 and (others or seconds_in(alone) > _EXCERPT_SECONDS):
@@ -140,9 +146,10 @@ class HiddenPeople:
     def _split(self, group: list[Speaker], people: list[Speaker]) -> list[list[Stretch]]:
         """When each speaks, if they are one more than the `group`."""
         rate, end = self.channels.sample_rate, self.channels.n_samples / self.channels.sample_rate
-        others = [own for speaker in people if speaker not in group for own in speaker.speaks]
-        own = [(max(0, a - _MARGIN_SECONDS), min(b + _MARGIN_SECONDS, end)) for s in group for a, b in s.speaks]
-        whole = united([*without(united(own, 4 * _MARGIN_SECONDS), others), *(a for s in group for a in s.speaks)])
+        others = _speech_of([speaker for speaker in people if speaker not in group])
+        spoken = _speech_of(group)
+        widened = [(max(0, a - _MARGIN_SECONDS), min(b + _MARGIN_SECONDS, end)) for a, b in spoken]
+        whole = united(without(united(widened, 4 * _MARGIN_SECONDS), others) + spoken)
         if not (excerpt := self._excerpt(group, whole, others)):
             return []
         how: dict[str, Any] = {"n_sources": len(group) + 1, "check_values": False, "backend": self.backend}
@@ -159,7 +166,7 @@ class HiddenPeople:
             found = tried if part == excerpt else separator.separate(self._read(part), start=tried.demix, n_iter=0)
             for known, speaks in zip(turns, _speaks(_at_unit_peak(found.waveform), rate), strict=True):
                 known += _stretches(speaks.numpy(), part, frame_size(rate) / rate)
-        return _with_pauses(turns, [own for speaker in group for own in speaker.speaks])
+        return _with_pauses(turns, spoken)
 
 
 def _with_pauses(turns: list[list[Stretch]], spoken: list[Stretch]) -> list[list[Stretch]]:

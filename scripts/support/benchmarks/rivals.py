@@ -30,7 +30,7 @@ from torchgiva.cli.timing import DOA
 from torchgiva.machine import threads
 from torchgiva.signal.scoring import score
 
-release_option = click.option("--release", default="fdde927", show_default=True, help="A commit to compare with.")
+release_option = click.option("--release", default="47c4f2f", show_default=True, help="A commit to compare with.")
 _TIMER = """
 import json, sys, time, torch, torchgiva as tg
 for line in sys.stdin:
@@ -40,8 +40,6 @@ for line in sys.stdin:
     if job == "WPE":
         spec = torch.stft(x, 512, 128, window=torch.hann_window(512), return_complex=True)
         call = lambda: tg.functional.wpe(spec)
-    elif job == "from the sound alone":
-        call = lambda: tg.separate(x, 16000)
     elif job == "stream":
         live = tg.Stream(mics, 16000, [45, 135])
         live(x)
@@ -60,7 +58,6 @@ _JOBS = (
     (8, "dereverb", 7),
     (8, "WPE", 7),
     (8, "stream", 5),
-    (4, "from the sound alone", 7),
 )
 _PEERS: dict[str, dict[str, Any]] = {"AuxIVA": {}, "AuxIVA, 384 ms": {"n_fft": 6144}, "ILRMA": {"method": "ilrma"}}
 _LEAN: dict[str, Any] = {"postfilter": "off", "check_values": False}  # the peers have neither
