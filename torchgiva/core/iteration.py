@@ -1,7 +1,7 @@
 """One majorise-minimise iteration on an explicit state, and the loop over it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -202,6 +202,8 @@ def step(
         >>> state = tg.functional.step(mixture, state, "gauss")
     """
     model = as_source_model(source_model)
+    if activity is not None and state.band_power is None and model.resolution != "bin":  # it is needed twice
+        state = replace(state, band_power=mixture.power(state.rows, "band"))
     if model.wants_signals:
         power, cells = mixture.power_of(state.rows, state.band_power, model.resolution), mixture.cells[model.resolution]
         weights, memory = model(power, cells, state.memory, _signals(mixture, state, iteration))

@@ -18,6 +18,14 @@ _LEAST_WEIGHT = 0.01
 _SHARPNESS = 1.5  # few speak at once, so the weights are drawn toward the leaders
 
 
+def _raised(values: Tensor, exponent: int) -> Tensor:
+    """By squaring, which is many times faster than `pow`, or than a logarithm and a softmax."""
+    if exponent == 1:
+        return values
+    half = _raised(values.square(), exponent // 2)
+    return half.mul_(values) if exponent % 2 else half
+
+
 def share_cells(cells: SpatialCells, vectors: Tensor, seeds: Tensor) -> Tensor:
     """Whom each cell that counts belongs to, (bins, sources, frames). What is left of it is noise.
 
@@ -38,14 +46,16 @@ def share_cells(cells: SpatialCells, vectors: Tensor, seeds: Tensor) -> Tensor:
         matrices = unpacked(shapes).permute(1, 2, 3, 0).contiguous()
         factor, inverse = lanes.cholesky_with_inverse(matrices + _LOADING / size * lanes.eye(size, matrices))
         precision = packed(lanes.matmul(lanes.adjoint(inverse), inverse).permute(3, 0, 1, 2))
-        log_det = 2 * factor.real.diagonal(dim1=1, dim2=2).log().sum(-1).T.unsqueeze(-1)
+        scales = (-2 * factor.real.diagonal(dim1=1, dim2=2).log().mean(-1)).exp().T.unsqueeze(-1)
         weights = smoothed(owned, 2) ** _SHARPNESS
-        log_weights = (weights / (weights.sum(0) + 1e-9) + _LEAST_WEIGHT).log()
-        parts = by_bins(shares, sums, precision, log_det, cells.outers, cells.counts[:, None])
-        for share, total, inverses, volume, outers, counted in parts:
+        roots = (weights / (weights.sum(0) + 1e-9) + _LEAST_WEIGHT) ** (1 / size)
+        parts = by_bins(shares, sums, precision, scales, cells.outers, cells.counts[:, None])
+        for share, total, inverses, scale, outers, counted in parts:
             forms = exact_matmul(inverses, outers).clamp_min_(1e-3)
-            torch.mul((log_weights - volume).sub_(forms.log(), alpha=size).softmax(1), counted, out=share)
+            fits = (roots * scale).div_(forms)  # to the power of `size`, this is the weight times the density
+            odds = _raised(fits.div_(fits.amax(1, keepdim=True)), size)
+            torch.mul(odds, counted / odds.sum(1, keepdim=True), out=share)
             if not is_last:
-                total.copy_(exact_matmul(share / forms, outers.mT))
+                total.copy_(exact_matmul(torch.div(share, forms, out=forms), outers.mT))
         owned = shares.mean(0)
     return shares[:, :-1]

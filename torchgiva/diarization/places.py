@@ -68,10 +68,19 @@ def places_of(tracks: Tracks, groups: Tensor, is_live: np.ndarray, encoder: Voic
     """For each of the `frame_groups`, the place of each source. `is_live` marks the block's microphones."""
     frames = tracks.clear_frames * groups
     voices = encoder(tracks.in_voice_bands(), frames.transpose(0, 1)).unbind(1)
-    return [_places_in(tracks, *group, is_live) for group in zip(frames, voices, strict=True)]
+    return [_places_in(tracks, *own, is_live) for own in zip(frames, voices, _colours(tracks, frames), strict=True)]
 
 
-def _places_in(tracks: Tracks, frames: Tensor, voices: Tensor, is_live: np.ndarray) -> list[Place]:
+def _colours(tracks: Tracks, frames: Tensor) -> Tensor:
+    """The mean spectra in dB, (groups, sources, bands), for the weights `frames` (groups, sources, frames)."""
+    cells = tracks.cells
+    roots = (tracks.power + 0.3 * cells.floor[:, None]).log_().div_(3).exp_()  # `pow` takes over twice as long
+    spectra = exact_matmul(frames.transpose(0, 1), roots.permute(1, 2, 0)).transpose(0, 1)
+    colours = 30 * (exact_matmul(spectra, band_means(cells.hertz, _COLOUR_BANDS).T) + 1e-9).log10()
+    return colours - colours.mean(-1, keepdim=True)
+
+
+def _places_in(tracks: Tracks, frames: Tensor, voices: Tensor, colours: Tensor, is_live: np.ndarray) -> list[Place]:
     cells, (fit, pitch) = tracks.cells, tracks.voicing
     covariances = unpacked(cells.sums(tracks.shares * frames)).permute(1, 2, 3, 0)
     powers = covariances.real.diagonal(dim1=1, dim2=2).mT + 0.3 / cells.n_mics
@@ -88,8 +97,6 @@ def _places_in(tracks: Tracks, frames: Tensor, voices: Tensor, is_live: np.ndarr
 
     steps = counting(frames, 0, _PITCH_STEPS, 1, 1 / (_PITCH_STEPS - 1))
     votes = (1 - (pitch.unsqueeze(-1) - steps).abs() * _PITCH_STEPS / 2).relu() * (frames * fit.relu() ** 4)[..., None]
-    spectrum = (tracks.power + 0.3 * cells.floor[:, None]).pow(1 / 3).mul_(frames).sum(-1)
-    colour = 30 * (exact_matmul(band_means(cells.hertz, _COLOUR_BANDS), spectrum).T + 1e-9).log10()
     total = frames.sum(-1)
     spread = ((delays.amax(1) - delays.amin(1)) * (tracks.gains > 0.03)).amax().expand_as(total)
     found = _on_host(
@@ -99,7 +106,7 @@ def _places_in(tracks: Tracks, frames: Tensor, voices: Tensor, is_live: np.ndarr
         torch.view_as_real(ripple),
         level_ripple - smoothed(level_ripple, _TREND_BINS),
         normalize(votes.sum(1).sqrt(), dim=1),
-        colour - colour.mean(1, keepdim=True),
+        colours,
         voices,
         torch.stack([total * tracks.frame_seconds, weighted_mean(scores, frames), spread], 1),
     )

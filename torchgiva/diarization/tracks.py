@@ -40,12 +40,18 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     return (values * weights).sum(-1) / (weights.sum(-1) + 1e-9)
 
 
+def _distinct(rows: Tensor) -> Tensor:
+    """In their order. People who sit still make the same few proposals over and over."""
+    return rows.new_tensor(list(dict.fromkeys(map(tuple, rows.tolist()))))
+
+
 @dataclass(frozen=True)
 class Tracks:
     """A track is the block's spectrogram times a source's `shares`."""
 
     cells: SpatialCells
     shares: Tensor  # (bins, sources, frames)
+    power: Tensor  # the same: of each track
     seeds: Tensor  # (sources, frames): how well each source's delays, or its own microphone, explain each frame
     gains: Tensor  # (sources,): how much each explained that those before it had not, up to 1
     phases: Phases | None  # with one microphone there are none
@@ -63,7 +69,7 @@ class Tracks:
         phases, proposals, scores = None, level.new_zeros(1, n_mics), torch.zeros_like(cells.power[:1])
         if n_mics > 1:
             phases = Phases.of(level, sample_rate, fused=fused)
-            proposals = phases.proposals(_PROPOSALS)[0]
+            proposals = _distinct(phases.proposals(_PROPOSALS)[0])
             scores = phases.scores(proposals[None])[0]
             scores = pad(scores, (0, cells.power.shape[1] - scores.shape[1]))
         # Someone with a microphone of their own is told by that: their delays change whenever they move their head.
@@ -77,15 +83,11 @@ class Tracks:
         vectors = vectors.where(~is_near[:, None, None], alone[(rows - len(scores)).clamp_min(0)])
         ahead = leads(offers[rows][None])[0]
         shares = share_cells(cells, vectors, ahead / (ahead + 0.05))
-        speech = track_logits(level[0], cells, shares, sample_rate)
+        power = shares * cells.power[:, None]
+        speech = track_logits(level[0], cells, shares, power, sample_rate)
         return cls(
-            cells, shares, offers[rows], gains[: len(rows)], phases, proposals, scores, hop / sample_rate, speech
+            cells, shares, power, offers[rows], gains[: len(rows)], phases, proposals, scores, hop / sample_rate, speech
         )
-
-    @cached_property
-    def power(self) -> Tensor:
-        """(bins, sources, frames)."""
-        return self.shares * self.cells.power[:, None]
 
     @cached_property
     def clear_frames(self) -> Tensor:
@@ -98,10 +100,10 @@ class Tracks:
         """The fine ripple of each track's low bins, at length one: (sources, frames, bins)."""
         n_low = round(_VOICED_TOP * 2 * self.frame_seconds - BAND[0] * 2 * self.frame_seconds)
         usual = self.cells.power[:n_low].mean(1)[:, None, None] + 1e-12  # a room's colour and a hum never change
-        size = (self.power[:n_low] / usual).sqrt().sqrt().permute(1, 2, 0)
+        size = (self.power[:n_low] / usual).rsqrt_().rsqrt_().permute(1, 2, 0).contiguous()
         places = torch.arange(size.shape[-1], device=size.device)
         near = ((places[:, None] - places).abs() <= 10).float()
-        return normalize(size - exact_matmul(size.contiguous(), near / near.sum(0)), dim=-1)
+        return normalize(size - exact_matmul(size, near / near.sum(0)), dim=-1)
 
     @cached_property
     def voicing(self) -> tuple[Tensor, Tensor]:
@@ -153,7 +155,7 @@ class Tracks:
         clearance = (whole / (in_bands(cells.floor) + 1e-12) + 0.1).log10() / 2
         fit, pitch = self.voicing
         # Music holds its notes, a voice glides, and noise has none.
-        held = [(self.harmonics * self.harmonics.roll(lag, 1)).sum(-1) for lag in (2, 5)]
+        held = [self.harmonics.roll(lag, 1).mul_(self.harmonics).sum(-1) for lag in (2, 5)]
         direct = self.scores[exact_matmul(self.clear_frames, self.scores.T).argmax(1)]
         others = best_other(self.seeds.clamp_min(0)[None], len(self.seeds))[0]
         facts = (self.gains[:, None] + 1e-4).log10() / 2 + 1, fit.new_full((1, 1), 2 / cells.n_mics)

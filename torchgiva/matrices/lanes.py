@@ -17,8 +17,7 @@ LARGEST_LINALG_BATCH = 65_535  # some GPU libraries fail beyond it
 
 @gradient_by(lambda grad, result, values: (values * (2 * grad),))
 def abs2(values: Tensor) -> Tensor:
-    real, imag = values.real, values.imag
-    return torch.addcmul(real * real, imag, imag)
+    return torch.add(*torch.view_as_real(values.resolve_conj()).square().unbind(-1))
 
 
 def phasors(phase: Tensor) -> Tensor:

@@ -30,6 +30,7 @@ from torchgiva.tensors.memory import joined
 from torchgiva.tensors.shapes import on_own_device
 
 _OWN_KEYWORDS = ("mics", "block_seconds", "model", "voices", "join")  # all others are the separator's
+_LEAST_PEAK = 1e-15  # whose square single precision still holds
 
 
 class _Tracks(NamedTuple):
@@ -125,10 +126,19 @@ def _opened(given: Any, sample_rate: int | None, mics: MicArray | None, join: bo
     return recording
 
 
+def _as_from_a_file(signal: Tensor) -> Tensor:
+    """On the host in single precision, which takes about half the time, unless its level is beyond that."""
+    signal = signal.cpu()
+    return signal.float() if _LEAST_PEAK < max(signal.max(), -signal.min()) < 1 / _LEAST_PEAK else signal
+
+
 def _run(
     given: Any, sample_rate: int | None, turns: list[Listed] | None, n_speakers: Any, settings: dict[str, Any]
-) -> tuple[MeetingTracks, Summary, torch.device]:
-    """A waveform is separated where it is. A file is separated where the `model` is, and otherwise on the CPU."""
+) -> tuple[MeetingTracks, Summary, Tensor]:
+    """A waveform is separated where it is. A file is separated where the `model` is, and otherwise on the CPU.
+
+    Also returns a tensor of the result's type and device.
+    """
     mics, block_seconds, model, voices, join = (settings.pop(name, None) for name in _OWN_KEYWORDS)
     if not isinstance(model, GuidedIVA | str | os.PathLike | None):
         raise InputError(f"the model is a {type(model).__name__}: pass a GuidedIVA, or a file that its save wrote")
@@ -138,9 +148,11 @@ def _run(
     if isinstance(opened := _opened(given, sample_rate, array, bool(join)), Recording):
         sound, recording = Sound.of_files(opened), opened
         device = model.prior_strength.device if isinstance(model, GuidedIVA) else torch.device("cpu")
+        like = torch.empty(0, dtype=torch.float32, device=device)
     else:
         rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
-        sound, recording, device = Sound.of(opened, rate), None, opened.device
+        sound = Sound.of(opened if spec.has_own_stages else _as_from_a_file(opened), rate)
+        recording, device, like = None, opened.device, opened
     with collected_warnings() as noted, WorkerPools(device, False, count_workers(sound.samples_per_second)) as pools:
         result = Pipeline(sound, spec, pools, array, block_seconds).run(turns, count, voices=voices)
         result.warn("the `rest` of the result")
@@ -151,15 +163,15 @@ def _run(
         doubts = recording.notes
     for doubt in doubts:
         doubt.warn()
-    return result, Summary.of(result, turns is None, recording, doubts), device
+    return result, Summary.of(result, turns is None, recording, doubts), like
 
 
 def _speakers(
     given: Any, sample_rate: int | None, turns: list[Listed] | None, n_speakers: Any, settings: dict[str, Any]
 ) -> Speakers:
     has_array = settings.get("mics") is not None
-    result, summary, device = _run(given, sample_rate, turns, n_speakers, settings)
-    tracks = joined(list(result.whole([*range(len(summary.speakers)), REST])), 1).to(device)
+    result, summary, like = _run(given, sample_rate, turns, n_speakers, settings)
+    tracks = joined(list(result.whole([*range(len(summary.speakers)), REST])), 1).to(like)
     doa = [float("nan") if azimuth is None else azimuth for azimuth in summary.doa] if has_array else None
     found = Speakers(list(summary.speakers), tracks[:-1], doa, summary.ref_mic)
     found.turns, found.sample_rate, found._summary = summary.turns, summary.sample_rate, summary

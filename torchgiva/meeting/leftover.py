@@ -20,6 +20,7 @@ from torchgiva.signal.speech import speech_logits
 from torchgiva.signal.stft import Stft, fft_size
 
 _WINDOW_SECONDS, _REACH = 0.128, 1  # of the filters from the tracks to a channel. They reach so many frames each way.
+_ADD_UP = 0.25  # of a channel's amplitude: tracks that leave less of it are its own sound, and need no filters
 # `scripts/evaluate.py leftovers` shows the false alarms and the misses that the next four trade.
 _LEFT = 1.5  # times the power that the tracks explain
 _LEFT_AT_SPARE = 0.1  # of the loudest microphone's power. Whoever sits at it may never speak alone.
@@ -46,10 +47,8 @@ class Leftover(NamedTuple):
         return self._replace(rest=self.rest - theirs, speech=speech), theirs
 
 
-def remainder(audio: Tensor, tracks: Tensor, sample_rate: int, backend: str) -> Tensor:
+def _unexplained(audio: Tensor, tracks: Tensor, sample_rate: int, backend: str) -> Tensor:
     """Of (channels, samples), without whatever a short filter can make of the `tracks`, (speakers, samples)."""
-    if not len(tracks):
-        return audio
     n_fft = fft_size(_WINDOW_SECONDS, sample_rate)
     stft = choose_stft(backend, Stft(n_fft, n_fft // 2, "sine"), audio)
     own = tracks / (tracks.abs().amax(1, keepdim=True) + 1e-30)
@@ -60,6 +59,15 @@ def remainder(audio: Tensor, tracks: Tensor, sample_rate: int, backend: str) -> 
         ridge = 1e-5 * gram.real.diagonal(dim1=1, dim2=2) + 1e-9
         own.copy_(torch.linalg.solve(gram + ridge.diag_embed(), cross, left=False) @ said)
     return audio - stft.synthesize(heard.transpose(0, 1), audio.shape[1])
+
+
+def remainder(audio: Tensor, tracks: Tensor, sample_rate: int, backend: str) -> Tensor:
+    """Of (channels, samples), without the `tracks` (speakers, samples) as each channel hears them."""
+    left = audio - tracks.sum(0)
+    differs = left.norm(dim=1) > _ADD_UP * audio.norm(dim=1)
+    if len(tracks) and differs.any():
+        left[differs] = _unexplained(audio[differs], tracks, sample_rate, backend)
+    return left
 
 
 def _ringing(power: Tensor) -> Tensor:
@@ -120,7 +128,7 @@ def leftover(
     """
     watched, rate, speech, new_voices = taken + spare, channels.sample_rate, {}, {}
     level, gain = (part[0] for part in normalize_level(audio[None, watched], None))
-    left = remainder(level.float(), tracks, rate, backend)
+    left = remainder(level.float(), (tracks * (channels.signs[taken[0]] / gain)).float(), rate, backend)
     powers = loudness(torch.cat([level, left, level - left]), rate)
     loudest = (percentile(channels.power[watched], 0.98).amax() / gain.double().square()).to(level)
 

@@ -31,7 +31,8 @@ from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.memory import joined
 
-_TURN_ITERATIONS = 5  # in place of an array's default: turns settle the filters sooner than directions do
+# In place of the defaults, since turns settle the filters sooner than directions do.
+_TURN_ITERATIONS, _PAIR_ITERATIONS = 5, 10
 _LINE_SLACK = 0.7  # seconds around their turns, for which somebody's own line is kept
 _OWN_WINDOWS, _OWN_FRAMES = (0.128, 0.192, 0.256, 0.384), 150  # seconds, and how many of them a block should hold
 _FIXING_THE_WINDOW = {"n_fft", "hop_length", "window_seconds", "source_model", "prior_strength", "learn_prior"}
@@ -79,7 +80,7 @@ class BlockSeparator:
         self.settings, self._has_postfilter = whole.settings, whole.postfilter is not None
         if self.settings.n_sources:
             raise InputError("the turns decide how many outputs there are: leave n_sources (--sources) out")
-        self._by_turns = {"n_iter": _TURN_ITERATIONS} if whole._has_default_iterations else {}
+        self._has_free_iterations = whole._has_default_iterations
         self._has_free_window = spec.model is None and _FIXING_THE_WINDOW.isdisjoint(spec.settings)
         plain = {"dereverb": False, "check_values": False}
 
@@ -197,10 +198,14 @@ class BlockSeparator:
             return audio[references].cpu()
         separator_with = partial(self._separator, tuple(report.used), references[0])
         if guides is None:
-            blind = separator_with(n_sources=count, **(self._by_turns and {"n_iter": BLIND_ITERATIONS}))
+            blind = separator_with(n_sources=count, **self._iterations(BLIND_ITERATIONS))
             return in_order_of(block.activity(self.rate), blind(audio)).cpu()
         way = self._at_own_microphones if report.is_apart else self._at_an_array
         return way(audio, block, references, guides, separator_with).cpu()
+
+    def _iterations(self, count: int) -> dict[str, int]:
+        """As a setting, unless the caller has chosen theirs."""
+        return {"n_iter": count} if self._has_free_iterations else {}
 
     def _activity(self, block: Block) -> Tensor:
         """For a lone speaker, a second output takes what is heard outside their turns."""
@@ -210,7 +215,8 @@ class BlockSeparator:
     def _at_an_array(
         self, audio: Tensor, block: Block, references: list[int], guides: Guides, separator_with: Builder
     ) -> Tensor:
-        sooner, activity = self._by_turns if len(audio) > 2 and not guides else {}, self._activity(block)
+        sooner = {} if guides else self._iterations(_TURN_ITERATIONS if len(audio) > 2 else _PAIR_ITERATIONS)
+        activity = self._activity(block)
         if "steering" in guides:  # among people who talk at once, a pause that is marked wrongly costs several dB
             activity = activity.maximum(speak_together(activity)[:, None])
         if "steering" not in guides or not activity.all():

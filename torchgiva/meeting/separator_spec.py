@@ -5,6 +5,8 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import BEST_MIC, MOVING
 from torchgiva.spatial.array import MicArray
@@ -22,6 +24,13 @@ class SeparatorSpec:
     @property
     def chooses_mics(self) -> bool:
         return self.settings.get("ref_mic") == BEST_MIC
+
+    @property
+    def has_own_stages(self) -> bool:
+        """Whether the caller's model or modules run, and not only ours."""
+        return self.model is not None or any(
+            isinstance(own, nn.Module | list | tuple) for own in self.settings.values()
+        )
 
     @property
     def _own_settings(self) -> dict[str, Any]:

@@ -11,13 +11,14 @@ from importlib.metadata import distribution
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad
+from torch.nn.functional import conv2d, linear, pad
 
 from torchgiva.matrices import lanes
 from torchgiva.signal.stft import fft_size, window_of
 
 N_BINS, N_STEPS = 129, 4  # of each frame's spectrogram
 _FRAME_SECONDS, _WINDOW, _WIDTH = 0.032, 256, 128
+_STRIDES = (1, 2, 2, 1)  # of the convolutions, along a frame's steps
 _SPEECH_POWER = 80.0  # the mean over the cells of a signal's loud frames, at the levels that the network was trained on
 _LOUD_SHARE = 0.05
 
@@ -37,19 +38,13 @@ def frame_spectra(signals: Tensor, sample_rate: int) -> Tensor:
     return pad(power, (0, N_BINS - power.shape[-1]))
 
 
-def _as_one_product(weight: Tensor, n_steps: int, stride: int) -> Tensor:
-    """A convolution (outputs, inputs, 3) over a few padded steps, as a matrix on all of those steps."""
-    rows = [pad(weight.mT, (0, 0, first, n_steps - 1 - first))[:, 1:-1] for first in range(0, n_steps, stride)]
-    return torch.cat(rows).flatten(1)
-
-
 class _Silero(nn.Module):
     def __init__(self, weights: dict[str, Tensor]) -> None:
         super().__init__()
-        self.layers = []
-        for number, (n_steps, stride) in enumerate([(4, 1), (4, 2), (2, 2), (1, 1)], 1):
-            matrix = _as_one_product(weights[f"conv{number}.weight"], n_steps, stride)
-            self.layers.append((matrix, weights[f"conv{number}.bias"].repeat(n_steps // stride)))
+        self.layers = [
+            (weights[f"conv{number}.weight"][:, :, None], weights[f"conv{number}.bias"], (1, stride))
+            for number, stride in enumerate(_STRIDES, 1)
+        ]
         self.memory = nn.LSTM(_WIDTH, _WIDTH, batch_first=True, device="meta")
         cell = {name.removeprefix("lstm_cell.") + "_l0": value for name, value in weights.items() if "lstm" in name}
         self.memory.load_state_dict(cell, assign=True)
@@ -57,10 +52,10 @@ class _Silero(nn.Module):
         self.exit = weights["final_conv.weight"][..., 0], weights["final_conv.bias"]
 
     def forward(self, power: Tensor) -> Tensor:
-        hidden = power.sqrt().flatten(2)
-        for matrix, bias in self.layers:
-            hidden = linear(hidden, matrix, bias).relu_()
-        return linear(self.memory(hidden)[0].relu(), *self.exit)[..., 0]
+        hidden = power.sqrt().permute(0, 3, 1, 2)  # as a picture with its channels last, which CPUs convolve fastest
+        for layer in self.layers:
+            hidden = conv2d(hidden, *layer, (0, 1)).relu_()
+        return linear(self.memory(hidden[..., 0].mT)[0].relu(), *self.exit)[..., 0]
 
 
 @cache

@@ -15,7 +15,6 @@ from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft, fft_size, inverse_fft
 from torchgiva.spatial.direct import delayed
-from torchgiva.spatial.probe import phase_only
 from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.memory import in_pieces, joined
 from torchgiva.tensors.precision import exact_matmul
@@ -75,14 +74,19 @@ class Phases:
         bin_width = sample_rate / stft.n_fft
         bins = range(round(_BAND[0] / bin_width), min(round(_BAND[1] / bin_width), stft.n_bins - 1))
         spec = (fused(stft) if fused else stft).analyze(waveform.detach(), n_bins=bins.stop).mT[..., bins.start :]
-        power = lanes.abs2(spec).mean(1, keepdim=True)
+        powers = lanes.abs2(spec)
+        power = powers.mean(1, keepdim=True)
         clearance = (power / (_ABOVE_FLOOR * noise_floor(power.mT).mT + 1e-12)).square()
         rise = power / (power + 2 * pad(power, (0, 0, 1, -1)) + 1e-12)
         weights = clearance / (1 + clearance) * (1 + (_ONSET_WEIGHT - 1) * rise.square())
         weights = weights / (weights.sum(-1, keepdim=True) + _FEW_CELLS * len(bins))
-        cells, pairs = phase_only(spec), _pairs(int(waveform.shape[1]))
-        firsts = (cells.conj() * (weights / len(pairs))).unbind(1)
-        return cls(cells, weights, torch.stack([cells[:, b] * firsts[a] for a, b in pairs], 2), bins, bin_width)
+        cells, pairs = spec * powers.add_(1e-12).rsqrt_(), _pairs(int(waveform.shape[1]))
+        each = (weights[:, 0] / len(pairs)).to(cells)
+        firsts = {a: cells[:, a].conj_physical().mul_(each) for a in dict(pairs)}
+        products = torch.stack([cells[:, b] for _, b in pairs], 2)
+        for product, (a, _) in zip(products.unbind(2), pairs, strict=True):
+            product.mul_(firsts[a])
+        return cls(cells, weights, products, bins, bin_width)
 
     @property
     def hertz(self) -> Tensor:
@@ -101,22 +105,24 @@ class Phases:
     def proposals(self, most: int) -> Tensor:
         """The peaks of GCC-PHAT in up to `most` of the clearest frames, against the microphone that is most alive."""
         reference = (self.cells[..., 0] != 0).sum(-1).argmax(1)
-        cross = self.cells * (pick(self.cells, reference).conj() * self.weights)
-        size = 4 << self.bins.stop.bit_length()
+        own, size = pick(self.cells, reference).conj() * self.weights, 4 << self.bins.stop.bit_length()
+        others = torch.arange(self.cells.shape[1] - 1, device=own.device)
+        cross = pick(self.cells, others + (others >= reference[:, None])).mul_(own)
         pieces = in_pieces(cross, max(1, _CACHED_ROWS // (cross.shape[0] * cross.shape[1])), 2)
 
         def correlations(spectra: Tensor) -> Tensor:
             return inverse_fft(pad(spectra, (self.bins.start, 0)), size)
 
         heights = joined([correlations(piece).amax(-1) for piece in pieces], 2)  # a peak's place costs ten times more
-        clarity = heights.sum(1) - pick(heights, reference)[:, 0]
+        clarity = heights.sum(1)
         stretches = pad(clarity, (0, -clarity.shape[1] % _STRETCH_FRAMES)).unflatten(1, (-1, _STRETCH_FRAMES))
         clarity, within = stretches.max(-1)
         clarity, chosen = clarity.sort(dim=1, descending=True, stable=True)
         # A silent stretch repeats the clearest, so that padding proposes nothing.
         chosen = torch.where(clarity > 0, chosen, chosen[:, :1])[:, :most]
         frames = chosen * _STRETCH_FRAMES + within.gather(1, chosen)
-        places = correlations(pick(cross.transpose(1, 2), frames)).max(-1).indices
+        cells, own = (pick(values.transpose(1, 2), frames) for values in (self.cells, own))
+        places = correlations(cells * own).argmax(-1)
         return ((places + size // 2) % size - size // 2).to(heights) / (size * self.bin_width)
 
     def polished(self, delays: Tensor, frames: Tensor) -> Tensor:

@@ -42,6 +42,8 @@ def pick(tensor: Tensor, index: int | Tensor) -> Tensor:
     """Entries of (batch, entries, ...), keeping the axis: one for all items, or (batch,) or (batch, count) per item."""
     if not isinstance(index, Tensor):
         return tensor[:, index, None]
+    if tensor.is_cpu:  # this copies whole rows, where a gather looks up every number
+        return tensor[torch.arange(len(tensor), device="cpu")[:, None], index.reshape(len(tensor), -1)]
     if tensor.is_complex():  # Apple's GPUs gather no complex numbers
         return torch.view_as_complex(pick(torch.view_as_real(tensor.resolve_conj()), index))
     index = index.reshape(len(tensor), -1, *[1] * (tensor.ndim - 2))
