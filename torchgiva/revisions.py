@@ -38,6 +38,7 @@ class Revision:
     offline_weights: str = "offline-1.npz"
     causal_weights: str = "causal-1.npz"
     refits: bool = False  # a linear filter to the post-filter's output, for its phase
+    skips_pauses: bool = False  # in a meeting, the post-filter mutes a speaker's clear pauses without its network
 
 
 _FIRST = Revision(defaults={"n_iter": 30, "overlap": 0.75})
@@ -76,7 +77,7 @@ _FOURTH = replace(
     most_fading_iterations=20,
     steady_leaks=True,
 )
-_FIFTH = replace(_FOURTH, doubts_delays=True, quiet_background=True)
+_FIFTH = replace(_FOURTH, doubts_delays=True, quiet_background=True, skips_pauses=True)
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH), 1))
 LATEST = max(REVISIONS)
 LATER_SETTINGS = tuple(name for number in REVISIONS if number > 2 for name in REVISIONS[number].new_settings)

@@ -87,7 +87,10 @@ class BlockSeparator:
         @lru_cache(8)
         def separator(used: tuple[int, ...], mic: int, **more: Any) -> GuidedIVA:
             array = None if self._positions is None else MicArray(self._positions[list(used)])
-            return spec.build(array, whole.sample_rate, ref_mic=mic, **plain, **more).to(device)
+            built = spec.build(array, whole.sample_rate, ref_mic=mic, **plain, **more)
+            if built.postfilter is not None:
+                built.postfilter.skips_pauses = self.settings.method.skips_pauses
+            return built.to(device)
 
         self._separator = separator
 

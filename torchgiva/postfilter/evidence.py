@@ -16,7 +16,7 @@ from torchgiva.postfilter.parts import BeamParts, Parts, best_other, delay_and_s
 from torchgiva.signal.stft import Stft, fft_size
 from torchgiva.spatial.direct import gap_coherence
 from torchgiva.tensors.constants import constant, counting, number
-from torchgiva.tensors.memory import joined
+from torchgiva.tensors.memory import is_in_main_memory, joined
 from torchgiva.tensors.shapes import prefix_mask
 
 FRAME_GROUP = 4  # the network's coarsest step
@@ -35,6 +35,14 @@ class Evidence(NamedTuple):
     def select(self, talkers: slice) -> "Evidence":
         valid = None if self.valid is None else self.valid[talkers]
         return Evidence(self.cells[talkers], self.bands[talkers], self.frames[talkers], valid)
+
+    def trimmed(self) -> "Evidence":
+        """Without the padding that all talkers have, unless a GPU would have to wait for that."""
+        if self.valid is None or not is_in_main_memory(self.valid):
+            return self
+        kept = slice(max(FRAME_GROUP, int(self.valid.sum(1).max())))
+        valid = None if self.valid[:, kept].all() else self.valid[:, kept]
+        return Evidence(self.cells[:, kept], self.bands, self.frames[:, kept], valid)
 
 
 class Clip:

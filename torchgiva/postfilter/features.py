@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+_LOG_SCALE = 0.3
+
 
 def _stacked(*values: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*values))
@@ -37,8 +39,8 @@ def cell_features(
     mic, array, powers = mic + floor, array + floor, [power + floor for power in (own, others, rest)]
     sizes, passed, lead = [power.rsqrt() for power in powers], beam / array, (beam - rival) / array
     return _stacked(
-        *((power / mic).log() * 0.3 for power in powers),
-        (mic / usual).log() * 0.3,
+        *((power / mic).log() * _LOG_SCALE for power in powers),
+        (mic / usual).log() * _LOG_SCALE,
         (array / mic).log(),
         own_others * sizes[0] * sizes[1],
         own_rest * sizes[0] * sizes[2],
@@ -49,6 +51,12 @@ def cell_features(
         passed * mic,
         lead * mic,
     )
+
+
+def own_share(cells: Tensor) -> Tensor:
+    """From `cell_features` as (..., bands, features): how far a talker's linear output holds the sound, from 0 to 1."""
+    own, others, rest, level = (cells[..., :4].movedim(-1, 0) / _LOG_SCALE).exp_()
+    return ((own / (own + others + rest)).square_() * level / (level + 0.1)).mean(-1)
 
 
 def band_features(

@@ -5,13 +5,14 @@ channel with an echo has a talker of its own, of whom the other knows nothing.
 """
 
 import math
-from itertools import combinations
+from itertools import chain, combinations
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
+from torchgiva.machine.workers import Workers
 from torchgiva.matrices import lanes
 from torchgiva.recorders.clock import Read
 from torchgiva.recorders.fitting import LONGEST_TRAVEL
@@ -81,15 +82,20 @@ def _echoes_in(excerpt: Tensor, sample_rate: int) -> list[Echo]:
     return found
 
 
-def find_echoes(read: Read, channels: list[int], n_samples: int, sample_rate: int) -> list[Echo]:
+def find_echoes(read: Read, channels: list[int], n_samples: int, sample_rate: int, host: Workers) -> list[Echo]:
     """Among the first few of these channels, from a few excerpts."""
     length, found = min(n_samples, _EXCERPT_SECONDS * sample_rate), dict[tuple[int, int], Echo]()
     count = min(_EXCERPTS, n_samples // length) if length > 4 * LONGEST_ECHO * sample_rate and channels[1:] else 0
-    for start in ((n_samples - length) * (2 * number + 1) // (2 * count) for number in range(count)):
+
+    def in_excerpt(number: int) -> list[Echo]:
+        start = (n_samples - length) * (2 * number + 1) // (2 * count)
         excerpt = read(start, start + length)[channels[:_MOST_CHANNELS]]
-        for echo in _echoes_in((excerpt / (excerpt.abs().amax(1, keepdim=True) + 1e-30)).float(), sample_rate):
-            pair = channels[echo.source], channels[echo.target]
-            found.setdefault(pair, Echo(*pair, echo.lag))
+        peaks = torch.maximum(excerpt.amax(1), -excerpt.amin(1))
+        return _echoes_in(excerpt.div_(peaks[:, None] + 1e-30).float(), sample_rate)
+
+    for echo in chain.from_iterable(host.map(in_excerpt, range(count))):
+        pair = channels[echo.source], channels[echo.target]
+        found.setdefault(pair, Echo(*pair, echo.lag))
     return list(found.values())
 
 

@@ -57,7 +57,7 @@ class Timeline:
         read, lengths, self.sample_rate, _ = self._sound = sound
         self.n_channels, self.span, self._read = len(lengths), (0, max(lengths)), partial(padded, read, max(lengths))
         busy = self._busy_channels(host) if aligns else []
-        echoes = find_echoes(read, busy, self.n_samples, self.sample_rate)
+        echoes = find_echoes(read, busy, self.n_samples, self.sample_rate, host)
         self.recorders = [
             recorder
             for recorder in find_recorders(read, busy, self.n_samples, self.sample_rate, host)
