@@ -62,7 +62,8 @@ def main(context: click.Context) -> None:
 def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
     """Blind AuxIVA on 10 s clips: 2048/1024, Laplace, IP.
 
-    Our times include the STFT and its inverse; the peers' do not. torchiva's other rule, ISS, is timed as well.
+    Our times include the STFT and its inverse; the peers' do not. torchiva's other rule, ISS, is timed as well, and
+    so is our whole call on a clip with directions, which has the prior and the checks besides.
     """
     header("mics", "implementation", "ms per clip", "× the fastest peer", "× that with ISS allowed", "peak MB")
     for n_mics in sizes:
@@ -75,6 +76,8 @@ def peers(n_iter: int, sizes: tuple[int, ...]) -> None:
             separator = tg.GuidedIVA.paper(array(n_mics), n_iter=n_iter, backend=backend)
             separator(waveforms[:1, :, :8000])
             calls[f"torchgiva {backend}, batch {count}"] = (partial(separator, waveforms[:count]), count)
+        calls["torchgiva auto, guided"] = (guided := partial(separator, in_a_room(n_mics, 10), DOA), 1)
+        guided()
         results = {name: (*time_and_peak(call), count) for name, (call, count) in calls.items()}
         per_clip = {name: seconds / count for name, (seconds, _, count) in results.items()}
         others = list(per_clip)[:n_peers]

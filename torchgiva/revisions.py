@@ -33,6 +33,7 @@ class Revision:
     steady_leaks: bool = False  # `Floors.steady_leaks`
     doubts_delays: bool = False  # where a blind call finds fewer places than talkers, as of two in one direction
     quiet_background: bool = False  # beside a lone talker's activity, or else the background may take their voice
+    pair_iterations_by_turns: int = 20  # the default in a meeting on two microphones
 
     auto_postfilter: bool = False
     offline_weights: str = "offline-1.npz"
@@ -77,7 +78,7 @@ _FOURTH = replace(
     most_fading_iterations=20,
     steady_leaks=True,
 )
-_FIFTH = replace(_FOURTH, doubts_delays=True, quiet_background=True, skips_pauses=True)
+_FIFTH = replace(_FOURTH, doubts_delays=True, quiet_background=True, pair_iterations_by_turns=10, skips_pauses=True)
 REVISIONS = dict(enumerate((_FIRST, _SECOND, _THIRD, _FOURTH, _FIFTH), 1))
 LATEST = max(REVISIONS)
 LATER_SETTINGS = tuple(name for number in REVISIONS if number > 2 for name in REVISIONS[number].new_settings)

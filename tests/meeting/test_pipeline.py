@@ -10,10 +10,10 @@ import torch
 from helpers import RATE, ROOT, array_of, error_db, in_turns, read_jsonl, run_python, spoken, write_audio
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from room_sounds import hiss, in_room, late
 from scipy.signal import resample_poly
 from support.evaluation.field_scores import exact_diarization_error, filtered_sdr
 from support.evaluation.people import HARDWARE, is_right, real_people, separated
-from support.simulation.quick_rooms import QuickRoom, convolve
 from support.simulation.rooms import circle
 
 import torchgiva as tg
@@ -23,21 +23,6 @@ from torchgiva.signal import speech
 
 TURNS = [(0, 0.5, 4.0), (1, 4.4, 7.6), (0, 8.0, 11.0), (1, 10.5, 13.5)]
 THREE = [(0, 0.5, 4.0), (1, 4.4, 7.6), (2, 8.0, 12.0), (0, 12.4, 15.0), (2, 15.3, 17.5)]
-
-
-def in_room(dry, mics, distance=1.0, seed=0):
-    """(talkers, mics, samples), for talkers at 0°, 120° and 240°."""
-    room = QuickRoom(np.random.default_rng(seed), np.array(mics, float), 0.3)
-    images = np.array([convolve(voice.numpy(), room.response(120 * k, distance)) for k, voice in enumerate(dry)])
-    return torch.from_numpy(images * float(dry.sum(0).std()) / images.sum(0).std()).float()
-
-
-def hiss(*shape):
-    return 2e-4 * torch.randn(*shape)
-
-
-def late(sound, seconds):
-    return torch.nn.functional.pad(sound, (round(seconds * RATE), -round(seconds * RATE)))
 
 
 def sdrs(truths, found):

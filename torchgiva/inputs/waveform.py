@@ -36,7 +36,7 @@ class Batch:
 
 def as_float(waveform: Any) -> Tensor:
     if isinstance(waveform, np.ndarray):
-        waveform = torch.from_numpy(np.require(waveform, requirements="CW"))
+        waveform = torch.from_numpy(np.array(waveform, order="C"))
     if not isinstance(waveform, Tensor) or waveform.is_complex() or waveform.dtype == torch.bool:
         raise InputError("the waveform must be a real tensor (..., mics, samples); spectrograms go to `functional.iva`")
     if waveform.is_floating_point():

@@ -49,6 +49,7 @@ def schedule_for(
         strength = strength * _fade(like, settings.n_iter, n_fading, is_pair, n_bins, observed.sample_rate / n_fft)
     if log_gain is not None:
         strength = strength * _stretched(log_gain, settings.n_iter).to(like).clamp_max(20).exp()
+    strength = strength.contiguous()  # or a kernel's caller copies a row in every iteration
     n_heard_bins = settings.model_bandwidth * n_fft / observed.sample_rate
     if isinstance(source_model, list | tuple | torch.nn.ModuleList):
         source_model = [source_model[index * len(source_model) // settings.n_iter] for index in range(settings.n_iter)]

@@ -127,7 +127,7 @@ def _opened(given: Any, sample_rate: int | None, mics: MicArray | None, join: bo
 
 
 def _as_from_a_file(signal: Tensor) -> Tensor:
-    """On the host in single precision, which takes about half the time, unless its level is beyond that."""
+    """On the host in single precision, which is much faster, unless its level is beyond that."""
     signal = signal.cpu()
     return signal.float() if _LEAST_PEAK < max(signal.max(), -signal.min()) < 1 / _LEAST_PEAK else signal
 

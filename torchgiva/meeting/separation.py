@@ -31,8 +31,7 @@ from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.memory import joined
 
-# In place of the defaults, since turns settle the filters sooner than directions do.
-_TURN_ITERATIONS, _PAIR_ITERATIONS = 5, 10
+_TURN_ITERATIONS = 5  # in place of an array's default: turns settle the filters sooner than directions do
 _LINE_SLACK = 0.7  # seconds around their turns, for which somebody's own line is kept
 _OWN_WINDOWS, _OWN_FRAMES = (0.128, 0.192, 0.256, 0.384), 150  # seconds, and how many of them a block should hold
 _FIXING_THE_WINDOW = {"n_fft", "hop_length", "window_seconds", "source_model", "prior_strength", "learn_prior"}
@@ -218,8 +217,8 @@ class BlockSeparator:
     def _at_an_array(
         self, audio: Tensor, block: Block, references: list[int], guides: Guides, separator_with: Builder
     ) -> Tensor:
-        sooner = {} if guides else self._iterations(_TURN_ITERATIONS if len(audio) > 2 else _PAIR_ITERATIONS)
-        activity = self._activity(block)
+        n_iter = _TURN_ITERATIONS if len(audio) > 2 else self.settings.method.pair_iterations_by_turns
+        sooner, activity = {} if guides else self._iterations(n_iter), self._activity(block)
         if "steering" in guides:  # among people who talk at once, a pause that is marked wrongly costs several dB
             activity = activity.maximum(speak_together(activity)[:, None])
         if "steering" not in guides or not activity.all():

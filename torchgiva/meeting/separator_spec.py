@@ -28,9 +28,8 @@ class SeparatorSpec:
     @property
     def has_own_stages(self) -> bool:
         """Whether the caller's model or modules run, and not only ours."""
-        return self.model is not None or any(
-            isinstance(own, nn.Module | list | tuple) for own in self.settings.values()
-        )
+        has_modules = any(isinstance(value, nn.Module | list | tuple) for value in self.settings.values())
+        return has_modules or self.model is not None
 
     @property
     def _own_settings(self) -> dict[str, Any]:

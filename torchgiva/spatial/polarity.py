@@ -35,9 +35,8 @@ def polarity(waveform: Tensor, sample_rate: int) -> Tensor:
     phases = phase_only(torch.fft.rfft(loud)[..., band.start : band.stop]).transpose(1, 2)
     cross = phases * pick(phases, power.sum(1).argmax(1)).conj()
     correlations = inverse_fft(pad(cross, (band.start, 0)), 4 << band.stop.bit_length())
-    troughs, peaks = (
-        heights.pow(4).sum(-1, keepdim=True) for heights in (correlations.amin(-1), correlations.amax(-1))
-    )
+    extremes = correlations.amin(-1), correlations.amax(-1)  # `aminmax` along an axis is many times slower
+    troughs, peaks = (heights.pow(4).sum(-1, keepdim=True) for heights in extremes)
     least = (_CHANCE_LEAD * (heard > 0).sum(1).view(-1, 1, 1).to(peaks).rsqrt()).clamp_min(_CLEAR_LEAD)
     return 1 - 2 * (troughs - peaks > least * (troughs + peaks)).to(waveform)
 

@@ -30,7 +30,7 @@ from torchgiva.cli.timing import DOA
 from torchgiva.machine import threads
 from torchgiva.signal.scoring import score
 
-release_option = click.option("--release", default="47c4f2f", show_default=True, help="A commit to compare with.")
+release_option = click.option("--release", default="fdde927", show_default=True, help="A commit to compare with.")
 _TIMER = """
 import json, sys, time, torch, torchgiva as tg
 for line in sys.stdin:
@@ -40,6 +40,9 @@ for line in sys.stdin:
     if job == "WPE":
         spec = torch.stft(x, 512, 128, window=torch.hann_window(512), return_complex=True)
         call = lambda: tg.functional.wpe(spec)
+    elif job.startswith("separate"):
+        x = x.double() if job.endswith("float64") else x
+        call = lambda: tg.separate(x, 16000)
     elif job == "stream":
         live = tg.Stream(mics, 16000, [45, 135])
         live(x)
@@ -58,6 +61,7 @@ _JOBS = (
     (8, "dereverb", 7),
     (8, "WPE", 7),
     (8, "stream", 5),
+    *((n_mics, job, 5) for job in ("separate", "separate, float64") for n_mics in (2, 4, 8)),
 )
 _PEERS: dict[str, dict[str, Any]] = {"AuxIVA": {}, "AuxIVA, 384 ms": {"n_fft": 6144}, "ILRMA": {"method": "ilrma"}}
 _LEAN: dict[str, Any] = {"postfilter": "off", "check_values": False}  # the peers have neither
@@ -82,7 +86,11 @@ def _ratio(slow: Any, fast: Any) -> str:
 @click.command()
 @release_option
 def releases(release: str) -> None:
-    """Jobs on 10 s against an earlier release. Each side has a process of its own, and they take turns."""
+    """Jobs against an earlier release, on 10 s or for `separate` on a minute of a meeting. Needs TORCHGIVA_DATA.
+
+    Each side has a process of its own, and they take turns.
+    """
+    talk = torch.from_numpy(next(field_scenes("meeting")).mixture).float()
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     command = [sys.executable, "-W", "ignore", "-c", _TIMER]
     with (
@@ -97,7 +105,8 @@ def releases(release: str) -> None:
 
         header("job", "mics", "the release, ms", "now, ms", "times as fast")
         for n_mics, job, rounds in _JOBS:
-            torch.save(in_a_room(n_mics, 10), folder / "clip.pt")
+            clip = talk[:: len(talk) // n_mics].contiguous() if job.startswith("separate") else in_a_room(n_mics, 10)
+            torch.save(clip, folder / "clip.pt")
             before, after = np.array([[seconds(old, job), seconds(new, job)] for _ in range(rounds + 1)][1:]).T
             row(job, n_mics, round(1e3 * np.median(before)), round(1e3 * np.median(after)), _ratio(before, after))
 

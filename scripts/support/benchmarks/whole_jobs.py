@@ -69,11 +69,21 @@ def _on_cores(count: int, *arguments: object) -> tuple[float, float]:
         os.sched_setaffinity(0, before)
 
 
+def _scaling(one: float, two: float) -> tuple[str, str, str]:
+    serial = max(0, 2 * two / one - 1)
+    return f"{one / two:.2f}", f"{serial:.0%}", ", ".join(f"{1 / (serial + (1 - serial) / n):.1f}" for n in (16, 64))
+
+
 @click.command()
 @click.option("--minutes", default=10, show_default=True)
-def cores(minutes: int) -> None:
-    """`batch` on one core and on two, from disk to disk and with its start-up. Needs TORCHGIVA_DATA and Linux."""
-    header("job", "one core, s", "two cores, s", "ratio", "serial share", "peak MB on one", "on two")
+@click.option("--rounds", default=3, show_default=True)
+def cores(minutes: int, rounds: int) -> None:
+    """`batch` on one core and on two, from disk to disk, as medians. Needs TORCHGIVA_DATA and Linux.
+
+    The start-up is the time that a single clip takes. Serial shares follow from the ratios, by Amdahl's law.
+    """
+    columns = "ratio", "serial share", "bound for 16 and 64 cores"
+    header("job", "one core, s", "two cores, s", *columns, "after the start-up: ratio", *columns[1:], "peak MB")
     with tempfile.TemporaryDirectory() as name:
         folder, clip = Path(name), in_a_room(2, 20).T.numpy()
         (folder / "clips").mkdir()
@@ -83,14 +93,18 @@ def cores(minutes: int) -> None:
         write_meeting(folder, 3)
         command_cost("batch", *meeting, "auto", *out)  # which compiles the kernels
         write_meeting(folder, minutes)
+        guided = "--mics", "circular:2:0.1", "--doa", "45,135"
         jobs = {
             f"{minutes} minutes, true turns": (*meeting, folder / "m.rttm"),
             f"{minutes} minutes, found turns": (*meeting, "auto"),
-            "600 clips": (folder / "clips", "--mics", "circular:2:0.1", "--doa", "45,135"),
+            "600 clips": (folder / "clips", *guided),
         }
+        start = np.median([command_cost("batch", folder / "clips/0.wav", *guided, *out)[0] for _ in range(rounds + 1)])
         for title, job in jobs.items():
-            (one, small), (two, large) = (_on_cores(count, "batch", *job, *out) for count in (1, 2))
-            row(title, one, two, f"{one / two:.2f}", f"{2 * two / one - 1:.0%}", round(small), round(large))
+            costs = [[_on_cores(count, "batch", *job, *out) for count in (1, 2)] for _ in range(rounds)]
+            (one, small), (two, large) = np.median(costs, 0)
+            row(title, one, two, *_scaling(one, two), *_scaling(one - start, two - start), f"{small:.0f}, {large:.0f}")
+    print(f"\nThe start-up takes {start:.1f} s.")
 
 
 @click.command()

@@ -135,6 +135,7 @@ METHODS: dict[str, Method] = {
     "turns-slipped": partial(from_turns, slip=0.25),
     "turns-and-array": partial(from_turns, is_placed=True),
     "recognition": partial(from_turns, **tg.RECOGNITION),
+    "recognition-0.4": partial(from_turns, revision=4, **tg.RECOGNITION),
     "recognition-0.3": partial(from_turns, revision=3, **tg.RECOGNITION),
     "recognition-by-directions": partial(offline, **tg.RECOGNITION),
     "recognition-0.2": partial(from_turns, **RELEASE_RECOGNITION),
