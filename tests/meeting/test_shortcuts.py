@@ -43,9 +43,10 @@ def test_pauses_that_are_cut_off_give_what_masked_ones_give_on_a_gpu(mixture, mo
     assert error_db(cut, tracks(mixture)) < -80
 
 
-def test_an_earlier_revision_skips_nothing(mixture, monkeypatch):
+@pytest.mark.parametrize("settings", [{"revision": 4}, tg.RECOGNITION])
+def test_an_earlier_revision_and_recognition_skip_nothing(mixture, monkeypatch, settings):
     monkeypatch.delattr(pauses, "may_speak")
-    assert len(tracks(mixture, revision=4)) == 2
+    assert len(tracks(mixture, **settings)) == 2
 
 
 def test_tracks_are_taken_away_as_they_are_or_through_a_filter():

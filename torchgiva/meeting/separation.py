@@ -87,7 +87,7 @@ class BlockSeparator:
         def separator(used: tuple[int, ...], mic: int, **more: Any) -> GuidedIVA:
             array = None if self._positions is None else MicArray(self._positions[list(used)])
             built = spec.build(array, whole.sample_rate, ref_mic=mic, **plain, **more)
-            if built.postfilter is not None:
+            if built.postfilter is not None and self.settings.postfilter_target != "early":  # it may cost words there
                 built.postfilter.skips_pauses = self.settings.method.skips_pauses
             return built.to(device)
 
