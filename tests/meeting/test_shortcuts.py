@@ -49,6 +49,13 @@ def test_an_earlier_revision_and_recognition_skip_nothing(mixture, monkeypatch, 
     assert len(tracks(mixture, **settings)) == 2
 
 
+@pytest.mark.parametrize(("revision", "used", "other"), [(4, 20, 10), (5, 10, 20)])
+def test_a_pair_takes_the_iterations_of_its_revision(mixture, revision, used, other):
+    default = tracks(mixture[::2], revision=revision)
+    assert torch.equal(default, tracks(mixture[::2], revision=revision, n_iter=used))
+    assert not torch.equal(default, tracks(mixture[::2], revision=revision, n_iter=other))
+
+
 def test_tracks_are_taken_away_as_they_are_or_through_a_filter():
     voices, noise = in_turns(TURNS, 18), hiss(2, 18 * RATE)
     heard = torch.stack([voices.sum(0), 0.5 * late(voices[0], 0.002) - voices[1]])

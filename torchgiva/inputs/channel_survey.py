@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool1d, pad
 from torchgiva.inputs.presence import silent_steps
 from torchgiva.machine.workers import Workers
 from torchgiva.recorders.clock import Read
-from torchgiva.signal.level import normalize_level
+from torchgiva.signal.level import normalize_level, peak_of
 from torchgiva.signal.loudness import STEPS_PER_FRAME, frame_power, loudness_frame
 from torchgiva.signal.stft import window_of
 from torchgiva.spatial.probe import phase_only
@@ -46,7 +46,7 @@ def _of_piece(read: Read, size: int, span: tuple[int, int]) -> ChannelSurvey:
         audio = torch.cat([audio, audio[:, -1:].expand(-1, missing)], 1)
     steps, scale = frame_power(audio, size // STEPS_PER_FRAME), gain.double().square()
     before, after = audio[:, ::_STRIDE], audio[:, 1::_STRIDE]
-    rail = torch.maximum(audio.amax(1), -audio.amin(1))[:, None] * 0.9998  # 16 bits have two rails
+    rail = peak_of(audio) * 0.9998  # 16 bits have two rails
     is_clipped, changes = (before + after).abs_() > 2 * rail, after - before
     clipped = is_clipped.unflatten(1, (-1, size // _STRIDE)).sum(-1) * (_STRIDE / size)
     power = avg_pool1d(steps, STEPS_PER_FRAME)

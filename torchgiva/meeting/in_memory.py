@@ -25,6 +25,7 @@ from torchgiva.meeting.turns import Listed, as_listed
 from torchgiva.recorders.timeline import Sound
 from torchgiva.separator import GuidedIVA
 from torchgiva.settings import MOST_SPEAKERS
+from torchgiva.signal.level import peak_of
 from torchgiva.spatial.array import MicArray, as_array
 from torchgiva.tensors.memory import joined
 from torchgiva.tensors.shapes import on_own_device
@@ -129,7 +130,8 @@ def _opened(given: Any, sample_rate: int | None, mics: MicArray | None, join: bo
 def _as_from_a_file(signal: Tensor) -> Tensor:
     """On the host in single precision, which is much faster, unless its level is beyond that."""
     signal = signal.cpu()
-    return signal.float() if _LEAST_PEAK < max(signal.max(), -signal.min()) < 1 / _LEAST_PEAK else signal
+    fits = signal.dtype == torch.float32 or _LEAST_PEAK < peak_of(signal, (0, 1)) < 1 / _LEAST_PEAK
+    return signal.float() if fits else signal
 
 
 def _run(
@@ -152,8 +154,9 @@ def _run(
     else:
         rate = require_number("sample_rate", sample_rate, *SAMPLE_RATES, whole=True)
         sound = Sound.of(opened if spec.has_own_stages else _as_from_a_file(opened), rate)
-        recording, device, like = None, opened.device, opened
-    with collected_warnings() as noted, WorkerPools(device, False, count_workers(sound.samples_per_second)) as pools:
+        recording, like = None, opened
+    n_workers = count_workers(sound.samples_per_second)
+    with collected_warnings() as noted, WorkerPools(like.device, False, n_workers) as pools:
         result = Pipeline(sound, spec, pools, array, block_seconds).run(turns, count, voices=voices)
         result.warn("the `rest` of the result")
     doubts = [doubt for _, doubt in noted]

@@ -16,6 +16,7 @@ from torchgiva.machine.workers import Workers
 from torchgiva.matrices import lanes
 from torchgiva.recorders.clock import Read
 from torchgiva.recorders.fitting import LONGEST_TRAVEL
+from torchgiva.signal.level import peak_of
 from torchgiva.signal.loudness import gap_range, levels, loud_frames, loudness, loudness_frame
 from torchgiva.signal.stft import Stft, fft_size
 
@@ -90,8 +91,7 @@ def find_echoes(read: Read, channels: list[int], n_samples: int, sample_rate: in
     def in_excerpt(number: int) -> list[Echo]:
         start = (n_samples - length) * (2 * number + 1) // (2 * count)
         excerpt = read(start, start + length)[channels[:_MOST_CHANNELS]]
-        peaks = torch.maximum(excerpt.amax(1), -excerpt.amin(1))
-        return _echoes_in(excerpt.div_(peaks[:, None] + 1e-30).float(), sample_rate)
+        return _echoes_in(excerpt.div_(peak_of(excerpt) + 1e-30).float(), sample_rate)
 
     for echo in chain.from_iterable(host.map(in_excerpt, range(count))):
         pair = channels[echo.source], channels[echo.target]

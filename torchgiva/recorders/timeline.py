@@ -14,6 +14,7 @@ from torchgiva.machine.workers import INLINE, Workers
 from torchgiva.recorders.clock import Read, padded, read_in_step
 from torchgiva.recorders.echo import LONGEST_ECHO, Echo, find_echoes
 from torchgiva.recorders.grouping import Recorder, find_recorders
+from torchgiva.signal.level import peak_of
 from torchgiva.signal.loudness import idle_channels, loudness
 
 _NEGLIGIBLE_SECONDS, _PIECE_SECONDS = 0.5, 8
@@ -94,7 +95,7 @@ class Timeline:
 
         def power(start: int) -> Tensor:
             piece = self._sound.read(start, min(start + size, self.n_samples))
-            peak = torch.maximum(piece.max(), -piece.min()) + 1e-30
+            peak = peak_of(piece, (0, 1)) + 1e-30
             return loudness(piece / peak, self.sample_rate) * peak.double().square()
 
         idle = idle_channels(torch.cat(list(host.map(power, range(0, self.n_samples, size))), 1))

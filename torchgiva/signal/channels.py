@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import Channel, Doubt
+from torchgiva.signal.level import peak_of
 from torchgiva.tensors.precision import exact_matmul
 
 _DEAD_SHARE = 10**-3.5
@@ -56,7 +57,7 @@ def measure_faults(waveform: Tensor, lengths: Tensor | None) -> Tensor:
     power = gram.diagonal(dim1=1, dim2=2)
     is_live = live_channels(channel_power(waveform, lengths))
     is_copy = (gram.square() > COPY_CORRELATION * power[:, None] * power[..., None]).tril(-1) & is_live[:, None]
-    rail = torch.maximum(waveform.amax(-1), -waveform.amin(-1))[..., None] * 0.9998  # 16 bits have two rails
+    rail = peak_of(waveform) * 0.9998  # 16 bits have two rails
     is_clipped = ((before + after).abs() > 2 * rail).sum(-1) * _STRIDE > CLIPPED_SHARE * count
     faults = torch.cat([~is_live[..., None], is_clipped[..., None] & is_live[..., None], is_copy], -1)
     return faults & (count >= _LEAST_SAMPLES)[..., None]

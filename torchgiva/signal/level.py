@@ -26,13 +26,18 @@ def _energy(signals: Tensor) -> Tensor:
     return sums.sum(2, keepdim=True).sum(1, keepdim=True)
 
 
+def peak_of(values: Tensor, axes: int | tuple[int, ...] = -1) -> Tensor:
+    """The largest size along `axes`, which are kept. Unlike `abs`, it makes no copy."""
+    return torch.maximum(values.amax(axes, True), -values.amin(axes, True))
+
+
 def normalize_level(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
     """Scale each zero-padded item to the reference RMS. Also returns the gain (batch, 1, 1) that undoes it."""
     n_channels, n_samples = waveform.shape[1:]
     count = n_channels * (n_samples if lengths is None else lengths.clamp_min(1)[:, None, None])
 
     def scale(waveform: Tensor) -> tuple[Tensor, Tensor]:
-        peak = torch.maximum(waveform.detach().amax((1, 2), True), -waveform.detach().amin((1, 2), True))
+        peak = peak_of(waveform.detach(), (1, 2))
         is_silent = peak <= torch.finfo(peak.dtype).tiny ** 0.75
         peak = peak.masked_fill(is_silent, 1)
         is_tracked = needs_grad(waveform) or not is_in_main_memory(waveform)

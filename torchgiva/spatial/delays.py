@@ -15,6 +15,7 @@ from torchgiva.matrices import lanes
 from torchgiva.signal.level import noise_floor
 from torchgiva.signal.stft import Stft, fft_size, inverse_fft
 from torchgiva.spatial.direct import delayed
+from torchgiva.spatial.probe import phase_only
 from torchgiva.tensors.constants import constant, counting
 from torchgiva.tensors.memory import in_pieces, joined
 from torchgiva.tensors.precision import exact_matmul
@@ -80,7 +81,7 @@ class Phases:
         rise = power / (power + 2 * pad(power, (0, 0, 1, -1)) + 1e-12)
         weights = clearance / (1 + clearance) * (1 + (_ONSET_WEIGHT - 1) * rise.square())
         weights = weights / (weights.sum(-1, keepdim=True) + _FEW_CELLS * len(bins))
-        cells, pairs = spec * powers.add_(1e-12).rsqrt_(), _pairs(int(waveform.shape[1]))
+        cells, pairs = phase_only(spec, powers), _pairs(int(waveform.shape[1]))
         each = (weights[:, 0] / len(pairs)).to(cells)
         firsts = {a: cells[:, a].conj_physical().mul_(each) for a in dict(pairs)}
         products = torch.stack([cells[:, b] for _, b in pairs], 2)

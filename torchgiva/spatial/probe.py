@@ -21,8 +21,9 @@ def speech_bins(bin_width: float, n_bins: int) -> range:
     return range(min(low, high - 2), high)
 
 
-def phase_only(spec: Tensor) -> Tensor:
-    return spec * (lanes.abs2(spec) + 1e-12).rsqrt()
+def phase_only(spec: Tensor, power: Tensor | None = None) -> Tensor:
+    """`power` is its `abs2`, if the caller has that already."""
+    return spec * ((lanes.abs2(spec) if power is None else power) + 1e-12).rsqrt()
 
 
 @dataclass(frozen=True)
