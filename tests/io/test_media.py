@@ -123,7 +123,7 @@ def test_a_meeting_takes_files_of_two_rates(tmp_path, rate):
 
 def test_a_compressed_meeting_is_decoded_once(tmp_path, cli, monkeypatch):
     path, decoded, read = write_audio(tmp_path / "a.flac", spoken(seconds=20)[0], subtype="PCM_16"), [], AudioFile.read
-    monkeypatch.setattr(AudioFile, "read", lambda self, a, b: decoded.append(b - a) or read(self, a, b))
+    monkeypatch.setattr(AudioFile, "read", lambda self, a, b, *c: decoded.append(b - a) or read(self, a, b, *c))
     assert cli("separate", path, "-o", tmp_path)[0] == 0 and sum(decoded) == 20 * RATE
 
 

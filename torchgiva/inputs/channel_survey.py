@@ -1,6 +1,6 @@
 """One pass over a whole recording, which measures all that is needed to judge its channels."""
 
-from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +11,16 @@ from torch.nn.functional import avg_pool1d, pad
 from torchgiva.inputs.presence import silent_steps
 from torchgiva.machine.workers import Workers
 from torchgiva.recorders.clock import Read
+from torchgiva.recorders.timeline import Timeline
 from torchgiva.signal.level import normalize_level, peak_of
 from torchgiva.signal.loudness import STEPS_PER_FRAME, frame_power, loudness_frame
+from torchgiva.signal.runs import even_spans
 from torchgiva.signal.stft import window_of
 from torchgiva.spatial.probe import phase_only
+from torchgiva.tensors.shapes import rows_of
 
 PIECE_FRAMES = 512  # of loudness, or about half a minute
+CLEAR_PEAK = 8.0  # standard deviations of a correlation between two channels: chance reaches about 6
 _STRIDE = 4  # of the samples that are compared
 _COMPARED_FRAMES, _BAND_BINS = 96, (12, 256)  # 200 Hz to 4 kHz, at any rate
 
@@ -39,8 +43,8 @@ def _sharing(audio: Tensor, power: Tensor, size: int) -> Tensor:
     return values.amax(-1) / (1.48 * values.median(-1).values + 1e-6 * values.amax(-1) + 1e-30)
 
 
-def _of_piece(read: Read, size: int, span: tuple[int, int]) -> ChannelSurvey:
-    audio, gain = (part[0] for part in normalize_level(read(*span)[None], None))
+def _of_piece(audio: Tensor, size: int) -> ChannelSurvey:
+    audio, gain = (part[0] for part in normalize_level(audio[None], None))
     audio = audio.float()
     if missing := -audio.shape[1] % size:
         audio = torch.cat([audio, audio[:, -1:].expand(-1, missing)], 1)
@@ -57,14 +61,29 @@ def _of_piece(read: Read, size: int, span: tuple[int, int]) -> ChannelSurvey:
 
 
 def piece_spans(n_samples: int, sample_rate: int) -> list[tuple[int, int]]:
-    """Of equal length, but for a last one that takes in a short remainder."""
-    length = PIECE_FRAMES * loudness_frame(sample_rate)
-    starts = range(0, max(1, n_samples - length // 2), length)
-    return list(zip(starts, [*starts[1:], n_samples], strict=True))
+    return even_spans(n_samples, PIECE_FRAMES * loudness_frame(sample_rate))
 
 
-def survey_channels(read: Read, n_samples: int, sample_rate: int, host: Workers) -> ChannelSurvey:
-    pieces = host.map(partial(_of_piece, read, loudness_frame(sample_rate)), piece_spans(n_samples, sample_rate))
+def used_inputs(timeline: Timeline) -> list[int]:
+    """The busy ones, and any that hears their noise, which helps. Unused inputs may share a hum with each other."""
+    heard = timeline.power.any(1).nonzero()[:, 0].tolist()
+    if heard == timeline.busy:
+        return heard
+    sharing = _of_piece(rows_of(timeline.liveliest_piece(), heard), loudness_frame(timeline.sample_rate)).sharing
+    hears_them = sharing[list(map(heard.index, timeline.busy))].amax(0) > CLEAR_PEAK
+    return sorted({*timeline.busy, *compress(heard, hears_them)})
+
+
+def survey_channels(read: Read, timeline: Timeline, used: list[int], host: Workers) -> ChannelSurvey:
+    """The channels that are not `used` count as silent."""
+    size, spans = loudness_frame(timeline.sample_rate), piece_spans(timeline.n_samples, timeline.sample_rate)
+    pieces = host.map(lambda span: _of_piece(rows_of(read(*span), used), size), spans)
     power, clipped, is_off, products, sharing = zip(*pieces, strict=True)
-    over_time = torch.cat(power, 1), torch.cat(clipped, 1), np.concatenate(is_off, 1)
-    return ChannelSurvey(*over_time, torch.stack(products).sum(0), torch.stack(sharing).amax(0))
+
+    def of_all(values: Tensor) -> Tensor:
+        return values.new_zeros(timeline.n_channels, values.shape[1]).index_copy_(0, torch.tensor(used), values)
+
+    over_time = torch.cat(power, 1), torch.cat(clipped, 1), torch.from_numpy(np.concatenate(is_off, 1))
+    power, clipped, is_off = map(of_all, over_time)
+    pairwise = torch.stack(products).sum(0), torch.stack(sharing).amax(0)
+    return ChannelSurvey(power, clipped, is_off.numpy(), *(of_all(of_all(values).T).T for values in pairwise))

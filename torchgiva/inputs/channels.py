@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchgiva.errors import Doubt, named_channels
-from torchgiva.inputs.channel_survey import PIECE_FRAMES, piece_spans, survey_channels
+from torchgiva.inputs.channel_survey import CLEAR_PEAK, PIECE_FRAMES, piece_spans, survey_channels, used_inputs
 from torchgiva.inputs.mixes import Mix, fitted_mix, is_mix
 from torchgiva.inputs.presence import is_a_line
 from torchgiva.io.shelf import Shelf, Shelved
@@ -24,7 +24,6 @@ from torchgiva.signal.level import normalize_level
 from torchgiva.signal.loudness import (
     STEPS_PER_FRAME,
     gap_range,
-    idle_channels,
     levels,
     loudness,
     loudness_frame,
@@ -32,8 +31,7 @@ from torchgiva.signal.loudness import (
 )
 from torchgiva.spatial.polarity import closeness, polarity
 
-_CLEAR_PEAK = 8.0  # standard deviations of a correlation between two channels: chance reaches about 6
-_ALIKE = 3.5  # the same for the changes of their levels, which faint bleed still follows
+_ALIKE = 3.5  # standard deviations of a correlation between the changes of two levels, which faint bleed still follows
 _TWIN_CORRELATION = 0.998  # squared, of the two sides of a stereo track that a codec has made unequal
 _LEAST_SHARED_FRAMES = 48
 _PROMINENT_DB = 10.0
@@ -51,8 +49,10 @@ class Channels:
         self._pieces, self._shelf, self._mended = piece_spans(self.n_samples, self.sample_rate), Shelf(), list[int]()
         self._shelved: list[Shelved] = []
         self.signs = torch.ones(timeline.n_channels, 1, dtype=torch.float32)
-        self._survey = survey_channels(self.read, self.n_samples, self.sample_rate, host)
-        self.faults = self._faults()
+        used = used_inputs(timeline)
+        self._used = used or [0]
+        self._survey = survey_channels(self.read, timeline, self._used, host)
+        self.faults = sorted(self._unused(used) + self._copies(used), key=lambda fault: fault.channel)
         self.kept = sorted(set(range(timeline.n_channels)) - {fault.channel for fault in self.faults})
         if not is_array:
             self._mend(host)
@@ -77,23 +77,21 @@ class Channels:
         """Boolean (channels, channels)."""
         changes = levels(self.power).diff().clamp(-3, 3)
         changes = torch.nn.functional.normalize(changes - changes.mean(1, keepdim=True))
-        return (self._survey.sharing > _CLEAR_PEAK) | (changes @ changes.T * changes.shape[1] ** 0.5 > _ALIKE)
+        return (self._survey.sharing > CLEAR_PEAK) | (changes @ changes.T * changes.shape[1] ** 0.5 > _ALIKE)
 
-    def _faults(self) -> list[Fault]:
-        """Those that leave a channel with nothing of its own."""
-        power, products = self.power, self._survey.products
-        idle = idle_channels(power)
-        is_alone = ~self._share_sound().fill_diagonal_(False).any(1)
-        is_faint, faults = ~live_channels(power.mean(1)[None])[0], list[Fault]()
+    def _unused(self, used: list[int]) -> list[Fault]:
+        mean = self.timeline.power.mean(1)
+        is_live = live_channels(mean[None])[0]
+        return [Fault("far" if is_live[k] else "dead", k) for k in range(len(mean)) if k not in used]
+
+    def _copies(self, used: list[int]) -> list[Fault]:
+        products, faults = self._survey.products, list[Fault]()
         likeness = products.square() / (products.diagonal() * products.diagonal()[:, None])
         is_copy, is_twin = likeness > COPY_CORRELATION, likeness > _TWIN_CORRELATION
         if not (self._is_array or is_twin.all()):
             is_copy |= is_twin.triu(-1)
-        for channel, own in enumerate(power):
-            originals = [k for k in range(channel) if is_copy[channel, k] and k not in [f.channel for f in faults]]
-            if channel in idle and is_alone[channel]:  # otherwise it hears the others' noise, which helps
-                faults.append(Fault("dead" if is_faint[channel] or not own.any() else "far", channel))
-            elif originals:
+        for channel in used:
+            if originals := [k for k in range(channel) if is_copy[channel, k] and k not in [f.channel for f in faults]]:
                 faults.append(Fault("copy", channel, originals[0]))
         return faults
 
@@ -132,11 +130,11 @@ class Channels:
         if mended := sorted({echo.target for echo in echoes} | {mix.channel for mix in mixes}):
             pieces = host.map(partial(self._mended_piece, echoes, mixes), self._pieces)
             self._shelved, self._mended = [self._shelf.put(piece[mended]) for piece in pieces], mended
-            self._survey = survey_channels(self.read, self.n_samples, self.sample_rate, host)
+            self._survey = survey_channels(self.read, self.timeline, self._used, host)
 
     def _mended_piece(self, echoes: list[Echo], mixes: list[Mix], span: tuple[int, int]) -> Tensor:
         margin = round(2 * LONGEST_ECHO * self.sample_rate)
-        audio = self.timeline.read(span[0] - margin, span[1] + margin).clone()
+        audio = self.timeline.read(span[0] - margin, span[1] + margin, self._used).clone()
         for channel, gains, _ in mixes:
             audio[channel] -= gains.to(audio) @ audio
         heard = {echo.target: audio[echo.target].clone() for echo in echoes}
@@ -165,8 +163,8 @@ class Channels:
         return self._closeness[place[0]]
 
     def read(self, start: int, stop: int) -> Tensor:
-        """(all channels, samples), mended, and with inverted ones turned by their `signs`."""
-        audio = self.timeline.read(start, stop)
+        """(all channels, samples), mended, and with inverted ones turned by their `signs`. Unused ones may be zeros."""
+        audio = self.timeline.read(start, stop, self._used)
         if self._mended:
             first, last = (bisect_right(self._pieces, at, key=lambda span: span[0]) for at in (start, stop - 1))
             whole = torch.cat([self._shelf.get(entry) for entry in self._shelved[first - 1 : last]], 1)
@@ -201,11 +199,10 @@ class Channels:
     def warn(self) -> None:
         """About the faults. The two sides of a stereo file may well be the same."""
         faults = [f for f in self.faults if self._is_array or f.kind != "copy" or f.original != f.channel - 1]
-        for _, group in groupby(sorted(faults), lambda fault: fault.kind == "dead" or fault):
+        for _, group in groupby(sorted(faults), lambda fault: fault if fault.kind == "copy" else fault.kind):
             first, *others = group
             if others:
-                Doubt.of(
-                    "dead", *named_channels([f.channel for f in (first, *others)]), " are dead, and were left out"
-                ).warn()
+                listed = named_channels([fault.channel for fault in (first, *others)])
+                Doubt.of(first.kind, *listed, f" are {first.state}, and were left out").warn()
             else:
                 first.doubt(", and was left out").warn()

@@ -14,8 +14,9 @@ from torchgiva.errors import SAMPLE_RATES, InputError
 from torchgiva.io.compressed import ffmpeg_places, mend_mp3
 from torchgiva.io.media import MEDIA_SUFFIXES, MediaTrack, container_of, media_tracks
 from torchgiva.io.mended import Mend, MendedFile
+from torchgiva.io.plain_wav import PlainSamples
 from torchgiva.io.text import require_file
-from torchgiva.io.values import MAX_CHANNELS
+from torchgiva.io.values import ALL, MAX_CHANNELS, Picked
 from torchgiva.io.wav_header import inspect_wav
 
 _OPEN_SUFFIXES = ".wav .wave .bwf .rf64 .w64 .flac .ogg .oga .opus .mp3 .sph .aif .aiff .caf"
@@ -54,7 +55,7 @@ class AudioFile:
     is_truncated: bool
     unread_bytes: int
     original_order: tuple[int, ...] | None  # the channels that undo an encoder's reordering
-    is_low_aligned: bool
+    plain: PlainSamples | None
     is_compressed: bool = False
 
     @classmethod
@@ -64,6 +65,7 @@ class AudioFile:
         with _opened(path, header.mend) as file:
             rate, n_channels, n_samples, kind = file.samplerate, file.channels, file.frames, file.format
             is_truncated = header.missing_bytes > 0 or _is_cut_short(path, file)
+            plain = PlainSamples.of(header, file)
         mend = mend_mp3(path) if kind == "MP3" else header.mend
         if mend is not header.mend:
             with _opened(path, mend) as file:
@@ -72,8 +74,8 @@ class AudioFile:
             raise InputError(f"{path} does not state its length, so it is cut short or was streamed: encode it again")
         _require_limits(path, rate, n_channels, n_samples)
         order = ffmpeg_places(path, n_channels) if kind == "OGG" else None
-        doubts = is_truncated, header.unread_bytes, order, header.is_low_aligned
-        return cls(path, mend, rate, n_channels, n_samples, *doubts, kind in _COMPRESSED)
+        doubts = is_truncated, header.unread_bytes, order
+        return cls(path, mend, rate, n_channels, n_samples, *doubts, plain, kind in _COMPRESSED)
 
     def pieces(self) -> Iterator[np.ndarray]:
         """All of it, as consecutive (channels, samples)."""
@@ -82,17 +84,15 @@ class AudioFile:
             if piece.shape[1] < _PIECE_SAMPLES:
                 return
 
-    def read(self, start: int, stop: int) -> np.ndarray:
+    def read(self, start: int, stop: int, channels: Picked = ALL) -> np.ndarray:
         """(channels, samples). It is short if a compressed file ends before its header says."""
+        if self.plain is not None:
+            return self.plain.read(self.path, start, min(stop, self.n_samples), channels)
         with _opened(self.path, self.mend) as file:
             lead = min(start, _MP3_LEAD) if file.format == "MP3" else 0
             if start > lead:
                 file.seek(start - lead)
-            if self.is_low_aligned:
-                return np.float32(2**-31) * (file.read(stop - start, dtype="int32", always_2d=True) << 8).T.astype(
-                    np.float32
-                )
-            return file.read(stop - start + lead, dtype="float32", always_2d=True)[lead:].T
+            return file.read(stop - start + lead, dtype="float32", always_2d=True)[lead:, channels].T
 
 
 @dataclass(frozen=True)

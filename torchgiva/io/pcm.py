@@ -8,7 +8,7 @@ from typing import IO
 import numpy as np
 
 from torchgiva.errors import SAMPLE_RATES, InputError, warn
-from torchgiva.io.values import MAX_CHANNELS
+from torchgiva.io.values import ALL, MAX_CHANNELS, Picked
 from torchgiva.io.wav_header import is_chunk, is_unknown_length, wav_head
 
 # name -> WAV's format tag, and bytes per sample
@@ -50,16 +50,16 @@ class PcmFormat:
     def frame_bytes(self) -> int:
         return ENCODINGS[self.encoding][1] * self.n_channels
 
-    def decode(self, data: bytes) -> np.ndarray:
-        """float32 (channels, samples)."""
+    def decode(self, data: bytes, channels: Picked = ALL) -> np.ndarray:
+        """float32 (channels, samples). Only the `channels` that are asked for are converted."""
         tag, width = ENCODINGS[self.encoding]
+        layout = {"shape": (self.n_channels, len(data) // self.frame_bytes), "strides": (width, self.frame_bytes)}
         if tag == 3:
-            samples = np.frombuffer(data, f"<f{width}")
-        else:
-            padded = np.zeros((len(data) // width, 4), np.uint8)
-            padded[:, 4 - width :] = np.frombuffer(data, np.uint8).reshape(-1, width) ^ (128 if width == 1 else 0)
-            samples = (padded.view("<i4") << 8 * (self.encoding == "s24-32le")) / 2**31
-        return samples.astype(np.float32).reshape(-1, self.n_channels).T
+            return np.ndarray(dtype=f"<f{width}", buffer=data, **layout)[channels].astype(np.float32)  # type: ignore[arg-type]
+        # Each is read as the low end of 4 bytes, and the shift drops its neighbours' bytes.
+        words = np.ndarray(dtype="<i4", buffer=data + bytes(3), **layout)[channels]  # type: ignore[arg-type]
+        words = words << (8 if self.encoding == "s24-32le" else 32 - 8 * width)
+        return np.multiply(words ^ -(2**31) if width == 1 else words, 2**-31, dtype=np.float32)
 
     def encode(self, samples: np.ndarray) -> bytes:
         """From (channels, samples). Whole numbers saturate."""

@@ -13,8 +13,10 @@ import torch
 
 from torchgiva.errors import InputError
 from torchgiva.io.scratch import naming_full_folder
+from torchgiva.io.values import ALL, Picked
 
-Reader = Callable[[int, int], np.ndarray]  # samples `start` to `stop` as (channels, samples), or fewer at the end
+# Samples `start` to `stop` of some channels, as (channels, samples), or fewer at the end.
+Reader = Callable[[int, int, Picked], np.ndarray]
 
 _FILTER_ZEROS = 32  # on each side of the resampling filter
 _LARGEST_FILTER = 1 << 22  # weights, whose number grows as two rates share fewer factors
@@ -45,13 +47,13 @@ class Decoded:
         if self._error and self._done < stop:  # or later readers would take the damage for the end
             raise self._error
 
-    def __call__(self, start: int, stop: int) -> np.ndarray:
+    def __call__(self, start: int, stop: int, channels: Picked) -> np.ndarray:
         with self._lock, naming_full_folder():
             self._decode(stop)
             samples = np.empty((max(0, min(stop, self._done) - start), self._n_channels), np.float32)
             self._file.seek((start - self._first) * self._n_channels * samples.itemsize)
             self._file.readinto(samples.data)
-        return samples.T
+        return samples[:, channels].T
 
 
 def resampled(read: Reader, rate: int, new_rate: int) -> Reader:
@@ -65,9 +67,9 @@ def resampled(read: Reader, rate: int, new_rate: int) -> Reader:
         convert = Resample(old, new, "sinc_interp_kaiser", _FILTER_ZEROS, dtype=torch.float32)
     margin = 2 * _FILTER_ZEROS // min(old, new) + 1  # in periods of `old` samples, which make `new` ones
 
-    def read_resampled(start: int, stop: int) -> np.ndarray:
+    def read_resampled(start: int, stop: int, channels: Picked) -> np.ndarray:
         first = max(0, start // new - margin)
-        samples = torch.from_numpy(np.ascontiguousarray(read(first * old, (stop // new + 1 + margin) * old)))
+        samples = torch.from_numpy(np.ascontiguousarray(read(first * old, (stop // new + 1 + margin) * old, channels)))
         return (convert(samples) if samples.numel() else samples).numpy()[:, start - first * new : stop - first * new]
 
     return read_resampled
@@ -77,5 +79,5 @@ def at_rate(signal: torch.Tensor, rate: int, new_rate: int) -> torch.Tensor:
     """Of float32 (samples,) on the host."""
     if rate == new_rate:
         return signal
-    read = resampled(lambda start, stop: signal[None, start:stop].numpy(), rate, new_rate)
-    return torch.from_numpy(read(0, len(signal) * new_rate // rate)[0])
+    read = resampled(lambda start, stop, _: signal[None, start:stop].numpy(), rate, new_rate)
+    return torch.from_numpy(read(0, len(signal) * new_rate // rate, ALL)[0])

@@ -2,7 +2,7 @@
 
 import re
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from torch import Tensor
 from torchgiva.errors import Doubt, InputError, collected_warnings, naming
 from torchgiva.io.audio import AudioFile, Sound, joined_sounds, sounds_in
 from torchgiva.io.readers import Decoded, Reader, resampled
-from torchgiva.io.values import Wiring, channels_in_use
+from torchgiva.io.values import ALL, Wiring, channels_in_use
 
 LENGTH_TOLERANCE = 0.1  # seconds by which files, or a stated duration and its file, may differ
 _CACHED_SAMPLES = 1 << 14  # of all channels, which stay in the cache while each is picked out
@@ -172,22 +172,24 @@ class Recording:
             remedy = "pick the microphones with --channels" if count > n_mics else "correct --mics"
             raise InputError(f"{self.name} has {count} channels but the array has {n_mics} microphones: {remedy}")
 
-    def read(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """float32 (channels, samples), counted from the start of the context."""
+    def read(self, start: int = 0, stop: int | None = None, wanted: Container[int] | None = None) -> Tensor:
+        """float32 (channels, samples), counted from the start of the context. Rows that are not `wanted` are zeros."""
         start, stop = self.first + start, self.first + (self.n_samples if stop is None else stop)
         samples = np.zeros((len(self.channels), stop - start), np.float32)
         for file in (file for file in self.files if start < self.length_of(file)):
+            own = {row: index for row, (source, index) in enumerate(self._sources) if source == file}
+            if not (rows := [row for row in own if wanted is None or row in wanted]):
+                continue
+            indices, end = [own[row] for row in rows], min(stop, self.length_of(file))
             with self.noting():
-                part = self._reader(file)(start, end := min(stop, self.length_of(file)))
+                part = self._reader(file)(start, end, ALL if indices == [*range(file.n_channels)] else indices)
             if end - start - part.shape[1] > LENGTH_TOLERANCE * self.sample_rate:
                 self.note([_truncation_note(file)])
-            rows = [(row, index) for row, (source, index) in enumerate(self._sources) if source == file]
             for first in range(0, part.shape[1], _CACHED_SAMPLES):
-                span = slice(first, min(first + _CACHED_SAMPLES, part.shape[1]))
-                for row, index in rows:
-                    samples[row, span] = part[index, span]
-        if not np.isfinite(samples).all():
-            raise InputError(f"{self.name} holds NaN or infinity: repair or drop it")
+                piece = part[:, first : first + _CACHED_SAMPLES]
+                if not np.isfinite(piece).all():
+                    raise InputError(f"{self.name} holds NaN or infinity: repair or drop it")
+                samples[rows, first : first + piece.shape[1]] = piece
         return torch.from_numpy(samples)
 
     def blocks(self) -> Iterator[Tensor]:

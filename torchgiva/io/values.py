@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from torchgiva.errors import InputError
 
 MAX_CHANNELS = 1024
+Picked = list[int] | slice  # channels of a file
+ALL = slice(None)
 _NUMBER = re.compile(r"[+-]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?")
 _DEGREES = re.compile(r"\s?(?:°|º|˚|deg(?:rees?)?\b)", re.IGNORECASE)
 _AS_ASCII = str.maketrans("−–‐－．０１２３４５６７８９", "----.0123456789")

@@ -20,6 +20,7 @@ class WavHeader:
     missing_bytes: int = 0
     unread_bytes: int = 0  # after the stated length, and in no chunk
     is_low_aligned: bool = False  # 24 bits at the low end of 4 bytes, which `mend` declares as 32
+    sample_bytes: range = range(0)  # where the samples lie in the file, if they are little-endian
 
 
 def is_unknown_length(size: int) -> bool:
@@ -95,7 +96,8 @@ def inspect_wav(path: Path) -> WavHeader:
                 if is_low := order == "<" and _is_low_aligned(file, described, start, min(length, room)):
                     described = described[:14] + struct.pack("<H", 32)
                 mend = None if length == size and not is_low else Mend(wav_head(described, length, order), start)
-                return WavHeader(mend, max(0, length - room), unread, is_low)
+                samples = range(start, start + min(length, room) * (order == "<"))
+                return WavHeader(mend, max(0, length - room), unread, is_low, samples)
             chunks[head[:4]] = file.read(min(size, _LONGEST_FORMAT))
             file.seek(start + size + size % 2)
     return WavHeader()

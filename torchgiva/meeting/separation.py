@@ -1,6 +1,6 @@
 """Separating one place's speakers in one block."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from typing import Any
@@ -30,6 +30,7 @@ from torchgiva.spatial.array import MicArray
 from torchgiva.spatial.direct import delayed
 from torchgiva.spatial.shape import shape_of
 from torchgiva.tensors.memory import joined
+from torchgiva.tensors.shapes import rows_of
 
 _TURN_ITERATIONS = 5  # in place of an array's default: turns settle the filters sooner than directions do
 _LINE_SLACK = 0.7  # seconds around their turns, for which somebody's own line is kept
@@ -60,11 +61,6 @@ class Report:
         for span in (slice(start - self.block.start, stop - self.block.start) for start, stop in self.served):
             part[:, span] = tracks[:, span]
         return part
-
-
-def _picked(audio: Tensor, channels: Sequence[int]) -> Tensor:
-    """Some channels, in rising order."""
-    return audio if len(channels) == len(audio) else audio[list(channels)]
 
 
 class BlockSeparator:
@@ -111,7 +107,7 @@ class BlockSeparator:
             running = [place[index] for index in presence.channels]
             reports.append(report := self._report(block._replace(turns=turns), served, running, seating))
             level, gain = (
-                part[0] for part in normalize_level(presence.masked(_picked(audio, report.used))[None], None)
+                part[0] for part in normalize_level(presence.masked(rows_of(audio, report.used))[None], None)
             )
             spans = within_memory(partial(self._separate_span, level, report), block.start, block.stop, self.rate)
             for speaker, track in zip(report.block.speakers, joined(list(cross_faded(spans)), 1), strict=True):

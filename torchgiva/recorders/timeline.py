@@ -1,6 +1,6 @@
 """A recording's one time line: all of its recorders in step, and where its time begins and ends."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from torchgiva.recorders.echo import LONGEST_ECHO, Echo, find_echoes
 from torchgiva.recorders.grouping import Recorder, find_recorders
 from torchgiva.signal.level import peak_of
 from torchgiva.signal.loudness import idle_channels, loudness
+from torchgiva.signal.runs import even_spans
 
 _NEGLIGIBLE_SECONDS, _PIECE_SECONDS = 0.5, 8
 _MIX_CORRELATION = 0.998  # canonical, which microphones of two recorders do not reach
@@ -24,7 +25,7 @@ _MIX_CORRELATION = 0.998  # canonical, which microphones of two recorders do not
 class Sound(NamedTuple):
     """A recording on the host, as it was stored."""
 
-    read: Read
+    read: Callable[[int, int, Sequence[int] | None], Tensor]  # a `Read` of all rows, where only the listed ones count
     lengths: Sequence[int]  # of each channel, in samples
     sample_rate: int
     is_excerpt: bool = False  # then its ends were chosen, and stay where they are
@@ -33,11 +34,15 @@ class Sound(NamedTuple):
     def samples_per_second(self) -> int:
         return len(self.lengths) * self.sample_rate
 
+    def reader(self, wanted: Sequence[int] | None) -> Read:
+        """The rows that are not `wanted` may be zeros, which spares decoding them."""
+        return lambda start, stop: self.read(start, stop, wanted)
+
     @classmethod
     def of(cls, signal: Tensor, sample_rate: int) -> "Sound":
         """Of (channels, samples) in memory."""
         held = signal.cpu().contiguous()  # a file's samples, transposed, would slow every pass over a channel
-        return cls(lambda start, stop: held[:, start:stop], [held.shape[1]] * len(held), sample_rate)
+        return cls(lambda start, stop, _: held[:, start:stop], [held.shape[1]] * len(held), sample_rate)
 
     @classmethod
     def of_files(cls, recording: Recording) -> "Sound":
@@ -52,12 +57,17 @@ class Timeline:
     """Where all recorders are in step, the sound is read as it is.
 
     `span` is what the time line covers, in the samples of the first channel's recorder. `read` counts from its start.
+    The `busy` channels are those that have any sound to compare.
     """
 
     def __init__(self, sound: Sound, host: Workers = INLINE, aligns: bool = True) -> None:
-        read, lengths, self.sample_rate, _ = self._sound = sound
-        self.n_channels, self.span, self._read = len(lengths), (0, max(lengths)), partial(padded, read, max(lengths))
-        busy = self._busy_channels(host) if aligns else []
+        self._sound, self.sample_rate = sound, sound.sample_rate
+        self.n_channels, self.span = len(sound.lengths), (0, max(sound.lengths))
+        self._pieces = even_spans(self.n_samples, _PIECE_SECONDS * self.sample_rate)
+        self._powers = list(host.map(self._loudness, self._pieces))
+        self.power = torch.cat(self._powers, 1)  # the loudness as it was stored, (channels, frames)
+        self.busy = sorted(set(range(self.n_channels)) - set(idle_channels(self.power)))
+        busy, read = self.busy if aligns else [], sound.reader(self.busy)
         echoes = find_echoes(read, busy, self.n_samples, self.sample_rate, host)
         self.recorders = [
             recorder
@@ -75,8 +85,7 @@ class Timeline:
     @cached_property
     def _products(self) -> Tensor:
         """The sums of products of the samples' differences, as they were stored: (channels, channels)."""
-        size = _PIECE_SECONDS * self.sample_rate
-        pieces = (self._read(at, at + size).double().diff() for at in range(0, self.n_samples, size))
+        pieces = (self._sound.read(*span, self.busy).double().diff() for span in self._pieces)
         return torch.stack([piece @ piece.T for piece in pieces]).sum(0)
 
     def _is_mixed_with_others(self, own: Sequence[int], busy: list[int]) -> bool:
@@ -89,17 +98,18 @@ class Timeline:
         between = torch.linalg.solve(first, torch.linalg.solve(second, products[theirs, ours]).T)
         return bool(torch.linalg.matrix_norm(between, 2) > _MIX_CORRELATION)
 
-    def _busy_channels(self, host: Workers) -> list[int]:
-        """Those that have any sound to compare."""
-        size = _PIECE_SECONDS * self.sample_rate
+    def _loudness(self, span: tuple[int, int]) -> Tensor:
+        def of_row(row: Tensor) -> Tensor:
+            peak = peak_of(row) + 1e-30
+            return loudness(row / peak, self.sample_rate) * peak.double().square()
 
-        def power(start: int) -> Tensor:
-            piece = self._sound.read(start, min(start + size, self.n_samples))
-            peak = peak_of(piece, (0, 1)) + 1e-30
-            return loudness(piece / peak, self.sample_rate) * peak.double().square()
+        return torch.cat(list(map(of_row, self._sound.read(*span, None).split(1))))
 
-        idle = idle_channels(torch.cat(list(host.map(power, range(0, self.n_samples, size))), 1))
-        return [channel for channel in range(self.n_channels) if channel not in idle]
+    def liveliest_piece(self) -> Tensor:
+        """A few seconds of all channels as they were stored, in which the most of the `busy` ones hold the most."""
+        usual = self.power[self.busy].mean(1, keepdim=True)
+        shares = [float((power[self.busy] / usual).pow(0.25).sum()) for power in self._powers]
+        return self._sound.read(*self._pieces[int(np.argmax(shares))], None)
 
     @property
     def n_samples(self) -> int:
@@ -139,12 +149,12 @@ class Timeline:
                 "so the tracks and the turns count from its start",
             )
 
-    def read(self, start: int, stop: int) -> Tensor:
-        """(channels, samples), and zeros where a recorder did not run."""
-        return self._in_step(start + self.span[0], stop + self.span[0])
+    def read(self, start: int, stop: int, wanted: Sequence[int] | None = None) -> Tensor:
+        """(channels, samples), and zeros where a recorder did not run. Rows that are not `wanted` may be zeros too."""
+        return self._in_step(start + self.span[0], stop + self.span[0], wanted)
 
-    def _in_step(self, start: int, stop: int) -> Tensor:
-        samples = self._read(start, stop).clone() if self.recorders else self._read(start, stop)
+    def _in_step(self, start: int, stop: int, wanted: Sequence[int] | None = None) -> Tensor:
+        samples = self._stored(start, stop, wanted).clone() if self.recorders else self._stored(start, stop, wanted)
         for recorder in self.recorders:
             assert recorder.clock is not None
             own = partial(self._channels, list(recorder.channels))
@@ -152,4 +162,7 @@ class Timeline:
         return samples
 
     def _channels(self, channels: list[int], start: int, stop: int) -> Tensor:
-        return self._read(start, stop)[channels]
+        return self._stored(start, stop, channels)[channels]
+
+    def _stored(self, start: int, stop: int, wanted: Sequence[int] | None) -> Tensor:
+        return padded(self._sound.reader(wanted), max(self._sound.lengths), start, stop)

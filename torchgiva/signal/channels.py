@@ -21,9 +21,12 @@ class Fault(NamedTuple):
     channel: int
     original: int | None = None  # of a copy
 
+    @property
+    def state(self) -> str:
+        return "far from the talkers, or unused" if self.kind == "far" else self.kind
+
     def doubt(self, ending: str) -> Doubt:
-        state = "far from the talkers, or unused" if self.kind == "far" else self.kind
-        parts = (state,) if self.original is None else ("a duplicate of channel ", Channel(self.original))
+        parts = (self.state,) if self.original is None else ("a duplicate of channel ", Channel(self.original))
         return Doubt.of(self.kind, "channel ", Channel(self.channel), " is ", *parts, ending)
 
 

@@ -24,9 +24,8 @@ class HeardTurns:
     def __init__(self, job: Job, processor: Processor) -> None:
         recording, read, pools = job.recording, job.recording.read, processor.pools
         first, length, rate = recording.kept.start, recording.kept.stop - recording.kept.start, recording.sample_rate
-        sound = Sound(
-            lambda a, b: read(first + a, first + b), [length] * len(recording.channels), rate, is_excerpt=True
-        )
+        lengths = [length] * len(recording.channels)
+        sound = Sound(lambda a, b, wanted: read(first + a, first + b, wanted), lengths, rate, is_excerpt=True)
         try:
             with collected_warnings():  # the directions have said how many there are
                 self.turns: list[tuple[str, float, float]] = Pipeline(sound, SeparatorSpec(), pools).run().listed
