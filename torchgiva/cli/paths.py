@@ -1,7 +1,9 @@
 """Every public path as a call on one device, so that `torchgiva bench` can compare a GPU with the CPU."""
 
+import tempfile
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import soundfile
@@ -10,6 +12,7 @@ from torch import Tensor
 
 import torchgiva as tg
 from torchgiva.cli.demo import SAMPLE
+from torchgiva.dataset import separate_dataset
 from torchgiva.reference import SpatiallyGuidedIVA
 
 RATE, DOA = 16_000, [40.0, 160.0]
@@ -73,6 +76,16 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
         assert iterations is not None
         return iterations
 
+    def folder_of_clips() -> Tensor:
+        with tempfile.TemporaryDirectory() as name:
+            for number in range(4):
+                soundfile.write(Path(name, f"{number}.wav"), mixture[:, number * RATE // 4 :].T.numpy(), RATE, "FLOAT")
+            how: dict[str, Any] = {"mics": mics, "doa": DOA, "device": str(device), "progress": False}
+            summary = separate_dataset(Path(name, "*.wav"), Path(name, "out"), **how)
+            if summary.failures:
+                raise RuntimeError(summary.failures.read_text())
+            return torch.cat([torch.tensor(soundfile.read(path)[0]) for path in sorted(Path(name).glob("out/*.wav"))])
+
     speaks = audio.new_tensor([[1, 1, 1, 0, 0, 1], [0, 0, 1, 1, 1, 0]])
     apart = audio.new_tensor([[1, 0.1], [0.1, 1]]) @ call({"postfilter": "off"})
     return {
@@ -95,6 +108,7 @@ def public_paths(device: torch.device) -> dict[str, Callable[[], Tensor]]:
         "a microphone each": lambda: tg.separate_turns(apart, TURNS, RATE).waveform,
         "separate_long": lambda: tg.separate_long(tg.GuidedIVA(mics).to(device), audio, DOA, block_seconds=4),
         "track": lambda: tg.separate_long(tg.GuidedIVA.moving(mics).to(device), audio, track),
+        "a folder of clips": folder_of_clips,
         "stream": stream,
         "stream, found directions": partial(stream, "auto"),
         "stream with look-ahead": partial(stream, latency_seconds=0.5),

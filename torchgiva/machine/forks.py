@@ -1,13 +1,19 @@
 """Copies of this process, for work that holds Python's lock. A copy starts with all that was imported and compiled."""
 
+import gc
 import multiprocessing
 import os
+import pickle
 import signal
+import socket
 import sys
 from collections.abc import Callable
-from multiprocessing.connection import Connection
+from contextlib import suppress
 from threading import Thread
-from typing import Any
+from typing import IO, Any, cast
+
+import torch
+from torch import Tensor
 
 from torchgiva.machine.threads import keep_to_one_thread
 
@@ -28,36 +34,57 @@ def _end_with_parent() -> None:
     os._exit(1)
 
 
-def _serve(function: Callable[[Any], Any], pipe: Connection) -> None:
+class _Pickler(pickle.Pickler):
+    """Samples go straight from memory to the pipe. PyTorch's way needs /dev/shm, which is small in a container."""
+
+    def reducer_override(self, value: Any) -> Any:
+        return (torch.from_numpy, (value.contiguous().numpy(),)) if type(value) is Tensor else NotImplemented
+
+
+def _send(pipe: IO[bytes], value: Any) -> None:
+    _Pickler(pipe, 5).dump(value)
+    pipe.flush()
+
+
+def _opened(end: socket.socket) -> IO[bytes]:
+    with end:
+        end.setblocking(True)  # whatever the program's default timeout is
+        return cast(IO[bytes], end.makefile("rwb"))
+
+
+def _serve(function: Callable[..., Any], pipe: IO[bytes]) -> None:
+    gc.freeze()  # the parent's garbage may hold a GPU's memory, which a copy must not touch
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its copies
     Thread(target=_end_with_parent, daemon=True).start()
     keep_to_one_thread()
-    while True:
-        argument = pipe.recv()
+
+    def answer(arguments: tuple[Any, ...]) -> tuple[Any, BaseException | None]:
         try:
-            pipe.send((function(argument), None))
+            return function(*arguments), None
         except BaseException as error:
-            pipe.send((None, error))
+            return None, error
+
+    while True:
+        _send(pipe, answer(pickle.load(pipe)))
 
 
 class Fork:
     """Calls `function` in a copy, on one thread. Make it while other threads rest, or it inherits their locks."""
 
-    def __init__(self, function: Callable[[Any], Any]) -> None:
-        context = multiprocessing.get_context("fork")
-        self._pipe, theirs = context.Pipe()
-        self._process = context.Process(target=_serve, args=(function, theirs), daemon=True)
-        self._process.start()
-        theirs.close()
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._pipe, theirs = map(_opened, socket.socketpair())
+        self._process = multiprocessing.get_context("fork").Process(target=_serve, args=(function, theirs), daemon=True)
+        with theirs:
+            self._process.start()
         self.has_died = False
 
-    def __call__(self, argument: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         """From one thread at a time."""
         try:
-            self._pipe.send(argument)
-            result, error = self._pipe.recv()
-        except (EOFError, OSError):
-            self.has_died = True
+            _send(self._pipe, arguments)
+            result, error = pickle.load(self._pipe)
+        except (EOFError, OSError, MemoryError, pickle.UnpicklingError):
+            self.has_died = True  # or it will when it is closed: the rest of a message cannot be skipped
             raise ForkDied from None
         if error is not None:
             raise error
@@ -66,3 +93,5 @@ class Fork:
     def close(self) -> None:
         self._process.kill()
         self._process.join()
+        with suppress(OSError):  # about what it never received
+            self._pipe.close()

@@ -1,6 +1,6 @@
 """Taking a batch from disk to disk, so that a bad item fails alone."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,9 @@ from torchgiva.meeting.separator_spec import SeparatorSpec
 from torchgiva.meeting.tracks import REST, MeetingTracks
 
 Record = dict[str, Any]  # of a finished item
+Step = Callable[..., Any]  # a method of `Worker`
+Task = tuple[Any, ...]  # its arguments, of which the first is a job
+Share = Callable[[Step, list[Task]], list[Any]]
 
 BATCHES_IN_FLIGHT = 3  # per worker: one being read, one computed, one written
 
@@ -56,75 +59,73 @@ def failure(job: Job, error: BaseException) -> Outcome:
 
 
 class Worker:
-    """Several threads call `process` at once. They read and write, and leave the computing to the worker pools."""
+    """Several threads call `process` at once. They read and write, and leave the computing to the worker pools.
 
-    def __init__(self, setup: WorkerSetup, pools: WorkerPools) -> None:
-        self.setup, self._processor, self._on_device = (
-            setup,
-            Processor(setup.spec, pools, setup.block_seconds),
-            pools.compute.run,
-        )
+    `share` does what `each` does, but elsewhere. It gets the steps that need no device.
+    """
+
+    def __init__(self, setup: WorkerSetup, pools: WorkerPools, share: Share | None = None) -> None:
+        self.setup, self._processor = setup, Processor(setup.spec, pools, setup.block_seconds)
+        self._on_device, self._share = pools.compute.run, share
+
+    def each(self, step: Step, tasks: list[Task]) -> list[Any]:
+        """An `Outcome` for a task that fails."""
+        results = []
+        for job, *more in tasks:
+            try:
+                results.append(step(self, job, *more))
+            except Exception as error:
+                results.append(failure(job, error))
+            finally:
+                job.recording.close()  # a batch may have more items than a process may have open files
+        return results
 
     def process(self, jobs: list[Job]) -> list[Outcome]:
-        try:
-            return self._process(jobs)
-        finally:
-            for job in jobs:
-                job.recording.close()
+        alone = self.each(Worker._in_blocks, [(job,) for job in jobs if job.in_blocks])
+        read = (self._share or self.each)(Worker._read, [(job,) for job in jobs if not job.in_blocks])
+        failed, readable = ([own for own in read if isinstance(own, Outcome) == side] for side in (True, False))
+        return alone + failed + (self._separate(readable) if readable else [])
 
-    def _process(self, jobs: list[Job]) -> list[Outcome]:
-        outcomes, readable, waveforms = [], [], []
-        for job in jobs:
-            try:
-                if job.item.is_meeting:
-                    outcomes.append(self._store_turns(job))
-                elif job.in_blocks:
-                    pieces, doa = self._on_device(self._processor.separate_in_blocks, job)
-                    outcomes.append(self._store(job, self._each_on_device(pieces), doa))
-                else:
-                    waveforms.append(job.recording.read())
-                    job.recording.close()  # a batch may have more items than a process may have open files
-                    readable.append(job)
-            except Exception as error:
-                outcomes.append(failure(job, error))
-        return outcomes + (self._separate(readable, waveforms) if readable else [])
+    def _read(self, job: Job) -> tuple[Job, Tensor]:
+        """The job comes back too, with what reading it has noted."""
+        return job, job.recording.read()
+
+    def _in_blocks(self, job: Job) -> Outcome:
+        if job.item.is_meeting:
+            return self._store_turns(job)
+        pieces, doa = self._on_device(self._processor.separate_in_blocks, job)
+        return self._store(job, self._each_on_device(pieces), doa)
 
     def _each_on_device(self, pieces: Iterator[Piece]) -> Iterator[Piece]:
         while (piece := self._on_device(next, pieces, None)) is not None:
             yield piece
 
-    def _separate(self, jobs: list[Job], waveforms: list[Tensor]) -> list[Outcome]:
+    def _separate(self, read: list[tuple[Job, Tensor]]) -> list[Outcome]:
+        jobs = [job for job, _ in read]
         try:
-            results = self._on_device(self._processor.separate_batch, jobs, waveforms)
+            results = self._on_device(self._processor.separate_batch, jobs, [waveform for _, waveform in read])
         except Exception as error:
             if len(jobs) == 1:
                 return [failure(jobs[0], error)]
             results = None  # retried below, once the traceback has released its tensors
         if results is None:
             # Halving cures a lack of memory, and isolates an item that is at fault.
-            half = len(jobs) // 2
-            return self._separate(jobs[:half], waveforms[:half]) + self._separate(jobs[half:], waveforms[half:])
-        return [self._store(job, [talkers], doa) for job, (talkers, doa) in zip(jobs, results, strict=True)]
+            return self._separate(read[: len(jobs) // 2]) + self._separate(read[len(jobs) // 2 :])
+        each = self.each if self.setup.hears_turns else self._share or self.each  # turns are heard on the device
+        return each(Worker._store, [(job, [talkers], doa) for job, (talkers, doa) in zip(jobs, results, strict=True)])
 
     def _store(self, job: Job, pieces: Iterable[Tensor], doa: Any) -> Outcome:
         setup, recording, said = self.setup, job.recording, Transcripts(job)
-        try:
-            with recording.noting():
-                heard = HeardTurns(job, self._processor) if setup.hears_turns else None
-            paths, gain = write_talkers(
-                said.energies.listen(heard.listen(pieces) if heard else pieces),
-                setup.output,
-                job.item.id,
-                recording.sample_rate,
-                setup.sample_format,
-                setup.scratch,
-            )
-            directions = directions_per_output(doa, len(paths))
-            outputs = [self._entry(path, direction) for path, direction in zip(paths, directions, strict=True)]
-            with recording.noting():
-                carried = said.carried(directions) if outputs else []
-        except Exception as error:
-            return failure(job, error)
+        with recording.noting():
+            heard = HeardTurns(job, self._processor) if setup.hears_turns else None
+        pieces = said.energies.listen(heard.listen(pieces) if heard else pieces)
+        paths, gain = write_talkers(
+            pieces, setup.output, job.item.id, recording.sample_rate, setup.sample_format, setup.scratch
+        )
+        directions = directions_per_output(doa, len(paths))
+        outputs = [self._entry(path, direction) for path, direction in zip(paths, directions, strict=True)]
+        with recording.noting():
+            carried = said.carried(directions) if outputs else []
         record: Record = {"gain": gain, "samples": recording.kept.stop - recording.kept.start, "is_blind": doa is None}
         record |= {"heard": heard.by_output() if outputs else []} if heard else {}
         return self._outcome(job, outputs, record | ({"said": carried} if carried else {}))

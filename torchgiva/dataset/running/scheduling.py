@@ -13,11 +13,11 @@ from torchgiva.dataset.planning import Job
 from torchgiva.dataset.running.devices import resolve_devices
 from torchgiva.dataset.running.disk_to_disk import BATCHES_IN_FLIGHT, Outcome, Worker, WorkerSetup, failure
 from torchgiva.dataset.running.on_device import load_linalg
-from torchgiva.dataset.running.processes import Submit, WorkerProcesses
+from torchgiva.dataset.running.processes import FeedingProcesses, SeparatingProcesses, Submit
 from torchgiva.errors import InputError, warn
 from torchgiva.machine.forks import can_fork
 from torchgiva.machine.threads import keep_to_one_thread
-from torchgiva.machine.workers import WorkerPools
+from torchgiva.machine.workers import WorkerPools, count_workers
 
 _RETRIES_AFTER_A_DEATH = 3
 _START_SECONDS = 60  # that the other workers get after the first has started
@@ -37,17 +37,23 @@ def batch_memory(device: torch.device) -> float:
 def local_workers(setup: WorkerSetup, device: str) -> Iterator[Pool]:
     with ExitStack() as stack:
         submitters: list[Submit] = []
-        devices = resolve_devices(device)
+        devices, count = resolve_devices(device), count_workers()
         for own_device in (gpu for gpu in devices if gpu.type == "cuda"):
             load_linalg(own_device)
+        has_processes, is_on_cpu = count > 1 and can_fork(), devices == [torch.device("cpu")]
+        feeders = FeedingProcesses(setup, count) if has_processes and not is_on_cpu else None
         for own_device in devices:
             pools = WorkerPools(own_device, has_own_thread=True)
             threads = ThreadPoolExecutor(BATCHES_IN_FLIGHT * pools.compute.count, initializer=keep_to_one_thread)
             stack.enter_context(threads)
             stack.enter_context(pools)  # it stops first, so that an interrupt does not wait for a long recording
-            submitters += [partial(threads.submit, Worker(setup, pools).process)] * pools.compute.count  # type: ignore[call-arg]
-        if devices == [torch.device("cpu")] and len(submitters) > 1 and can_fork():
-            submitters = stack.enter_context(WorkerProcesses(setup, len(submitters), submitters[0])).submitters
+            worker = Worker(setup, pools, None if feeders is None else feeders.share)
+            submitters += [partial(threads.submit, worker.process)] * pools.compute.count  # type: ignore[call-arg]
+        if feeders is not None:
+            stack.enter_context(feeders)
+            submitters = [partial(feeders.submit, in_threads) for in_threads in submitters]
+        elif has_processes:
+            submitters = stack.enter_context(SeparatingProcesses(setup, count, submitters[0])).submitters
         yield Pool(submitters, min(map(batch_memory, devices)))
 
 
