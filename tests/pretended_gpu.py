@@ -4,6 +4,7 @@ Its tensors report another device. Mixing devices and `.numpy()` raise as on CUD
 The Triton operators give their references' results. Run as a script, it makes one of the checks at the end.
 """
 
+import multiprocessing
 import sys
 import tempfile
 import threading
@@ -25,6 +26,7 @@ from torchgiva import backends
 from torchgiva.backends.operators import OPERATORS
 from torchgiva.cli import commands
 from torchgiva.cli.paths import conversation, public_paths
+from torchgiva.dataset.running import scheduling
 from torchgiva.tensors import constants
 
 aten, KEY = torch.ops.aten, torch._C.DispatchKey
@@ -114,6 +116,7 @@ def dispatch(operation, args, kwargs):
     ends_there = target.type == state.device.type if target is not None else bool(there)
     if not (there or ends_there):
         return operation(*args, **kwargs)
+    assert not multiprocessing.parent_process(), "CUDA does not work in a forked process"
     if is_composite(operation):  # in inference mode
         with Mode():
             return operation._op_dk(KEY.CompositeImplicitAutograd, *args, **kwargs)
@@ -189,6 +192,7 @@ def check_commands():
         ("separate", audio, *array, "--doa", "auto", "--block-seconds", 4),
         ("separate", audio, *array, "--track", "auto"),
         ("batch", audio, *array, "--doa", "40,160", "--export", "rttm"),
+        ("batch", audio, *array, "--doa", "auto", "--sources", 2),
         ("batch", audio, "--rttm", "auto", "--preset", "recognition"),
     ]
 
@@ -201,6 +205,7 @@ def check_commands():
 
     expected = written("cpu")
     pretend(False)
+    scheduling.count_workers = lambda: 2  # on any machine, processes then decode and write
     with Mode():
         found = written("cuda:1")
     assert len(expected) >= 10 and max(error_db(*pair) for pair in zip(found, expected, strict=True)) < -45

@@ -3,10 +3,12 @@ import struct
 import subprocess
 
 import pytest
+import soundfile
 import torch
 from helpers import RATE, error_db, read_talkers, write_audio
 
 import torchgiva as tg
+from torchgiva.io import plain_wav
 from torchgiva.io.output import write_talkers
 from torchgiva.io.recording import Recording
 from torchgiva.io.values import parse_channels
@@ -34,6 +36,30 @@ def test_formats(tmp_path, name, options, accuracy_db):
     assert error_db(recording.read(), TONES) < accuracy_db
     assert error_db(recording.read(3000, 7000), TONES[:, 3000:7000]) < accuracy_db
     assert (recording.sample_rate, recording.notes) == (RATE, [])
+
+
+@pytest.mark.parametrize("kind", ["WAV", "WAVEX", "RF64"])
+@pytest.mark.parametrize("subtype", ["PCM_16", "PCM_24", "PCM_32", "FLOAT"])
+@pytest.mark.parametrize("cut_bytes", [0, 1001])
+def test_plain_samples_are_those_that_libsndfile_reads(tmp_path, monkeypatch, kind, subtype, cut_bytes):
+    monkeypatch.setattr(plain_wav, "_CACHED_BYTES", 1000)
+    path = write_audio(tmp_path / "a.wav", torch.randn(5, 2000).clamp(-1, 1), subtype=subtype, format=kind)
+    path.write_bytes(path.read_bytes()[: -cut_bytes or None])
+    (file,), expected = Recording([path]).files, soundfile.read(path, dtype="float32")[0].T
+    assert file.plain is not None
+    for channels in (slice(None), [4], [3, 0, 3]):
+        for start, stop in ((0, 2000), (777, 778), (1500, 2500), (2100, 2200)):
+            assert file.read(start, stop, channels).tolist() == expected[channels, start:stop].tolist()
+
+
+@pytest.mark.parametrize(("name", "rate"), [("a.wav", RATE), ("a.flac", RATE), ("a.wav", RATE // 2)])
+def test_only_the_wanted_rows_are_read(tmp_path, name, rate):
+    first = write_audio(tmp_path / name, torch.cat([TONES, -TONES]), rate, "PCM_16")
+    recording = Recording([first, write_audio(tmp_path / "b.wav", TONES)], [5, 2, 1, 4], is_ragged=True)
+    whole = recording.read(100, 7000)
+    for is_wanted in torch.tensor([[1, 1, 0, 0], [0, 0, 1, 0], [0, 1, 1, 1]]):
+        found = recording.read(100, 7000, is_wanted.nonzero()[:, 0].tolist())
+        assert error_db(found, whole * is_wanted[:, None]) < -120
 
 
 @pytest.mark.parametrize(("riff", "size"), [(0, 0), (36, 0), (0xFFFFFFFF, 0xFFFFFFFF), (0x80000024, 0x80000000)])
