@@ -1,9 +1,11 @@
-"""The commands of benchmark.py that ask what a family of kernels, a second core or a first run does to a whole job."""
+"""The commands of benchmark.py that ask what kernels, cores, workers and unused inputs do to a whole job."""
 
 import multiprocessing
 import os
 import subprocess
 import tempfile
+import time
+import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
@@ -14,14 +16,17 @@ from unittest import mock
 import click
 import numpy as np
 import soundfile
+from torch import Tensor
 
 import torchgiva as tg
-from support.benchmarks.measuring import SAMPLE_RATE, best_seconds, header, in_a_room, row
+from support.benchmarks.measuring import SAMPLE_RATE, best_seconds, header, in_a_room, row, taking_turns
 from support.benchmarks.path_benchmarks import command_cost, write_meeting
 from support.evaluation.field_scenes import field_scenes
 from torchgiva.cli.timing import path_call
 from torchgiva.dataset import separate_dataset
 from torchgiva.dataset.results.accounting import Accounts
+from torchgiva.dataset.running import scheduling
+from torchgiva.dataset.running.on_device import Processor
 from torchgiva.postfilter.causal import CausalFilter
 from torchgiva.postfilter.parts import Parts
 
@@ -148,4 +153,48 @@ def flat(items: int) -> None:
         separate_dataset(manifest, Path(name, "out"), progress=False, **how)  # type: ignore[arg-type]
 
 
-COMMANDS = (kernels, cores, first_run, flat)
+@click.command()
+@click.option("--rounds", default=7, show_default=True)
+def unused(rounds: int) -> None:
+    """A minute of a meeting on 3 inputs of 32, over the same on the 3 alone. Needs TORCHGIVA_DATA."""
+    live = next(field_scenes("meeting")).mixture[::3].astype(np.float32)
+    noise = 1e-4 * np.random.default_rng(0).standard_normal((29, live.shape[1]), np.float32)
+    desks = {"alone": live, "zeros": np.concatenate([live, 0 * noise]), "hiss": np.concatenate([live, noise])}
+    header("input", "the 3 alone, s", "beside zeros", "beside hiss")
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings(action="ignore", category=tg.InputWarning):
+        for kind, samples in desks.items():
+            soundfile.write(Path(name, f"{kind}.wav"), samples.T, SAMPLE_RATE, "PCM_24")
+        ways: dict[str, Callable[[str], object]] = {
+            "an array": lambda kind: tg.separate(desks[kind], SAMPLE_RATE),
+            "a 24-bit WAV file": lambda kind: tg.separate(Path(name, f"{kind}.wav")),
+        }
+        for title, way in ways.items():
+            alone, *others = taking_turns({kind: partial(way, kind) for kind in desks}, rounds).values()
+            row(title, alone, *(f"{seconds / alone:.2f}" for seconds in others))
+
+
+@click.command()
+@click.option("--items", default=400, show_default=True)
+def feeding(items: int) -> None:
+    """The main process's CPU time for each clip of 6 s, around a device that takes no time. Needs Linux."""
+
+    def at_once(_: Processor, jobs: list[Any], waveforms: list[Tensor]) -> list[tuple[Tensor, Any]]:
+        return [(waveform[:2], job.item.doa) for job, waveform in zip(jobs, waveforms, strict=True)]
+
+    def milliseconds(manifest: Path, n_workers: int) -> float:
+        how: dict[str, Any] = {"mics": "circular:4:0.1", "doa": [45, 135], "device": "cpu,cpu", "progress": False}
+        with mock.patch.object(scheduling, "count_workers", lambda: n_workers):
+            start = time.process_time()
+            separate_dataset(manifest, manifest.parent / "out", overwrite=True, **how)
+        return 1e3 * (time.process_time() - start) / items
+
+    header("format", "with threads, ms", "with worker processes, ms")
+    with tempfile.TemporaryDirectory() as name, mock.patch.object(Processor, "separate_batch", at_once):
+        for kind in ("wav", "flac"):
+            soundfile.write(Path(name, f"a.{kind}"), in_a_room(4, 6).T.numpy(), SAMPLE_RATE)
+            manifest = Path(name, "m.csv")
+            manifest.write_text("id,audio\n" + "".join(f"{k},a.{kind}\n" for k in range(items)))
+            row(kind, *np.median([[milliseconds(manifest, count) for count in (1, 2)] for _ in range(3)], 0))
+
+
+COMMANDS = (kernels, cores, first_run, flat, unused, feeding)
