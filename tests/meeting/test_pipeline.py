@@ -235,12 +235,38 @@ def test_a_model_is_taken_as_a_module_or_a_file(meeting, tmp_path):
     assert error_db(own + 1e-12, stored) < -60 < error_db(own, plain) and model.training
 
 
-def test_files_that_follow_each_other_are_named_and_joined_on_request(tmp_path, cli):
+def test_files_that_follow_each_other_are_joined_on_request(tmp_path, cli):
     turns = [(k % 2, 0.3 + 4 * k, 4.2 + 4 * k) for k in range(9)]
     mixture = in_room(in_turns(turns, 37), circle(2, 0.1)).sum(0) + hiss(2, 37 * RATE)
     parts = [write_audio(tmp_path / f"take{k}.wav", part) for k, part in enumerate(mixture.split(21 * RATE + 777, 1))]
     assert cli("separate", *parts, "--join", "-o", tmp_path)[::2] == (0, "")
     assert soundfile.info(tmp_path / "take0_speaker1.wav").frames == 37 * RATE
+
+
+def test_two_rooms_that_talk_over_each_other_may_be_two_meetings():
+    dry = in_turns([(0, 0.2, 17.8), (1, 0.2, 17.8)], 18)
+    rooms = [in_room(dry[k : k + 1], circle(2, 0.06), seed=k)[0] for k in range(2)]
+    turns = [("a", 0.2, 9), ("b", 9, 17.8), ("c", 0.2, 9), ("d", 9, 17.8)]  # the loudness cannot tell who is where
+    with pytest.warns(tg.InputWarning) as caught:
+        tg.separate_turns(torch.cat(rooms) + hiss(4, 18 * RATE), turns, RATE)
+    assert any("If the files follow each other, join them" in str(warning.message) for warning in caught)
+
+
+def test_people_at_once_beside_a_caller_who_waits_are_one_meeting():
+    turns = [(0, 0.2, 15), (1, 0.2, 15), (2, 15.5, 19.5)]
+    dry = in_turns(turns, 20)
+    mixture = torch.cat([in_room(dry[:2], circle(2, 0.06)).sum(0), dry[2:]]) + hiss(3, 20 * RATE)
+    assert tg.separate_turns(mixture, turns, RATE).ref_mic == [0, 0, 2]
+
+
+@pytest.mark.warns("stopped")
+def test_a_room_whose_recorder_stops_early_keeps_its_tracks_beside_a_caller():
+    dry = in_turns([(0, 0.5, 4.0), (1, 4.4, 7.6), (2, 8.0, 12.0), (2, 13.0, 17.5)], 18)
+    images = in_room(dry[:2], circle(2, 0.06))
+    mixture = torch.cat([images.sum(0), dry[2:]]) + hiss(3, 18 * RATE)
+    mixture[:2, 12 * RATE :] = 0
+    found = tg.separate(mixture, RATE)
+    assert len(found.names) == 3 and min(sdrs([*images[:, 0], dry[2]], found)) > 15
 
 
 def test_a_thread_that_outlives_the_main_one_can_separate():

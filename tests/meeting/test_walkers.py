@@ -10,7 +10,9 @@ from support.simulation.conversations import heard_from
 from support.simulation.quick_rooms import QuickRoom
 
 import torchgiva as tg
-from torchgiva.diarization.speakers import common, without
+from torchgiva.diarization.moves import after_moves, with_walkers_joined
+from torchgiva.diarization.places import Place
+from torchgiva.diarization.speakers import Source, Speaker, common, without
 from torchgiva.meeting.walkers import who_walks
 from torchgiva.signal.level import normalize_level
 
@@ -66,3 +68,15 @@ def test_stretches_are_subtracted_and_intersected_as_sets_are(one, other):
 
     assert covered(without(one, other)) == covered(one) - covered(other)
     assert covered(common(one, other)) == covered(one) & covered(other)
+
+
+@pytest.mark.warns("moved")
+@pytest.mark.parametrize("join", [after_moves, with_walkers_joined])
+@pytest.mark.parametrize(("second_mics", "count"), [([1, 1, 0, 0], 1), ([0, 1, 1, 0], 1), ([0, 0, 1, 1], 2)])
+def test_one_voice_is_one_person_only_where_one_track_can_hold_it(join, second_mics, count):
+    def heard_at(mics, speaks):
+        known = {"is_live": np.array(mics, bool), "levels": np.zeros(4), "voice": np.ones(8), "seconds": 8}
+        return Speaker([Source(Place(**dict.fromkeys(Place._fields) | known), np.ones(9), 5, 0, 0, 1)], 5, speaks)
+
+    people = [heard_at([1, 1, 0, 0], [(0, 4), (8, 12)]), heard_at(second_mics, [(14, 18), (22, 26)])]
+    assert len(join(people, None)[0]) == count

@@ -109,13 +109,13 @@ def listen(piece: Piece, sample_rate: int, device: torch.device, at_least: int =
     facts = is_person[:, None], tracks.gains[:, None], *(speaks.sigmoid() * groups), *(tracks.clear_frames * groups)
     logits, gains, *per_frame = torch.stack([values.expand_as(speaks) for values in facts]).cpu().numpy()
     sources: dict[Source, np.ndarray] = {}
+    start, end = piece.start / sample_rate, (piece.start + piece.audio.shape[1]) / sample_rate
     for track in range(len(speaks)):
-        about = float(logits[track, 0]), piece.start, track, float(gains[track, 0])
+        about = float(logits[track, 0]), (start, end), track, float(gains[track, 0])
         own = {
             Source(place[track], chances[track].copy(), *about): clear[track]
             for place, chances, clear in zip(places, per_frame, per_frame[len(places) :], strict=False)
         }
         whole, *sides = own
         sources |= {source: own[source] for source in _whole_or_sides(whole, sides)}
-    start, end = piece.start / sample_rate, (piece.start + piece.audio.shape[1]) / sample_rate
     return Heard(sources, piece.is_live, start, end, tracks.frame_seconds, drifts.cpu().numpy())

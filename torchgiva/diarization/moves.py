@@ -1,6 +1,6 @@
 """People whose place has changed, because they walk, changed seats, or the microphones were moved."""
 
-from itertools import combinations, pairwise
+from itertools import combinations, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +50,11 @@ def _last_word(speaker: Speaker) -> float:
     return max(end for _, end in speaker.speaks)
 
 
-def _voice(speaker: Speaker) -> np.ndarray:
-    return np.sum([source.place.voice * source.place.seconds for source in speaker.sources], 0)
+def _voice_likeness(one: Speaker, other: Speaker) -> float:
+    """A cosine. A track is taken from one room or line, so the same voice in another needs a track of its own."""
+    if not any(a.place.shares_a_microphone(b.place) for a, b in product(one.sources, other.sources)):
+        return -np.inf
+    return cosine(*(np.sum([s.place.voice * s.place.seconds for s in own.sources], 0) for own in (one, other)))
 
 
 def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
@@ -59,7 +62,7 @@ def _likely_moves(speakers: list[Speaker]) -> list[_Move]:
     moves, earlier = [], list[Speaker]()
     for newcomer in sorted(speakers, key=_first_word):
         silent = (speaker for speaker in earlier if _last_word(speaker) <= _first_word(newcomer) + _SLACK)
-        offers = [_Move(speaker, newcomer, cosine(_voice(speaker), _voice(newcomer))) for speaker in silent]
+        offers = [_Move(speaker, newcomer, _voice_likeness(speaker, newcomer)) for speaker in silent]
         if offers and (best := max(offers, key=lambda move: move.likeness)).likeness > _ALIKE:
             moves.append(best)
             earlier.remove(best.before)
@@ -80,7 +83,7 @@ def _one_voice(one: Speaker, other: Speaker, is_counted: bool) -> float:
     if at_once or np.ptp(levels) > 2 * _OWN_MICROPHONE_DB or not (walks or _speak_again(one, other)):
         return -np.inf
     needed = np.interp(walks, (0, 1), (_SURELY_SAME, np.interp(seconds, _WALKER_SECONDS, _WALKER)))
-    return cosine(_voice(one), _voice(other)) - float(min(needed, _ALIKE) if is_counted else needed)
+    return _voice_likeness(one, other) - float(min(needed, _ALIKE) if is_counted else needed)
 
 
 def with_walkers_joined(people: list[Speaker], n_speakers: int | None) -> tuple[list[Speaker], bool]:

@@ -35,6 +35,9 @@ class Place(NamedTuple):
     fit: float  # the mean score of its delays
     spread: float  # the longest delay of anyone in its block, which bounds the array's size from below
 
+    def shares_a_microphone(self, other: "Place") -> bool:
+        return bool((self.is_live & other.is_live).any())
+
 
 def _mirror_sides(tracks: Tracks) -> Tensor:
     """Each source's frames in two groups, boolean (sources, frames), whose reflections differ most.

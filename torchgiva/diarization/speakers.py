@@ -1,6 +1,7 @@
 """From the sources of a recording's blocks to its speakers: who is a person, and which two are the same."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,7 +55,7 @@ class Source:
     place: Place
     speaks: np.ndarray  # the chance that a person speaks on it, (the block's frames,)
     is_person: float  # a logit
-    block: int
+    block: Hashable  # the same for sources that have the same frames
     track: int
     gain: float  # as in `Tracks.gains`. An echo explains next to nothing that its talker has not.
 
@@ -96,7 +97,7 @@ def compared(one: Source, other: Source) -> np.ndarray:
 def same_person(pairs: list[tuple[Source, Source]]) -> np.ndarray:
     """The logit for each pair. Two sources that no microphone has both heard are in different places."""
     rows = torch.from_numpy(np.array([compared(*pair) for pair in pairs]))
-    is_comparable = [(one.place.is_live & other.place.is_live).any() for one, other in pairs]
+    is_comparable = [one.place.shares_a_microphone(other.place) for one, other in pairs]
     with without_autocast(rows.device):
         return np.where(is_comparable, shipped_classifiers(rows.device).same_person(rows)[:, 0].numpy(), -4 * SURE)
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d
+from torch.nn.functional import adaptive_avg_pool1d, adaptive_max_pool1d, max_pool1d
 
 from torchgiva.inputs.channels import Channels
-from torchgiva.meeting.plan import Block
+from torchgiva.meeting.plan import STEP_SECONDS, Block
 from torchgiva.signal.channels import live_channels
-from torchgiva.signal.loudness import levels, percentile
+from torchgiva.signal.loudness import levels, loud_frames, percentile
 
 # By how many dB the first microphone must be less clear than a speaker's best: far from it, and close to it.
 # `scripts/evaluate.py own-microphones` shows both sides.
@@ -19,6 +19,8 @@ _OWN_DB = (4.0, 12.0)
 _ENOUGH_FRAMES = 4  # in which a speaker is alone, to tell that
 _HOME_ADVANTAGE = 0.25  # of the first place, where turns fit several about equally
 _LEVEL_RANGE_DB = 30.0
+_CHANCE_OVERLAP, _LEAST_OVERLAP = 0.75, 12.0  # of the speech in the quieter of two places, and in seconds
+_BREATH_FRAMES = 9  # of loudness, or about half a second
 
 
 def _marks(block: Block, channels: Channels) -> tuple[Tensor, Tensor]:
@@ -43,6 +45,15 @@ def speakers_by_place(channels: Channels, blocks: Sequence[Block], n_speakers: i
         fits[block.speakers] += (speaks - speaks.mean(1, keepdim=True) + 0.5 * alone) @ heard.T
     fits[:, 0] += _HOME_ADVANTAGE * fits[:, 0].abs()
     return [(fits.argmax(1) == index).nonzero()[:, 0].tolist() for index in range(len(level))]
+
+
+def talk_over_each_other(channels: Channels, block: Block, *places: list[int]) -> bool:
+    """People in two places who hear each other take turns. Who is in which place is unsure if they do not."""
+    n_speaking = block.activity(channels.sample_rate, 0).sum(0)
+    is_loud = torch.stack([loud_frames(channels.power[place]).any(0) for place in places])
+    sounds = adaptive_max_pool1d(max_pool1d(is_loud.float(), _BREATH_FRAMES, 1, _BREATH_FRAMES // 2), len(n_speaking))
+    at_once, quieter = (sounds.prod(0) * (n_speaking > 1)).sum(), (sounds * (n_speaking > 0)).sum(1).min()
+    return float(at_once) > max(_CHANCE_OVERLAP * float(quieter), _LEAST_OVERLAP / STEP_SECONDS)
 
 
 def _clarity(channels: Channels, place: list[int], block: Block) -> tuple[list[int], Tensor, Tensor]:

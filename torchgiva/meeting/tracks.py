@@ -13,8 +13,8 @@ from torchgiva.diarization.speakers import Stretch, seconds_in, united
 from torchgiva.errors import Channel, named_channels, warn
 from torchgiva.inputs.channels import Channels
 from torchgiva.io.shelf import Shelf, Shelved
-from torchgiva.meeting.microphones import Seating
-from torchgiva.meeting.plan import STEP_SECONDS, Block, Span
+from torchgiva.meeting.microphones import Seating, talk_over_each_other
+from torchgiva.meeting.plan import Block, Span
 from torchgiva.meeting.separation import Report
 from torchgiva.meeting.turns import FoundTurns, Turns
 from torchgiva.recorders.grouping import Recorder
@@ -23,7 +23,6 @@ from torchgiva.signal.channels import Fault
 REST = -1  # in place of a speaker's number
 _NAMED = 4  # of the stretches that are left
 _LEAST_LEFT = 1.0  # seconds, from which speech that is left is worth a warning
-_CHANCE_OVERLAP, _LEAST_OVERLAP = 0.75, 12.0  # of the speech in the quieter of two places, and in seconds
 
 
 class Separated(NamedTuple):
@@ -159,15 +158,10 @@ class MeetingTracks:
             Fault("clipped", channel).doubt(f", and was left out of {count} of {n_blocks} blocks").warn()
 
     def _warn_about_places(self) -> None:
-        """People in two places who hear each other take turns."""
-        whole, rate = Block(0, self.channels.n_samples, list(self.turns.spans.values())), self.channels.sample_rate
-        seated = [seating for seating in self.seatings if seating.preferences]
-        speech = [whole.of(seating.preferences).activity(rate, 0).amax(0) for seating in seated] if seated[1:] else []
+        whole = Block(0, self.channels.n_samples, list(self.turns.spans.values()))
+        seated = [seating.place for seating in self.seatings if seating.preferences]
         unrelated = [recorder.channels for recorder in self.strangers()] + [
-            tuple(seating.place)
-            for seating, own in zip(seated[1:], speech[1:], strict=True)
-            if own @ speech[0]
-            > max(_CHANCE_OVERLAP * float(own.sum().minimum(speech[0].sum())), _LEAST_OVERLAP / STEP_SECONDS)
+            tuple(place) for place in seated[1:] if talk_over_each_other(self.channels, whole, seated[0], place)
         ]
         for place in unrelated:
             warn(
