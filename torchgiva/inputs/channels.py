@@ -25,6 +25,7 @@ from torchgiva.signal.loudness import (
     STEPS_PER_FRAME,
     gap_range,
     levels,
+    liveliness,
     loudness,
     loudness_frame,
     prominence,
@@ -97,8 +98,7 @@ class Channels:
 
     def _loudest_piece(self, channels: list[int]) -> tuple[int, int]:
         """In which the most of these channels hold the most sound."""
-        power = self.power[channels]
-        shares = (power / (power.mean(1, keepdim=True) + 1e-300)).pow(0.25).sum(0).split(PIECE_FRAMES)
+        shares = liveliness(self.power[channels]).split(PIECE_FRAMES)
         return self._pieces[int(np.argmax([float(piece.sum()) for piece in shares[: len(self._pieces)]]))]
 
     def _mixes(self) -> list[Mix]:

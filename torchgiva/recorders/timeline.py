@@ -15,7 +15,7 @@ from torchgiva.recorders.clock import Read, padded, read_in_step
 from torchgiva.recorders.echo import LONGEST_ECHO, Echo, find_echoes
 from torchgiva.recorders.grouping import Recorder, find_recorders
 from torchgiva.signal.level import peak_of
-from torchgiva.signal.loudness import idle_channels, loudness
+from torchgiva.signal.loudness import idle_channels, liveliness, loudness
 from torchgiva.signal.runs import even_spans
 
 _NEGLIGIBLE_SECONDS, _PIECE_SECONDS = 0.5, 8
@@ -64,8 +64,9 @@ class Timeline:
         self._sound, self.sample_rate = sound, sound.sample_rate
         self.n_channels, self.span = len(sound.lengths), (0, max(sound.lengths))
         self._pieces = even_spans(self.n_samples, _PIECE_SECONDS * self.sample_rate)
-        self._powers = list(host.map(self._loudness, self._pieces))
-        self.power = torch.cat(self._powers, 1)  # the loudness as it was stored, (channels, frames)
+        powers = list(host.map(self._loudness, self._pieces))
+        self._piece_frames = [power.shape[1] for power in powers]
+        self.power = torch.cat(powers, 1)  # the loudness as it was stored, (channels, frames)
         self.busy = sorted(set(range(self.n_channels)) - set(idle_channels(self.power)))
         busy, read = self.busy if aligns else [], sound.reader(self.busy)
         echoes = find_echoes(read, busy, self.n_samples, self.sample_rate, host)
@@ -107,8 +108,7 @@ class Timeline:
 
     def liveliest_piece(self) -> Tensor:
         """A few seconds of all channels as they were stored, in which the most of the `busy` ones hold the most."""
-        usual = self.power[self.busy].mean(1, keepdim=True)
-        shares = [float((power[self.busy] / usual).pow(0.25).sum()) for power in self._powers]
+        shares = [float(piece.sum()) for piece in liveliness(self.power[self.busy]).split(self._piece_frames)]
         return self._sound.read(*self._pieces[int(np.argmax(shares))], None)
 
     @property

@@ -42,6 +42,11 @@ def loud_frames(power: Tensor, loudest: Tensor | None = None) -> Tensor:
     return (power > _ABOVE_QUIET * percentile(power, 0.1)) & (power > _BELOW_LOUD * loudest)
 
 
+def liveliness(power: Tensor) -> Tensor:
+    """Of each frame. It is highest where the most channels hold the most sound, whatever their gains."""
+    return (power / (power.mean(1, keepdim=True) + 1e-300)).pow(0.25).sum(0)
+
+
 def prominence(power: Tensor) -> Tensor:
     """By how many dB each microphone is louder against the rest at some times than at others, as somebody's own is."""
     shares = (level := levels(power)) - level.median(0).values
