@@ -40,6 +40,12 @@ def run(tmp_path, monkeypatch):
     return run
 
 
+def fatal(pieces, folder, name, *more, write=disk_to_disk.write_talkers):
+    if name == "c1" and multiprocessing.parent_process():
+        os.kill(os.getpid(), signal.SIGKILL)
+    return write(pieces, folder, name, *more)
+
+
 def assert_same_files(folder, other):
     assert read_jsonl(folder / "separated.jsonl") == read_jsonl(other / "separated.jsonl")
     for path in folder.rglob("*.wav"):
@@ -93,6 +99,14 @@ def test_beside_a_device_an_item_keeps_its_warning_and_fails_alone(run, tmp_path
     assert [row["warnings"] for row in read_jsonl(tmp_path / "out/separated.jsonl")] == [["it ends early"]] * 6
 
 
+def test_beside_a_device_a_worker_that_dies_costs_only_its_part_of_a_batch(run, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(disk_to_disk, "write_talkers", fatal)
+        summary = run("out", 3, BESIDE, 100)
+    assert summary.done == 5 and [row["id"] for row in read_jsonl(summary.failures)] == ["c0", "c1", "c2"]
+    assert run("out", 3, BESIDE, 100).done == 3
+
+
 def test_beside_a_device_a_full_disk_stops_the_run(run, monkeypatch):
     def full(*given):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -105,11 +119,6 @@ def test_beside_a_device_a_full_disk_stops_the_run(run, monkeypatch):
 
 @pytest.mark.parametrize("device", ["cpu", BESIDE])
 def test_a_worker_that_dies_costs_only_its_item(run, monkeypatch, device):
-    def fatal(pieces, folder, name, *more, write=disk_to_disk.write_talkers):
-        if name == "c1" and multiprocessing.parent_process():
-            os.kill(os.getpid(), signal.SIGKILL)
-        return write(pieces, folder, name, *more)
-
     with monkeypatch.context() as patch:
         patch.setattr(disk_to_disk, "write_talkers", fatal)
         summary = run("out", 2, device)

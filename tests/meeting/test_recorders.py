@@ -8,12 +8,15 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from helpers import RATE, error_db, in_a_room, read_jsonl, slow, write_audio, write_jsonl
+from helpers import RATE, error_db, in_a_room, in_turns, read_jsonl, slow, write_audio, write_jsonl
+from room_sounds import hiss, in_room
 from scipy.signal import resample_poly
 from support.evaluation.field_scenes import field_scenes
+from support.simulation.rooms import circle
 
 import torchgiva as tg
 from torchgiva.dataset import separate_dataset
+from torchgiva.recorders import grouping
 from torchgiva.recorders.clock import Clock, Jump
 from torchgiva.recorders.grouping import Recorder
 from torchgiva.recorders.timeline import Sound, Timeline
@@ -84,6 +87,15 @@ def test_a_second_recorder_helps_as_much_as_if_it_were_in_step(room):
 def test_what_is_in_step_is_read_as_it_is(room):
     recording = in_step(room[0])
     assert recording.recorders == [] and torch.equal(recording.read(1000, 9000), room[0][:, 1000:9000])
+
+
+@pytest.mark.parametrize(("ppm", "n_followed"), [(0, 0), (80, 1)])
+def test_on_clear_speech_only_a_clock_that_is_out_of_step_is_followed(monkeypatch, ppm, n_followed):
+    followed, measure = [], grouping.measure_clock
+    monkeypatch.setattr(grouping, "measure_clock", lambda *given: followed.append(given) or measure(*given))
+    sound = in_room(in_turns([(0, 0.5, 10), (1, 10, 20), (0, 20, 30)], 30), circle(4, 0.05)).sum(0) + hiss(4, 30 * RATE)
+    found = in_step(torch.cat([sound[:2], recorded(sound[2:].numpy(), ppm)]))
+    assert len(followed) == len(found.recorders) == n_followed
 
 
 @pytest.mark.slow
